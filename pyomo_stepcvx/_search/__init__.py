@@ -1,0 +1,1 @@
+"""Algorithms that call solvers repeatedly: lazy rounds, feasible points, branching."""
