@@ -1,0 +1,128 @@
+"""Coordinates for a lift: equalities eliminated, and the variables scaled to about one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from pyomo_stepcvx._core.functions import Affine, Floats, Ints, Quadratic
+from pyomo_stepcvx._core.lift import OBJECTIVE
+from pyomo_stepcvx._core.program import LinearRows, Program
+
+_RANK_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """`v[columns] = basis @ (1, u)`, and `u = coordinates @ (v[columns] - basis[:, 0])`."""
+
+    columns: Ints
+    basis: Floats
+    coordinates: Floats
+
+    def express(self, slopes: Floats, offsets: Floats) -> Floats:
+        """The functions `slopes @ w + offsets`, in `(1, u)` and of unit length.
+
+        One that the equalities make zero stays exactly zero: scaling its rounding error up to
+        unit length would invent a constraint.
+        """
+        rows = slopes @ self.basis
+        rows[:, 0] += offsets
+        length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        before = np.abs(slopes) @ np.linalg.norm(self.basis, axis=1) + np.abs(offsets)
+        rows /= np.where(length > 1e-9 * before, length, np.inf)[:, None]
+        return rows
+
+
+def local_slopes(rows: Affine, columns: Ints) -> Floats:
+    """The coefficients of `rows`, dense, on sorted `columns` that include all their variables."""
+    matrix = rows.matrix
+    entries = (matrix.data, columns.searchsorted(matrix.indices), matrix.indptr)
+    return type(matrix)(entries, (len(rows), len(columns))).toarray()
+
+
+def choose_frame(
+    program: Program,
+    columns: Ints,
+    slopes: Floats,
+    offsets: Floats,
+    forms: Mapping[int, Quadratic],
+    equalities: LinearRows | None,
+) -> Frame:
+    """A frame for the rows `slopes @ v[columns] + offsets`.
+
+    Multiplying the equalities into `Y` would leave it without an interior, so they are eliminated.
+    """
+    units = _units(columns, slopes, forms)
+    if equalities is None:
+        centre, directions = np.zeros(len(columns)), np.eye(len(columns))
+    else:
+        centre, directions = _solve_equalities(equalities, columns, units)
+    radius = _radius(program, columns, slopes * units, offsets + slopes @ centre, units)
+    scale = radius * units
+    return Frame(columns, np.c_[centre, scale[:, None] * directions], directions.T / scale)
+
+
+def _units(columns: Ints, slopes: Floats, forms: Mapping[int, Quadratic]) -> Floats:
+    """Relative sizes of the variables: equal in curvature, or else in their effect on the rows."""
+    curvature = np.zeros(len(columns))
+    for form in forms.values():
+        diagonal = form.curved_part(form.rows == form.columns)
+        curvature[columns.searchsorted(diagonal.rows)] += diagonal.values / diagonal.values.max()
+    curved = curvature > 0
+    units = 1 / np.sqrt(np.where(curved, curvature, 1.0))
+    if not curved.all():
+        effect = np.linalg.norm(slopes, axis=0)
+        typical = _median_positive((units * effect)[curved]) or 1.0
+        flat = ~curved & (effect > 0)
+        units[flat] = typical / effect[flat]
+    return units
+
+
+def _solve_equalities(rows: LinearRows, columns: Ints, units: Floats) -> tuple[Floats, Floats]:
+    """A point, and orthonormal directions in `units`, of the solutions' shadow on `columns`."""
+    everything = np.union1d(columns, rows.matrix.indices)
+    own = everything.searchsorted(columns)
+    scale = np.ones(len(everything))
+    scale[own] = units
+    matrix = local_slopes(rows.body, everything) * scale
+    length = np.linalg.norm(matrix, axis=1)
+    matrix /= length[:, None]
+    point = np.linalg.lstsq(matrix, rows.upper / length, rcond=_RANK_TOLERANCE)[0]
+    directions = scipy.linalg.null_space(matrix, _RANK_TOLERANCE)[own]
+    if len(own) < len(everything) and directions.size:
+        vectors, lengths, _ = np.linalg.svd(directions, full_matrices=False)
+        directions = vectors[:, lengths > _RANK_TOLERANCE]
+    directions[np.linalg.norm(directions, axis=1) < _RANK_TOLERANCE] = 0
+    return point[own] * units, directions
+
+
+def _radius(
+    program: Program, columns: Ints, slopes: Floats, offsets: Floats, units: Floats
+) -> float:
+    """A guess at how far, in `units`, the solution lies from the centre."""
+    length = np.linalg.norm(slopes, axis=1)
+    to_rows = _median_positive(np.abs(offsets[length > 0]) / length[length > 0])
+    objective = program.functions[OBJECTIVE]
+    on_diagonal = (objective.rows == objective.columns) & np.isin(objective.rows, columns)
+    to_minimum = 0.0
+    if on_diagonal.any():
+        at = columns.searchsorted(objective.rows[on_diagonal])
+        curvature = objective.values[on_diagonal] * units[at] ** 2
+        own = np.isin(objective.linear_columns, columns[at])
+        pull = (
+            objective.linear_values[own]
+            * units[columns.searchsorted(objective.linear_columns[own])]
+        )
+        to_minimum = float(np.sqrt(pull @ pull / len(at)) / (2 * curvature.max()))
+        # No row is worth reaching at a cost above all the other prices together.
+        if prices := np.abs(objective.linear_values[~own]).sum():
+            to_rows = min(to_rows or np.inf, np.sqrt(prices / curvature.max()))
+    reach = np.maximum(np.abs(program.lower[columns]), np.abs(program.upper[columns])) / units
+    return min(max(to_rows, to_minimum) or 1.0, reach.max(initial=0.0) or np.inf)
+
+
+def _median_positive(values: Floats) -> float:
+    positive = np.sort(values[values > 0])
+    return float(positive[len(positive) // 2]) if len(positive) else 0.0
