@@ -55,10 +55,7 @@ def choose_frame(
     Multiplying the equalities into `Y` would leave it without an interior, so they are eliminated.
     """
     units = _units(columns, slopes, forms)
-    if equalities is None:
-        centre, directions = np.zeros(len(columns)), np.eye(len(columns))
-    else:
-        centre, directions = _solve_equalities(equalities, columns, units)
+    centre, directions = _solve_equalities(equalities, columns, units)
     radius = _radius(program, columns, slopes * units, offsets + slopes @ centre, units)
     scale = radius * units
     return Frame(columns, np.c_[centre, scale[:, None] * directions], directions.T / scale)
@@ -80,8 +77,12 @@ def _units(columns: Ints, slopes: Floats, forms: Mapping[int, Quadratic]) -> Flo
     return units
 
 
-def _solve_equalities(rows: LinearRows, columns: Ints, units: Floats) -> tuple[Floats, Floats]:
+def _solve_equalities(
+    rows: LinearRows | None, columns: Ints, units: Floats
+) -> tuple[Floats, Floats]:
     """A point, and orthonormal directions in `units`, of the solutions' shadow on `columns`."""
+    if not rows:
+        return np.zeros(len(columns)), np.eye(len(columns))
     everything = np.union1d(columns, rows.matrix.indices)
     own = everything.searchsorted(columns)
     scale = np.ones(len(everything))
