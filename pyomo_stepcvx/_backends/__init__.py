@@ -1,0 +1,1 @@
+"""Solvers for a `Program`. The layers above import only `choice` and `options`."""

@@ -1,0 +1,165 @@
+"""Choose a back end for a program, and run it."""
+
+import importlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol, cast
+
+from pyomo_stepcvx._backends.degenerate import solve_by_inspection, without_objective
+from pyomo_stepcvx._backends.licences import unavailable
+from pyomo_stepcvx._backends.options import Options
+from pyomo_stepcvx._backends.watch import Watch
+from pyomo_stepcvx._core.errors import ModelError, SolverError, TooLargeError
+from pyomo_stepcvx._core.program import Program
+from pyomo_stepcvx._core.solution import Solution, Status
+
+
+class Backend(Protocol):
+    """A module of this package that solves programs."""
+
+    def refusal(self, program: Program) -> str | None:
+        """Why it cannot take `program`, as a clause. It may raise `TooLargeError` instead."""
+
+    def solve(self, program: Program, options: Options) -> Solution:
+        """`UNBOUNDED` may stand for "infeasible or unbounded"; `run` settles which."""
+
+
+@dataclass(frozen=True)
+class _Abilities:
+    lifts: bool
+    integers: bool
+
+
+_ABILITIES = {
+    "auto": _Abilities(lifts=True, integers=True),
+    "native": _Abilities(lifts=True, integers=False),
+    "clarabel": _Abilities(lifts=True, integers=False),
+    "mosek": _Abilities(lifts=True, integers=True),
+    "gurobi": _Abilities(lifts=False, integers=True),
+    "scip": _Abilities(lifts=False, integers=True),
+}
+SOLVERS = tuple(_ABILITIES)
+
+
+def require(solver: str) -> None:
+    """Raise unless `solver` is known, installed and licensed."""
+    if reason := unavailable(_known(solver)):
+        raise SolverError(f"Solver {solver!r} cannot run: {reason}. Or choose solver='auto'.")
+
+
+def takes_lifts(solver: str) -> bool:
+    return _ABILITIES[_known(solver)].lifts
+
+
+def takes_integers(solver: str) -> bool:
+    return _ABILITIES[_known(solver)].integers
+
+
+def choose(program: Program, solver: str) -> str:
+    """The back end that `run` would try first."""
+    return next(_candidates(program, solver, []))
+
+
+def run(program: Program, solver: str, options: Options) -> Solution:
+    """Solve with `solver`. Only "auto" ever moves on to another, and its notes say so."""
+    watch = Watch(options)
+    if solver == "auto" and options.settings:
+        raise ModelError(
+            f"The solver options {list(options.settings)} need a named solver, since each solver "
+            "has its own. Name one in place of 'auto'."
+        )
+    notes: list[str] = []
+    bounds: list[float] = []
+    solution = Solution(Status.FAILED, solver)
+    try:
+        for name in _candidates(program, solver, notes):
+            solution = Solution(Status.FAILED, name)
+            try:
+                solution = _solve(name, program, replace(options, time_limit=watch.remaining))
+            except (TooLargeError, SolverError) as error:
+                if solver != "auto":
+                    raise
+                solution = replace(solution, notes=(str(error),))
+            notes += solution.notes
+            bounds += [] if solution.bound is None else [solution.bound]
+            if solution.status is not Status.FAILED:
+                break
+    except KeyboardInterrupt:
+        solution = Solution(Status.INTERRUPTED, solution.solver)
+    if solution.point is None and solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
+        solution = replace(solution, bound=max(bounds, default=None))
+    return replace(solution, notes=tuple(notes))
+
+
+def _known(solver: str) -> str:
+    if solver not in SOLVERS:
+        raise ModelError(f"Unknown solver {solver!r}. Choose from {', '.join(map(repr, SOLVERS))}.")
+    return solver
+
+
+def _backend(name: str) -> Backend:
+    return cast(Backend, importlib.import_module(f"{__package__}.{name}"))
+
+
+def _refusal(name: str, program: Program) -> str | None:
+    if program.lifts and not takes_lifts(name):
+        return "it has no semidefinite constraints, which a lift needs"
+    if program.integer.any() and not takes_integers(name):
+        return "it has no integer variables"
+    return _backend(name).refusal(program)
+
+
+def _preference(program: Program) -> tuple[str, ...]:
+    if program.integer.any():
+        return ("gurobi", "mosek", "scip")
+    if not program.lifts:
+        return ("clarabel", "mosek", "gurobi")
+    return ("mosek", "clarabel")
+
+
+def _candidates(program: Program, solver: str, notes: list[str]) -> Iterator[str]:
+    """The back ends to try, in order, with `notes` on those passed over. Raises if none will do."""
+    require(solver)
+    if solver != "auto":
+        if reason := _refusal(solver, program):
+            others = [n for n in _preference(program) if n != solver and not unavailable(n)]
+            choices = " or ".join(map(repr, ["auto", *others]))
+            raise SolverError(
+                f"Solver {solver!r} cannot take this model: {reason}. Choose {choices}."
+            )
+        yield solver
+        return
+    too_large, tried = None, False
+    for name in _preference(program):
+        if unavailable(name):
+            continue
+        try:
+            reason = _refusal(name, program)
+        except TooLargeError as error:
+            too_large = error
+            notes.append(str(error))
+            continue
+        if reason:
+            notes.append(f"Solver {name!r} was passed over: {reason}.")
+            continue
+        if tried:
+            notes.append(f"Solver {name!r} was tried next.")
+        tried = True
+        yield name
+    if not tried:
+        missing = [f"{n!r}: {unavailable(n)}." for n in _preference(program) if unavailable(n)]
+        raise too_large or SolverError(
+            " ".join(["No solver can take this model.", *notes, *missing])
+        )
+
+
+def _solve(name: str, program: Program, options: Options) -> Solution:
+    watch = Watch(options)
+    solution = solve_by_inspection(program, name) or _backend(name).solve(program, options)
+    if solution.status is not Status.UNBOUNDED:
+        return solution
+    # A direction of descent shows nothing unless there is a point to start from.
+    options = replace(options, time_limit=watch.remaining, monitor=None, previous=None)
+    search = _backend(name).solve(without_objective(program), options)
+    found = search.point is not None and search.status is not Status.INTERRUPTED
+    return Solution(Status.UNBOUNDED if found else search.status, name, notes=search.notes)

@@ -1,0 +1,1 @@
+"""The standard conic form that general solvers take, and the checks on their answers."""

@@ -1,0 +1,156 @@
+"""A program as `matrix @ x + offset ∈ cones`, and the way back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_stepcvx._backends.conic.assembly import Assembly, Terms
+from pyomo_stepcvx._backends.conic.cones import Block, Kind, Triangle, rotate
+from pyomo_stepcvx._backends.conic.expansion import ExpandedLift, expand
+from pyomo_stepcvx._core.convexity import square_root
+from pyomo_stepcvx._core.functions import Floats, Ints, Quadratic
+from pyomo_stepcvx._core.lift import OBJECTIVE
+from pyomo_stepcvx._core.program import LinearRows, Program
+from pyomo_stepcvx._core.solution import Duals
+
+# Rows are rescaled only outside this range, so that a big-M row keeps the tolerance of its `x`.
+_ROW_SIZES = (1.0, 1e4)
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The block that holds `factors * (row - side)` for some of the program's linear rows."""
+
+    block: Block
+    rows: Ints
+    factors: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class StandardForm:
+    """Minimise `x' curvature x + cost @ x + constant` with `terms @ x + offset` in `blocks`.
+
+    Also `lower <= x <= upper`, and the columns of each lift's `Y` form a semidefinite matrix. The
+    program's own variables come first in `x`. Integers and logical steps are left to the caller.
+    """
+
+    program: Program
+    triangle: Triangle
+    cost: Floats
+    lower: Floats
+    upper: Floats
+    terms: Terms
+    offset: Floats
+    blocks: tuple[Block, ...]
+    sides: tuple[Side, ...]
+    cones: Block
+    quadratics: tuple[tuple[Block, float], ...]
+    lifts: tuple[ExpandedLift, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.cost)
+
+    @property
+    def curvature(self) -> Terms:
+        objective = self.program.objective
+        return Terms(objective.rows, objective.columns, objective.values)
+
+    @property
+    def constant(self) -> float:
+        return self.program.objective.constant
+
+    @property
+    def largest_cost(self) -> float:
+        """The objective's largest coefficient."""
+        return float(np.abs(np.r_[self.cost, self.curvature.values]).max(initial=0.0))
+
+    def matrices(self, x: Floats) -> tuple[Floats, ...]:
+        return tuple(self.triangle.unpack(x[lift.columns], lift.size) for lift in self.lifts)
+
+    def duals(self, multipliers: Floats, reduced_costs: Floats) -> Duals:
+        rows = np.zeros(len(self.program.all_rows))
+        for side in self.sides:
+            rows[side.rows] += side.factors * multipliers[side.block.rows]
+        # The first entry of a cone is (t + r)/2 and the second (t - r)/2; a row has only one.
+        quadratics = [multipliers[b.rows][:2].mean() / scale for b, scale in self.quadratics]
+        lifts = zip(self.lifts, self.program.lifts, strict=True)
+        return Duals(
+            rows,
+            reduced_costs[: self.program.width],
+            np.array(quadratics),
+            rotate(multipliers[self.cones.rows], self.cones.starts),
+            tuple(place.duals(lift, multipliers, self.triangle) for place, lift in lifts),
+        )
+
+
+def standard_form(program: Program, triangle: Triangle) -> StandardForm:
+    assembly = Assembly(program.width)
+    sides = _add_rows(program.all_rows, assembly)
+    entries = program.cones.entries
+    cones = assembly.add_rotated(Terms.of(entries.matrix), entries.offset, program.cones.sizes)
+    lifts = tuple(expand(lift, assembly, triangle) for lift in program.lifts)
+
+    def linear_part(key: int, function: Quadratic) -> tuple[Ints, Floats]:
+        columns, values = [function.linear_columns], [function.linear_values]
+        for place, lift in zip(lifts, program.lifts, strict=True):
+            if key in lift.forms:
+                columns.append(place.columns)
+                values.append(triangle.pack(lift.forms[key]))
+        return np.concatenate(columns), np.concatenate(values)
+
+    quadratics = tuple(
+        _add_quadratic(function, *linear_part(key, function), assembly)
+        for key, function in enumerate(program.quadratics)
+    )
+    cost = np.zeros(assembly.width)
+    columns, values = linear_part(OBJECTIVE, program.objective)
+    cost[columns] = values
+    free = np.full(assembly.width - program.width, np.inf)
+    return StandardForm(
+        program,
+        triangle,
+        cost,
+        np.concatenate([program.lower, -free]),
+        np.concatenate([program.upper, free]),
+        *assembly.finish(),
+        tuple(assembly.blocks),
+        sides,
+        cones,
+        quadratics,
+        lifts,
+    )
+
+
+def _add_rows(rows: LinearRows, assembly: Assembly) -> tuple[Side, ...]:
+    terms = Terms.of(rows.matrix)
+    largest = np.zeros(len(rows))
+    np.maximum.at(largest, terms.rows, np.abs(terms.values))
+    largest[largest == 0] = 1
+    scale = np.clip(largest, *_ROW_SIZES) / largest
+    equal = rows.lower == rows.upper
+    sides = []
+    for kind, chosen, side, factors in (
+        (Kind.ZERO, equal, rows.lower, scale),
+        (Kind.NONNEGATIVE, np.isfinite(rows.lower) & ~equal, rows.lower, scale),
+        (Kind.NONNEGATIVE, np.isfinite(rows.upper) & ~equal, rows.upper, -scale),
+    ):
+        if chosen.any():
+            at = np.flatnonzero(chosen)
+            block = assembly.add(kind, terms.picked(at, factors), -side[at] * factors[at])
+            sides.append(Side(block, at, factors[at]))
+    return tuple(sides)
+
+
+def _add_quadratic(
+    function: Quadratic, columns: Ints, values: Floats, assembly: Assembly
+) -> tuple[Block, float]:
+    """`|Lx|² + a'x + c <= 0`, divided by a scale: the cone `(-a'x - c, 1, Lx)`, or a row."""
+    scale = max(abs(function.constant), np.abs(values).max(initial=0.0)) or 1.0
+    slack = Terms(np.zeros(len(columns), dtype=np.intp), columns, -values / scale)
+    if function.is_linear:
+        return assembly.add(Kind.NONNEGATIVE, slack, np.array([-function.constant / scale])), scale
+    root = square_root(function * (1 / scale), assembly.width)
+    offset = np.r_[-function.constant / scale, 1.0, np.zeros(root.shape[0])]
+    terms = slack + Terms.of(root).moved(np.arange(2, len(offset)))
+    return assembly.add_rotated(terms, offset, np.array([len(offset)])), scale
