@@ -1,0 +1,45 @@
+"""The readers' options on a command line."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+
+def add_table_options(parser: argparse.ArgumentParser) -> None:
+    """Add `--ignore`, `--encoding`, `--delimiter`, `--decimal` and `--header` to a parser."""
+    group = parser.add_argument_group("reading the table")
+    group.add_argument(
+        "--ignore",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="columns to leave out, by name or position (from 0)",
+    )
+    group.add_argument("--encoding", help="such as cp1251 (default: detected)")
+    group.add_argument("--delimiter", help="one character, tab or space (default: detected)")
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' (default: detected)"
+    )
+    group.add_argument(
+        "--header",
+        type=_header,
+        metavar="LINE",
+        help="the line of the column names (from 1), or false for none (default: detected)",
+    )
+
+
+def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """What `add_table_options` parsed, as keywords for `read_table` or `read_labelled`."""
+    names = ("ignore", "encoding", "delimiter", "decimal", "header")
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _header(text: str) -> int | bool:
+    words = {"false": False, "no": False, "none": False, "true": True, "yes": True}
+    if text.lower() in words:
+        return words[text.lower()]
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a line number or false, not {text!r}")
+    return int(text)

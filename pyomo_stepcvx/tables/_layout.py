@@ -1,0 +1,141 @@
+"""Find the table among a file's rows: its header, its data, and the titles above them."""
+
+from __future__ import annotations
+
+import re
+from itertools import pairwise, takewhile
+
+import pandas as pd
+
+from pyomo_stepcvx.tables._cells import is_missing, is_text, looks_numeric, mostly_numeric
+from pyomo_stepcvx.tables._rows import SAMPLE_ROWS, Row, usual_width
+from pyomo_stepcvx.tables._source import Source, first_lines
+
+LABEL_NAMES = ("label", "class", "target")
+
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+
+
+def find_table(source: Source, rows: list[Row], header: int | bool | None) -> pd.DataFrame:
+    """The data as text, indexed by line number. A column without a name is called ''."""
+    heading = _heading(source, rows, header)
+    if heading is None:
+        body = _below_titles(source, rows)
+        names = [f"x{position + 1}" for position in range(usual_width(body))]
+    else:
+        body = [row for row in rows if row.line > heading.line]
+        names = [" ".join(name.split()) for name in heading.cells]
+    if not body:
+        raise source.error("there are no rows of data. Export the table again.")
+
+    # Delimiters at the ends of rows leave columns that have neither a name nor a value.
+    named = set() if heading is None else {j for j, name in enumerate(names) if name}
+    used = sorted(named | {j for row in body for j, cell in enumerate(row.cells) if cell})
+    width = max((j + 1 for j in used if j < len(names)), default=0)
+    for row in body:
+        if len(row.cells) < width or any(row.cells[width:]):
+            expected = "most rows have" if heading is None else f"line {heading.line} has"
+            raise source.error(
+                f"this row has {len(row.cells)} cell(s), but {expected} {width}. Mend or delete "
+                "the row, and quote values that hold the delimiter; or set the option delimiter "
+                "or header.",
+                row.line,
+            )
+    _refuse_summary(source, body)
+    return pd.DataFrame(
+        [[row.cells[j] for j in used] for row in body],
+        index=[row.line for row in body],
+        columns=[names[j] for j in used],
+        dtype=object,
+    )
+
+
+def _heading(source: Source, rows: list[Row], header: int | bool | None) -> Row | None:
+    if header is None:
+        return _detect_heading(source, rows[:SAMPLE_ROWS])
+    if isinstance(header, bool):
+        return rows[0] if header else None
+    for row in rows:
+        if row.line == header:
+            return row
+    raise source.error(
+        f"the option header is {header!r}, but no row starts on that line. "
+        "Give the header's line number, counting from 1."
+    )
+
+
+def _detect_heading(source: Source, rows: list[Row]) -> Row | None:
+    """The row above the first numbers that has text where they stand."""
+    width = usual_width(rows)
+    padded = [row.cells + [""] * (width - len(row.cells)) for row in rows]
+    columns = list(zip(*padded, strict=False))
+    # In a short file, titles and names would outvote the data.
+    numeric = [j for j, cells in enumerate(columns) if mostly_numeric(cells[len(rows) // 2 :])]
+    numeric = numeric or [j for j, cells in enumerate(columns) if any(map(looks_numeric, cells))]
+    if not numeric:
+        return rows[0]
+    used = sum(map(any, columns))
+
+    def is_filled(cells: list[str]) -> bool:
+        # pandas and R leave the name of the first column empty.
+        return 2 * sum(map(bool, cells)) > used or (used == 2 and any(cells[1:]))
+
+    candidates = []
+    for row, cells in zip(rows, padded, strict=True):
+        if not is_filled(cells):
+            continue
+        texts = sum(is_text(cells[j]) for j in numeric)
+        numbers = sum(looks_numeric(cells[j]) for j in numeric)
+        if texts > numbers:
+            candidates.append(row)
+        elif numbers and len(row.cells) >= used:
+            if not candidates and _may_be_names(cells, padded, numeric):
+                raise source.error(
+                    "this row could be the header or data. Set the option header to "
+                    f"{row.line}, or to False if the columns have no names.",
+                    row.line,
+                )
+            break
+    candidates = [row for row in candidates if len(row.cells) >= used] or candidates
+    if len(candidates) > 1:
+        raise source.error(
+            f"any of {first_lines([row.line for row in candidates])} could be the header. Delete "
+            "the others, or set the option header to the last line above the data."
+        )
+    return candidates[0] if candidates else None
+
+
+def _may_be_names(cells: list[str], rows: list[list[str]], numeric: list[int]) -> bool:
+    """Whether a row of numbers could name the columns, as years, tickers or 0, 1, 2 do."""
+    others = [row for row in rows if row is not cells]
+    for j, cell in enumerate(cells[: min(map(len, rows))]):
+        if cell.lower() in (*LABEL_NAMES, "date") and all(row[j] != cell for row in others):
+            return True
+    names = [cells[j] for j in numeric if cells[j]]
+    if not all(map(str.isdecimal, names)) or len(set(names)) < len(names):
+        return False
+    counts_up = len(names) > 2 and all(int(b) == int(a) + 1 for a, b in pairwise(names))
+    only_whole_row = not any(all(row[j].lstrip("-").isdecimal() for j in numeric) for row in others)
+    return counts_up or only_whole_row
+
+
+def _below_titles(source: Source, rows: list[Row]) -> list[Row]:
+    width = usual_width(rows)
+
+    def is_title(row: Row) -> bool:
+        return width > 1 and is_text(row.cells[0]) and not any(row.cells[1:])
+
+    titles = [row.line for row in takewhile(is_title, rows)]
+    if titles:
+        # With no header below them, they might be rows of data.
+        source.warn(f"found no header, and skipped {first_lines(titles)} as a title.")
+    return rows[len(titles) :]
+
+
+def _refuse_summary(source: Source, body: list[Row]) -> None:
+    last = body[-1]
+    for j, cell in enumerate(last.cells):
+        if not is_missing(cell):
+            if _SUMMARY.fullmatch(cell) and sum(row.cells[j] == cell for row in body) == 1:
+                raise source.error(f"{cell!r} starts a summary, not data. Delete it.", last.line)
+            return
