@@ -1,0 +1,115 @@
+"""Newton directions. In the scaled space, with `J ξ = F v - t`, each solves
+
+    ΔY   - A*Δy = shift_Y     - (C - A*y)
+    K Δξ - J'Δy = G'(shift_s) - (c - J'y)
+    A ΔY + J Δξ = -(A Y + J ξ)
+
+where `K = G'H G`. Then `Δs = G Δξ`, and complementarity gives `Δz` and `ΔZ`.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_stepcvx._backends.native.coupled_rows import CoupledRows
+from pyomo_stepcvx._backends.native.row_side import RowSide
+from pyomo_stepcvx._backends.native.scaling import Iterate, Scaling
+from pyomo_stepcvx._backends.native.single_rows import SingleRows
+from pyomo_stepcvx._backends.native.variable_side import VariableSide
+from pyomo_stepcvx._core.functions import Floats
+
+_REFINEMENTS = 4
+_NEGLIGIBLE = 1e-3
+
+
+@dataclass(eq=False)
+class Direction:
+    """Changes in `ξ`, `y` and `s`, and the scaled changes in all primal and all dual cones."""
+
+    xi: Floats
+    y: Floats
+    s: Floats
+    primal: Floats
+    dual: Floats
+
+
+class Newton:
+    """The linearisation at one iterate, factored once for all its directions."""
+
+    def __init__(
+        self, curvature: SingleRows | CoupledRows, side: str, point: Iterate, damping: Floats
+    ) -> None:
+        form, basis = curvature.form, point.lifted.basis
+        self._form, self._point, self._damping = form, point, damping
+        self.scaling = Scaling(form, point)
+        rows = self._rows = form.measurements.in_basis(basis)
+        curvature.factor(self.scaling, damping)
+        self._system: RowSide | VariableSide = (
+            RowSide(curvature, rows) if side == "row" else VariableSide(curvature, rows, basis)
+        )
+        self._on_matrix = rows.adjoint(point.y) - basis.T @ form.objective @ basis
+        self._on_xi = form.link_adjoint(point.y) - form.cost
+        here = self.scaling.point[self.scaling.lifted].reshape(basis.shape)
+        self._on_rows = -(rows(here) + form.link(point.xi))
+
+    def direction(self, shift: Floats | None, refine: bool) -> Direction:
+        """The direction with `Δs + Δz = shift - λ`. No shift gives the predictor."""
+        form, scaling = self._form, self.scaling
+        on_matrix, on_xi, total = self._on_matrix, self._on_xi, -scaling.point
+        if shift is not None:
+            on_matrix = on_matrix + shift[scaling.lifted].reshape(on_matrix.shape)
+            on_xi = on_xi + form.cone_adjoint @ scaling.unscale(shift)
+            total += shift
+        solution = self._system.solve(on_matrix, on_xi, self._on_rows)
+        if refine:
+            solution = self._refined(solution, on_matrix, on_xi)
+        matrix, xi, y = solution
+        s = form.cone_map @ xi
+        primal = scaling.scale(s, matrix)
+        return Direction(xi, y, s, primal, total - primal)
+
+    def _refined(
+        self, solution: tuple[Floats, ...], on_matrix: Floats, on_xi: Floats
+    ) -> tuple[Floats, ...]:
+        """Iterative refinement, until the error is worth little next to the duality gap."""
+        form, scaling, point = self._form, self.scaling, self._point
+        best, least = solution, math.inf
+        for _ in range(_REFINEMENTS):
+            matrix, xi, y = solution
+            strain = form.cone_adjoint @ scaling.unscale(scaling.scale(form.cone_map @ xi, matrix))
+            strain[form.free] += self._damping * xi[form.free]
+            residuals = (
+                on_matrix - matrix + self._rows.adjoint(y),
+                (on_xi - strain + form.link_adjoint(y)) * form.movable,
+                self._on_rows - self._rows(matrix) - form.link(xi),
+            )
+            error = (
+                np.abs(residuals[0]).sum(axis=0) @ point.lifted.spectrum
+                + np.abs(residuals[1]) @ np.abs(point.xi)
+                + np.abs(residuals[2]) @ np.abs(point.y)
+            )
+            if not error < least:
+                break
+            best, least = solution, error
+            if error <= _NEGLIGIBLE * point.gap:
+                break
+            correction = self._system.solve(*residuals)
+            solution = tuple(a + b for a, b in zip(solution, correction, strict=True))
+        return best
+
+    def moved(self, direction: Direction, primal: float, dual: float) -> Iterate:
+        """The iterate after steps of these lengths."""
+        point, scaling, at = self._point, self.scaling, self.scaling.lifted
+        here = scaling.point[at]
+        return Iterate(
+            point.lifted.moved_to(
+                here + primal * direction.primal[at], here + dual * direction.dual[at]
+            ),
+            point.xi + primal * direction.xi,
+            point.s + primal * direction.s,
+            point.y + dual * direction.y,
+            point.z + dual * scaling.unscale(direction.dual),
+        )
