@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol, cast
 
+from pyomo_stepcvx._backends import native
 from pyomo_stepcvx._backends.degenerate import solve_by_inspection, without_objective
 from pyomo_stepcvx._backends.licences import unavailable
 from pyomo_stepcvx._backends.options import Options
@@ -114,7 +115,10 @@ def _preference(program: Program) -> tuple[str, ...]:
         return ("gurobi", "mosek", "scip")
     if not program.lifts:
         return ("clarabel", "mosek", "gurobi")
-    return ("mosek", "clarabel")
+    # Native comes first when it is out of scope too, so that its reason reaches the notes.
+    if native.refusal(program) or native.preferred(program):
+        return ("native", "mosek", "clarabel")
+    return ("mosek", "clarabel", "native")
 
 
 def _candidates(program: Program, solver: str, notes: list[str]) -> Iterator[str]:
@@ -122,7 +126,8 @@ def _candidates(program: Program, solver: str, notes: list[str]) -> Iterator[str
     require(solver)
     if solver != "auto":
         if reason := _refusal(solver, program):
-            others = [n for n in _preference(program) if n != solver and not unavailable(n)]
+            others = [n for n in _preference(program) if n != "native" and n != solver]
+            others = [n for n in others if not unavailable(n)]
             choices = " or ".join(map(repr, ["auto", *others]))
             raise SolverError(
                 f"Solver {solver!r} cannot take this model: {reason}. Choose {choices}."

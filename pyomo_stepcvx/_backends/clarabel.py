@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import clarabel
@@ -10,14 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_stepcvx._backends.conic.assembly import Terms
-from pyomo_stepcvx._backends.conic.certificate import Evidence, examine, proves_infeasible
-from pyomo_stepcvx._backends.conic.cones import UPPER_BY_COLUMNS, Kind, triangle_length
-from pyomo_stepcvx._backends.conic.expansion import expanded_size
+from pyomo_stepcvx._backends.conic.attempts import Attempt, best_of_two
+from pyomo_stepcvx._backends.conic.certificate import examine, proves_infeasible
+from pyomo_stepcvx._backends.conic.cones import UPPER_BY_COLUMNS, Kind
+from pyomo_stepcvx._backends.conic.expansion import Size, require_room
 from pyomo_stepcvx._backends.conic.form import StandardForm, standard_form
 from pyomo_stepcvx._backends.options import Options
 from pyomo_stepcvx._backends.settings import bad_setting
 from pyomo_stepcvx._backends.watch import Watch
-from pyomo_stepcvx._core.memory import require_memory
 from pyomo_stepcvx._core.program import Program
 from pyomo_stepcvx._core.solution import Solution, Status
 
@@ -47,54 +46,39 @@ _SAFER = {
     "tol_infeas_rel": 1e-14,
     "static_regularization_constant": 1e-10,
 }
-_BYTES_PER_MATRIX_PAIR, _BYTES_PER_TERM, _BYTES_PER_ROW = 60, 200, 1000
 
 
 def refusal(program: Program) -> str | None:
-    needed = 0
-    for lift in program.lifts:
-        rows, terms = expanded_size(lift)
-        needed += _BYTES_PER_MATRIX_PAIR * triangle_length(lift.size) ** 2
-        needed += _BYTES_PER_TERM * terms + _BYTES_PER_ROW * rows
-    if needed:
-        size = max(lift.size for lift in program.lifts)
-        what = f"For Clarabel, the lift with a {size:,} x {size:,} matrix"
-        require_memory(needed, what, "Lift fewer variables, or lower the order.")
+    require_room(program, "Clarabel", _bytes_needed)
     return None
+
+
+def _bytes_needed(size: Size) -> float:
+    """Fitted to measured peaks, with a margin: Clarabel aborts the process if memory runs out."""
+    data = 66 * size.entries**2 + 260 * size.terms + 2000 * size.rows
+    threads_and_buffers = min(8 * data, 200 * 2**20)
+    return data + threads_and_buffers
 
 
 def solve(program: Program, options: Options) -> Solution:
     watch = Watch(options)
     form = standard_form(program, TRIANGLE)
     constraints = _constraints(form)
-    unit = form.largest_cost or 1.0
-    attempts: list[tuple[Evidence, str]] = []
-    for tuning in (_ROUGH if options.rough else {}, _SAFER):
-        settings = _settings(tuning, options)
-        if watch.should_stop:
-            break
-        result = _attempt(form, constraints, unit, settings, watch)
+
+    def attempt(unit: float, safer: bool) -> Attempt:
+        tuning = _SAFER if safer else _ROUGH if options.rough else {}
+        result = _optimize(form, constraints, unit, _settings(tuning, options), watch)
         said = str(result.status)
+        status = STATUSES.get(said, Status.FAILED)
         multipliers = np.array(result.z[: len(form.offset)])
-        claim = STATUSES.get(said)
-        if claim is Status.UNBOUNDED or (
-            claim is Status.INFEASIBLE and proves_infeasible(form, multipliers)
-        ):
-            return Solution(watch.stop_status if watch.interrupted else claim, NAME)
-        evidence = examine(form, np.array(result.x), unit * multipliers, options.rough)
-        attempts.append((evidence, said))
-        if evidence.is_accurate:
-            break
-        # Clarabel's tolerances are absolute below 1, so make the optimum about that large.
-        if evidence.is_feasible:
-            unit = float(np.clip(abs(evidence.objective), 1e-6 * unit, 1e6 * unit))
-    if not attempts:
-        return Solution(watch.stop_status, NAME)
-    evidence, said = min(attempts, key=lambda attempt: (attempt[0].gap, -attempt[0].bound))
-    stopped = watch.should_stop or STATUSES.get(said) is Status.TIME_LIMIT
-    otherwise = watch.stop_status if stopped else Status.FAILED
-    solution = evidence.solution(NAME, otherwise, f"Clarabel ended with status {said}")
-    return replace(solution, status=Status.INTERRUPTED) if watch.interrupted else solution
+        if status is Status.INFEASIBLE and not proves_infeasible(form, multipliers):
+            return Attempt(f"{said}, without proof", Status.FAILED)
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return Attempt(said, status)
+        x = np.array(result.x)
+        return Attempt(said, status, examine(form, x, unit * multipliers, options.rough))
+
+    return best_of_two(NAME, form.largest_cost or 1.0, watch, attempt)
 
 
 def _constraints(form: StandardForm) -> tuple[Any, ...]:
@@ -139,7 +123,7 @@ def _settings(tuning: Mapping[str, Any], options: Options) -> Any:
     return settings
 
 
-def _attempt(
+def _optimize(
     form: StandardForm, constraints: tuple[Any, ...], unit: float, settings: Any, watch: Watch
 ) -> Any:
     """One run, with the objective measured in `unit`."""

@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_stepcvx._backends.conic.certificate import examine
 from pyomo_stepcvx._backends.conic.cones import UPPER_BY_COLUMNS
 from pyomo_stepcvx._backends.conic.form import standard_form
+from pyomo_stepcvx._backends.integers import whole_bounds
 from pyomo_stepcvx._core.functions import Floats, Quadratic
 from pyomo_stepcvx._core.lift import OBJECTIVE
 from pyomo_stepcvx._core.program import Program
@@ -16,7 +17,7 @@ from pyomo_stepcvx._core.solution import Solution, Status
 def solve_by_inspection(program: Program, solver: str) -> Solution | None:
     """The answer if some bounds cross or there are no variables; otherwise `None`."""
     rows = program.all_rows
-    if _cross(program.lower, program.upper) or _cross(rows.lower, rows.upper):
+    if _cross(*whole_bounds(program)) or _cross(rows.lower, rows.upper):
         return Solution(Status.INFEASIBLE, solver)
     if program.width or program.lifts:
         return None

@@ -1,10 +1,15 @@
 """What is installed and licensed. Each check runs once, and prints nothing."""
 
 import importlib
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
 _PACKAGES = {"clarabel": "clarabel", "mosek": "mosek", "gurobi": "gurobipy", "scip": "pyscipopt"}
+# A licence that allows this many variables and constraints is taken to allow any number.
+_LARGEST_PROBE = 10_000
 
 
 @cache
@@ -35,3 +40,24 @@ def gurobi_environment() -> Any:
     import gurobipy
 
     return gurobipy.Env(params={"OutputFlag": 0})
+
+
+def gurobi_allows(variables: int, constraints: int, quadratic: bool) -> bool:
+    """Whether the licence covers this size, found by giving Gurobi a trivial model of that size."""
+    return _probe(min(variables, _LARGEST_PROBE), min(constraints, _LARGEST_PROBE), quadratic)
+
+
+@lru_cache(maxsize=1024)
+def _probe(variables: int, constraints: int, quadratic: bool) -> bool:
+    import gurobipy
+
+    with gurobi_environment() as environment, gurobipy.Model(env=environment) as model:
+        x = model.addMVar(max(variables, 1))
+        model.addMConstr(sp.csr_array((constraints, x.size)), x, "<", np.zeros(constraints))
+        if quadratic:
+            model.setObjective(x[0] * x[0])
+        try:
+            model.optimize()
+        except gurobipy.GurobiError as error:
+            return error.errno != gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED
+    return True

@@ -1,14 +1,16 @@
 """Judge a solver's primal and dual points by their residuals, never by its word."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pyomo_stepcvx._backends.conic.cones import positive_part
 from pyomo_stepcvx._backends.conic.form import StandardForm
 from pyomo_stepcvx._core.functions import Floats
-from pyomo_stepcvx._core.solution import Solution, Status
+from pyomo_stepcvx._core.solution import Duals, Solution, Status
 
 _RESIDUAL, _GAP = 1e-6, 1e-5
 _ROUGH_RESIDUAL, _ROUGH_GAP = 1e-4, 1e-3
@@ -20,9 +22,10 @@ _NEAR = 1e3
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What a primal point `x` and some `multipliers` prove.
+    """What a primal point `x` and a dual point prove.
 
     Attributes:
+        duals: Gives the dual point in the program's terms.
         objective: The value at `x`.
         magnitude: The sum of the sizes of its terms.
         violation: The worst relative violation of a constraint at `x`.
@@ -31,8 +34,7 @@ class Evidence:
 
     form: StandardForm
     x: Floats
-    multipliers: Floats
-    reduced_costs: Floats
+    duals: Callable[[], Duals | None]
     objective: float
     magnitude: float
     violation: float
@@ -73,7 +75,7 @@ class Evidence:
             self.objective,
             None if bound is None else min(bound, self.objective),
             form.matrices(self.x),
-            form.duals(self.multipliers, self.reduced_costs) if self.is_optimal else None,
+            self.duals() if self.is_optimal else None,
         )
 
     def _fault(self) -> str:
@@ -91,7 +93,7 @@ def examine(form: StandardForm, x: Floats, multipliers: Floats, rough: bool = Fa
     account for most of `r'y`. The rest is charged at its worst over a box around `x`.
     """
     if not (np.isfinite(x).all() and np.isfinite(multipliers).all()):
-        return Evidence(form, x, multipliers, x, math.nan, 0.0, math.inf, -math.inf, rough)
+        return Evidence(form, x, lambda: None, math.nan, 0.0, math.inf, -math.inf, rough)
     x = np.clip(x, form.lower, form.upper)
     curvature = form.curvature
     curved_terms = curvature.values * x[curvature.columns]
@@ -108,9 +110,8 @@ def examine(form: StandardForm, x: Floats, multipliers: Floats, rough: bool = Fa
     size = max(np.max(pull_size + 2 * np.abs(half_gradient), initial=0.0), form.largest_cost)
     supported = np.abs(residual).max(initial=0.0) <= _RESIDUAL * size
     bound = form.constant - curved - float(z @ form.offset) + least if supported else -math.inf
-    return Evidence(
-        form, x, z, reduced - residual, objective, magnitude, violation(form, x), bound, rough
-    )
+    duals = partial(form.duals, z, reduced - residual)
+    return Evidence(form, x, duals, objective, magnitude, violation(form, x), bound, rough)
 
 
 def violation(form: StandardForm, x: Floats) -> float:

@@ -1,6 +1,8 @@
 """Expand a lift's factors into columns and rows. No other code does."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +11,8 @@ from pyomo_stepcvx._backends.conic.assembly import Assembly, Terms
 from pyomo_stepcvx._backends.conic.cones import Block, Kind, Triangle, rotate, triangle_length
 from pyomo_stepcvx._core.functions import Floats, Ints, no_ints
 from pyomo_stepcvx._core.lift import Lift
+from pyomo_stepcvx._core.memory import require_memory
+from pyomo_stepcvx._core.program import Program
 from pyomo_stepcvx._core.solution import LiftDuals
 
 
@@ -62,15 +66,44 @@ def expand(lift: Lift, assembly: Assembly, triangle: Triangle) -> ExpandedLift:
     return ExpandedLift(lift.size, entries, blocks, bound_products)
 
 
-def expanded_size(lift: Lift) -> tuple[int, int]:
-    """The number of rows that `expand` adds, and an upper limit on their terms in `Y`."""
+class Size(NamedTuple):
+    """What `expand` adds for one lift.
+
+    Attributes:
+        entries: The columns of `Y`.
+        rows: All rows.
+        dense_rows: The rows that involve `Y`.
+        terms: An upper limit on their terms.
+    """
+
+    entries: int
+    rows: int
+    dense_rows: int
+    terms: int
+
+
+def require_room(program: Program, solver: str, bytes_for: Callable[[Size], float]) -> None:
+    """Raise `TooLargeError` unless the expanded lifts fit in memory."""
+    if program.lifts:
+        size = max(lift.size for lift in program.lifts)
+        count = sum(len(subsets) for lift in program.lifts for subsets in lift.subsets)
+        require_memory(
+            sum(bytes_for(_size(lift)) for lift in program.lifts),
+            f"For {solver}, the lift with a {size:,} x {size:,} matrix and {count:,} subsets",
+            "Lift fewer variables, or lower the order.",
+        )
+
+
+def _size(lift: Lift) -> Size:
+    entries = triangle_length(lift.size)
     pairs = np.c_[np.divmod(_pairs_in_use(lift), max(len(lift.factor), 1))]
     terms = 0
     for factor, chosen in ((lift.factor, pairs), (lift.limits, lift.products)):
         lengths = np.count_nonzero(factor, axis=1)[chosen].prod(axis=1)
-        terms += int(np.minimum(lengths, triangle_length(lift.size)).sum())
+        terms += int(np.minimum(lengths, entries).sum())
+    dense_rows = lift.size + len(lift.factor) + len(pairs) + len(lift.products)
     in_cones = sum(s.size + len(s) * triangle_length(s.shape[1] + 1) for s in lift.subsets)
-    return len(lift.factor) + len(pairs) + len(lift.products) + in_cones, terms
+    return Size(entries, dense_rows + in_cones, dense_rows, terms)
 
 
 def _keys(lift: Lift, subsets: Ints) -> Ints:

@@ -7,14 +7,12 @@ import numpy as np
 from pyomo_stepcvx._backends.conic.assembly import Assembly, Terms
 from pyomo_stepcvx._backends.conic.cones import Block, Kind, Triangle, rotate
 from pyomo_stepcvx._backends.conic.expansion import ExpandedLift, expand
+from pyomo_stepcvx._backends.scaling import row_units
 from pyomo_stepcvx._core.convexity import square_root
 from pyomo_stepcvx._core.functions import Floats, Ints, Quadratic
 from pyomo_stepcvx._core.lift import OBJECTIVE
 from pyomo_stepcvx._core.program import LinearRows, Program
 from pyomo_stepcvx._core.solution import Duals
-
-# Rows are rescaled only outside this range, so that a big-M row keeps the tolerance of its `x`.
-_ROW_SIZES = (1.0, 1e4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +65,13 @@ class StandardForm:
 
     def matrices(self, x: Floats) -> tuple[Floats, ...]:
         return tuple(self.triangle.unpack(x[lift.columns], lift.size) for lift in self.lifts)
+
+    def multipliers(self, row_duals: Floats) -> Floats:
+        """The inverse of `duals` for linear rows, up to a projection on the dual cones."""
+        multipliers = np.zeros(len(self.offset))
+        for side in self.sides:
+            multipliers[side.block.rows] = row_duals[side.rows] / side.factors
+        return multipliers
 
     def duals(self, multipliers: Floats, reduced_costs: Floats) -> Duals:
         rows = np.zeros(len(self.program.all_rows))
@@ -124,10 +129,7 @@ def standard_form(program: Program, triangle: Triangle) -> StandardForm:
 
 def _add_rows(rows: LinearRows, assembly: Assembly) -> tuple[Side, ...]:
     terms = Terms.of(rows.matrix)
-    largest = np.zeros(len(rows))
-    np.maximum.at(largest, terms.rows, np.abs(terms.values))
-    largest[largest == 0] = 1
-    scale = np.clip(largest, *_ROW_SIZES) / largest
+    scale = 1 / row_units(rows.matrix)
     equal = rows.lower == rows.upper
     sides = []
     for kind, chosen, side, factors in (

@@ -1,0 +1,169 @@
+"""Mosek: every program, through the Optimizer API."""
+
+import math
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import mosek
+import numpy as np
+
+from pyomo_stepcvx._backends.conic.attempts import Attempt, best_of_two
+from pyomo_stepcvx._backends.conic.certificate import examine, proves_infeasible
+from pyomo_stepcvx._backends.conic.epigraph import epigraph_point, with_epigraph, without_epigraph
+from pyomo_stepcvx._backends.conic.expansion import require_room
+from pyomo_stepcvx._backends.conic.form import standard_form
+from pyomo_stepcvx._backends.integers import in_user_units, integer_solution
+from pyomo_stepcvx._backends.mosek_task import TRIANGLE, ConicTask
+from pyomo_stepcvx._backends.options import Options
+from pyomo_stepcvx._backends.scaling import objective_unit
+from pyomo_stepcvx._backends.settings import bad_setting
+from pyomo_stepcvx._backends.watch import Watch
+from pyomo_stepcvx._core.errors import SolverError
+from pyomo_stepcvx._core.program import Program
+from pyomo_stepcvx._core.solution import Solution, Status
+
+NAME = "mosek"
+# The first of these tables that has an entry decides. Without one the status is FAILED.
+PROBLEM_STATUSES = {
+    mosek.prosta.prim_infeas: Status.INFEASIBLE,
+    mosek.prosta.prim_and_dual_infeas: Status.INFEASIBLE,
+    mosek.prosta.dual_infeas: Status.UNBOUNDED,
+    mosek.prosta.prim_infeas_or_unbounded: Status.UNBOUNDED,
+}
+TERMINATIONS = {
+    mosek.rescode.trm_max_time: Status.TIME_LIMIT,
+    mosek.rescode.trm_user_callback: Status.TIME_LIMIT,
+}
+SOLUTION_STATUSES = {
+    mosek.solsta.integer_optimal: Status.OPTIMAL,
+    mosek.solsta.prim_feas: Status.FEASIBLE,
+}
+
+_SAFER = {
+    "MSK_DPAR_INTPNT_CO_TOL_REL_GAP": 1e-10,
+    "MSK_DPAR_INTPNT_CO_TOL_DFEAS": 1e-10,
+    "MSK_DPAR_INTPNT_TOL_REL_STEP": 0.9,
+    "MSK_IPAR_PRESOLVE_USE": "MSK_PRESOLVE_MODE_OFF",
+}
+_PARAMETERS = {"MSK_IPAR_": mosek.iparam, "MSK_DPAR_": mosek.dparam, "MSK_SPAR_": mosek.sparam}
+
+
+def refusal(program: Program) -> str | None:
+    # The Schur complement is dense on the rows that involve `Y`.
+    require_room(program, "Mosek", lambda size: 8 * size.dense_rows**2 + 200 * size.terms)
+    return None
+
+
+def solve(program: Program, options: Options) -> Solution:
+    watch = Watch(options)
+    # Mosek rejects quadratic terms beside cones, and advises cones for them in any case.
+    form = standard_form(with_epigraph(program), TRIANGLE)
+    try:
+        with mosek.Task() as task:
+            conic = ConicTask(task, form)
+            if program.integer.any():
+                return _search(program, conic, options, watch)
+            return without_epigraph(program, _solve_continuous(conic, options, watch))
+    except mosek.Error as error:
+        raise SolverError(
+            f"Solver 'mosek' stopped with {error.errno}: {error.msg} Choose another."
+        ) from error
+
+
+def _solve_continuous(conic: ConicTask, options: Options, watch: Watch) -> Solution:
+    form, which = conic.form, mosek.soltype.itr
+
+    def attempt(unit: float, safer: bool) -> Attempt:
+        tuning = {"MSK_IPAR_INTPNT_BASIS": "MSK_BI_NEVER", **(_SAFER if safer else {})}
+        code = _optimize(conic, unit, tuning, options, watch)
+        # A simplex method, chosen in the settings, leaves only a basic solution.
+        held = which if conic.task.solutiondef(which) else mosek.soltype.bas
+        ending = _ending(conic.task, held, code)
+        if not conic.task.solutiondef(held) or ending.status is Status.UNBOUNDED:
+            return ending
+        multipliers = conic.multipliers(held)
+        if ending.status is Status.INFEASIBLE:
+            proved = proves_infeasible(form, multipliers)
+            return ending if proved else Attempt(f"{ending.said}, without proof", Status.FAILED)
+        evidence = examine(form, conic.point(held), unit * multipliers, options.rough)
+        return Attempt(ending.said, ending.status, evidence)
+
+    return best_of_two(NAME, form.largest_cost or 1.0, watch, attempt)
+
+
+def _search(program: Program, conic: ConicTask, options: Options, watch: Watch) -> Solution:
+    task, which = conic.task, mosek.soltype.itg
+    tuning: dict[str, Any] = {
+        "MSK_DPAR_MIO_TOL_REL_GAP": options.gap,
+        "MSK_DPAR_MIO_TOL_ABS_RELAX_INT": 1e-7,
+        "MSK_IPAR_MIO_SEED": options.seed % 2**30,
+    }
+    # Mosek completes a start, but only from values for all of the integers.
+    if options.start is not None and not np.isnan(options.start[program.integer]).any():
+        task.putxx(which, np.nan_to_num(epigraph_point(program, options.start)))
+        tuning["MSK_IPAR_MIO_CONSTRUCT_SOL"] = "MSK_ON"
+    unit = objective_unit(program.objective, options.start)
+    ending = _ending(task, which, _optimize(conic, unit, tuning, options, watch))
+    found = task.solutiondef(which) and task.getsolsta(which) in SOLUTION_STATUSES
+    gap = task.getdouparam(mosek.dparam.mio_tol_rel_gap)
+    bound = -math.inf
+    if task.getintinf(mosek.iinfitem.mio_obj_bound_defined) > 0:  # pragma: no cover
+        bound = in_user_units(task.getdouinf(mosek.dinfitem.mio_obj_bound), unit)
+    elif ending.status is Status.OPTIMAL:
+        # Presolve finished the search, so the status is all that Mosek reports.
+        value = unit * task.getprimalobj(which)
+        bound = value - gap * abs(value)
+    point = conic.point(which) if found else None
+    return integer_solution(program, NAME, ending, point, bound, gap, watch)
+
+
+def _optimize(
+    conic: ConicTask, unit: float, tuning: Mapping[str, Any], options: Options, watch: Watch
+) -> Any:
+    task = conic.task
+    conic.set_objective(unit)
+    ours = {
+        "MSK_DPAR_OPTIMIZER_MAX_TIME": watch.remaining if math.isfinite(watch.remaining) else -1,
+        "MSK_IPAR_NUM_THREADS": options.threads or 0,
+    }
+    for name, value in {**ours, **tuning, **options.settings}.items():
+        _set(task, name, value)
+    if options.tee:
+        task.set_Stream(mosek.streamtype.log, sys.stdout.write)
+
+    def callback(caller: Any, reals: Any, counts: Any, long_counts: Any) -> int:
+        if watch.wants_report and conic.form.program.integer.any():
+            incumbent, bound = math.inf, -math.inf
+            if counts[mosek.iinfitem.mio_num_int_solutions] > 0:
+                incumbent = in_user_units(reals[mosek.dinfitem.mio_obj_int], unit)
+            if counts[mosek.iinfitem.mio_obj_bound_defined] > 0:
+                bound = in_user_units(reals[mosek.dinfitem.mio_obj_bound], unit)
+            watch.report(incumbent, bound)
+        return int(watch.should_stop)
+
+    task.set_InfoCallback(callback)
+    with watch.deferring_interrupts():
+        return task.optimize()
+
+
+def _ending(task: Any, which: Any, code: Any) -> Attempt:
+    if not task.solutiondef(which):
+        return Attempt(str(code), TERMINATIONS.get(code, Status.FAILED))
+    problem, solution = task.getprosta(which), task.getsolsta(which)
+    status = PROBLEM_STATUSES.get(problem) or TERMINATIONS.get(code)
+    if status is None and which == mosek.soltype.itg:
+        status = SOLUTION_STATUSES.get(solution)
+    return Attempt(f"{solution} ({code})", status or Status.FAILED)
+
+
+def _set(task: Any, name: str, value: Any) -> None:
+    try:
+        task.putparam(name, str(int(value) if isinstance(value, bool) else value))
+    except mosek.Error as error:
+        known = [
+            prefix + repr(parameter).split(".")[-1].upper()
+            for prefix, kind in _PARAMETERS.items()
+            for parameter in kind.values
+        ]
+        raise bad_setting("Mosek", name, value, known, error) from None
