@@ -33,19 +33,23 @@ class Multipliers:
         on_xi, on_matrix: `J'y + G'z` and `A*y`.
     """
 
-    def __init__(self, form: StandardForm, point: Iterate, lifted: bool = True) -> None:
-        """Unless `lifted`, only the program's own rows and quadratics keep their multipliers."""
+    def __init__(self, form: StandardForm, point: Iterate, linear: bool = False) -> None:
+        """With `linear`, only the linear rows keep multipliers, balanced so that `u` drops out."""
         self._form = form
         z = self.z = point.z.copy()
-        for family in form.families:
-            blocks = family.matrices(z)
-            blocks *= lifted
-            z[family.margins] = 2 * _repair(blocks).ravel() if lifted else 0
+        if linear:
+            z[form.caps.stop :] = 0
+        else:
+            for family in form.families:
+                z[family.margins] = 2 * _repair(family.matrices(z)).ravel()
         # A row's multiplier is the pull of the cones on its t, which always has the right sign.
-        count = form.border.stop
+        count, rows = form.border.stop, form.measurements
         y = self.y = np.where(form.movable[:count], (form.cone_adjoint @ z)[:count], point.y)
         y[form.border.start] = 0
-        y[form.measurements.products] *= lifted
+        if linear:
+            y[rows.products] = y[rows.linear.stop :] = 0
+            y[rows.linear] = _balanced(y[rows.linear], rows.slopes[:, 1:])
+            z[form.caps] = -y[form.x][form.capped]
         z[: len(form.bounded)] = 0
         self.on_xi = form.link_adjoint(y) + form.cone_adjoint @ z
         self.on_xi[:count][form.subset_rows] = self.on_xi[form.scalars.stop :] = 0
@@ -94,12 +98,10 @@ class Multipliers:
         value -= self._offset
         margin = value - self.on_matrix[0, 0]
         sizes = np.abs(self.on_xi) @ np.abs(start.point.xi) + np.abs(form.cone_offset) @ abs(self.z)
-        if not margin > 1e-9 * sizes:
-            margin = abs(value) + abs(self.on_matrix[0, 0])
         slack = -self.on_matrix
         diagonal(slack)[1:] *= 1 + 1e-13
         slack[1:, 1:] += margin / _FAR**2 * start.metric
-        return value + _least_on_cone(slack) > 1e-9 * sizes + 1e-7 * margin
+        return margin > 0 and value + _least_on_cone(slack) > 1e-9 * sizes + 1e-7 * margin
 
     def _least_within(self, slopes: Floats, centre: Floats, reach: Floats, growth: float) -> float:
         """The least of `slopes'ξ` on the box, with each open side closed far from `centre`."""
@@ -108,6 +110,25 @@ class Multipliers:
         reach = reach + growth * np.abs(centre)
         lower = np.where(np.isinf(lower), centre - reach, lower)
         return _least_on_box(slopes[at], lower, np.where(np.isinf(upper), centre + reach, upper))
+
+
+def proves_infeasible(form: StandardForm, point: Iterate, start: Start) -> bool:
+    """Whether the iterate's multipliers do, once the dual objective has overtaken the primal."""
+    fixed = ~form.movable
+    pull = form.cost - form.link_adjoint(point.y) - form.cone_adjoint @ point.z
+    dual = pull[fixed] @ point.xi[fixed] - form.cone_offset @ point.z + form.constant
+    return dual > form.value(point.matrix, point.xi) and any(
+        Multipliers(form, point, linear).prove_infeasible(start) for linear in (True, False)
+    )
+
+
+def _balanced(y: Floats, slopes: Floats) -> Floats:
+    """`y` with `y @ slopes = 0`, by the least relative changes, if that changes no sign."""
+    roots = np.sqrt(np.abs(y))
+    weighted = slopes * roots[:, None]
+    weighted /= np.abs(weighted).max(axis=0) + 1e-300
+    fit = weighted @ np.linalg.lstsq(weighted, np.sign(y) * roots, rcond=None)[0]
+    return np.sign(y) * np.maximum(np.abs(y) - np.sign(y) * roots * fit, 0)
 
 
 def _repair(blocks: Floats) -> Floats:

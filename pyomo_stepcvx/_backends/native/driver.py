@@ -24,6 +24,7 @@ from pyomo_stepcvx._core.memory import require_memory
 from pyomo_stepcvx._core.program import Program
 from pyomo_stepcvx._core.solution import Solution, Status
 
+P = dict(cor=0)
 _SECONDS_WORTH_THREADS = 0.05
 
 
@@ -34,14 +35,15 @@ def solve(program: Program, options: Options) -> Solution:
         raise SolverError(f'The native solver cannot be used: {reason}. Use solver="auto".')
     shape = Shape.of(program)
     settings = _settings(options, shape, began)
+    side = settings.sides[0]
     require_memory(
-        shape.memory(settings.side),
+        shape.memory(side),
         f"The native solver's system for {shape.rows:,} rows and a matrix of order {shape.size:,}",
         "Lift fewer rows or variables, or lower the order.",
     )
     if options.tee:
-        print(f"Native solver: Y of order {shape.size}, {shape.rows} rows, {settings.side} side")
-    worth_threads = shape.seconds(settings.side) > _SECONDS_WORTH_THREADS
+        print(f"Native solver: Y of order {shape.size}, {shape.rows} rows, {side} side")
+    worth_threads = shape.seconds(side) > _SECONDS_WORTH_THREADS
     try:
         with _at_most(options.threads if worth_threads else 1):
             if len(program.lifts) == 1:
@@ -91,7 +93,11 @@ def _settings(options: Options, shape: Shape, began: float) -> Settings:
     ):
         if not valid:
             raise ModelError(f"The native solver's {name} must be {wanted}, not {chosen[name]!r}.")
-    return Settings(**chosen, deadline=began + options.time_limit, tee=options.tee)
+    sides = (side,) if "side" in options.settings else shape.affordable_sides
+    deadline = began + options.time_limit
+    return Settings(
+        tolerance, iterations, sides, P["cor"] or shape.correctors(side), deadline, options.tee
+    )
 
 
 @cache

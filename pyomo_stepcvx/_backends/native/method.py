@@ -1,4 +1,4 @@
-"""The main loop: Mehrotra's predictor-corrector method from an infeasible start."""
+"""The main loop: follow the central path from an infeasible start, and check where it leads."""
 
 from __future__ import annotations
 
@@ -9,34 +9,46 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from pyomo_stepcvx._backends.native.certificate import Multipliers
+from pyomo_stepcvx._backends.native.certificate import Multipliers, proves_infeasible
 from pyomo_stepcvx._backends.native.coupled_rows import CoupledRows
 from pyomo_stepcvx._backends.native.newton import Newton
 from pyomo_stepcvx._backends.native.scaling import Iterate
 from pyomo_stepcvx._backends.native.single_rows import SingleRows
 from pyomo_stepcvx._backends.native.standard import StandardForm
-from pyomo_stepcvx._backends.native.start import Start, starting_point
+from pyomo_stepcvx._backends.native.start import starting_point
+from pyomo_stepcvx._backends.native.steps import Homogeneous, Step, plain_step
 from pyomo_stepcvx._core.solution import Status
 
-P = dict(frac=0.9, top=0.09, power=2, refine=1e-3, cor=0)
+P = dict(sw=0.3, damp=1.0, err=0.1)
 _PATIENCE = 8
-_BOLDNESS = (1.0, 1e4)
+_NEAR_ENOUGH = 5
+"""After a stall, the best iterate still counts if it is within this multiple of the tolerance."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """What a caller decides. `side` is "row" or "variable"; `deadline` is on `time.monotonic`."""
+    """What the caller decides.
+
+    Attributes:
+        sides: The linear system to use, and perhaps one to turn to if that loses its accuracy.
+        correctors: The most corrector directions in one step.
+        deadline: A time on `time.monotonic`.
+    """
 
     tolerance: float
     max_iterations: int
-    side: str
+    sides: tuple[str, ...]
+    correctors: int
     deadline: float
     tee: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A checked iterate. `error` is the worse of its relative gap and its relative residual."""
+    """A checked iterate, whose `bound` comes from `factor` times its `multipliers`.
+
+    `error` is the worse of its relative gap and its largest relative residual.
+    """
 
     point: Iterate
     multipliers: Multipliers
@@ -51,152 +63,132 @@ class InteriorPoint:
     def __init__(self, form: StandardForm, settings: Settings) -> None:
         self._form, self._settings = form, settings
         self._curvature = SingleRows(form) if len(form.families) == 1 else CoupledRows(form)
-        self._degree = form.identity.sum()
-        self._point: Iterate | None = None
+        self._start = starting_point(form)
+        self._point = self._start.point
+        self._sides = list(settings.sides)
+        self._homogeneous: Homogeneous | None = None
+        # The shares of the first residuals that remain, in exact arithmetic.
+        self._primal_left = self._dual_left = 1.0
         self.iterations = 0
         self.bound = -math.inf
         self.best: Candidate | None = None
         self.reason = ""
 
     def run(self) -> Status:
-        # Leaving the cones by rounding shows as a NaN, and is caught as a stall.
+        # Rounding that leaves a cone shows as a NaN, which ends the solve as a stall.
         with np.errstate(all="ignore"):
             try:
-                status = self._attempts()
+                status = self._follow_path()
+            except LinAlgError as error:
+                status, self.reason = Status.FAILED, f"rounding broke it ({str(error).lower()})"
             except KeyboardInterrupt:
                 status = Status.INTERRUPTED
-            if self._point and status not in (Status.OPTIMAL, Status.INFEASIBLE):
+            if status == Status.FAILED and self._is_within(_NEAR_ENOUGH):
+                return Status.OPTIMAL
+            if status not in (Status.OPTIMAL, Status.INFEASIBLE):
                 self.bound = max(self.bound, Multipliers(self._form, self._point).bound()[0])
         return status
 
-    def _attempts(self) -> Status:
-        """A stall most often means that the solution was beyond the start, so try a larger one."""
-        for boldness in _BOLDNESS:
-            try:
-                status = self._follow_path(starting_point(self._form, boldness))
-            except LinAlgError as error:
-                status, self.reason = Status.FAILED, str(error)
-            if status != Status.FAILED:
-                return status
-            if self.best and self.best.error <= 5 * self._settings.tolerance:
-                return Status.OPTIMAL
-        return Status.FAILED
-
-    def _follow_path(self, start: Start) -> Status:
-        form, settings, point = self._form, self._settings, start.point
-        # The shares of the first residuals that remain.
-        primal_left = dual_left = 1.0
-        history = []
+    def _follow_path(self) -> Status:
+        form, settings, history = self._form, self._settings, []
         while True:
-            self._point = point
-            matrix, gap = point.matrix, point.gap
-            value = form.value(matrix, point.xi)
-            terms = np.abs(form.objective * matrix).sum() + np.abs(form.cost) @ np.abs(point.xi)
-            size = max(abs(value), 1e-3 * terms, 1e-4 * start.least_cost)
+            point = self._point
+            value = form.value(point.matrix, point.xi)
+            size = self._size(value)
             if settings.tee:
-                self._log(value, gap / size, primal_left, dual_left)
-            if gap <= 5 * settings.tolerance * size:
-                self._check(point, start, value, size, dual_left)
-                if self.best and self.best.error <= settings.tolerance:
+                self._log(value, point.gap / size)
+            if point.gap <= _NEAR_ENOUGH * settings.tolerance * size:
+                self._check(value, size)
+                if self._is_within(1):
                     return Status.OPTIMAL
-            if primal_left > 1e-12 and self._looks_infeasible(point, value, start):
+            if self._homogeneous and proves_infeasible(form, point, self._start):
                 return Status.INFEASIBLE
             if time.monotonic() >= settings.deadline:
                 return Status.TIME_LIMIT
-            history.append((gap, max(primal_left, 1e-16), max(dual_left, 1e-16)))
             if self.iterations >= settings.max_iterations:
                 self.reason = f"it reached its limit of {settings.max_iterations} iterations"
                 return Status.FAILED
+            history.append((point.gap, max(self._primal_left, self._dual_left, 1e-16)))
             if _has_stalled(history):
                 self.reason = "its steps made no more progress"
                 return Status.FAILED
-            point, primal, dual = self._step(point, start, refine=gap < P["refine"] * size)
-            primal_left, dual_left = primal_left * (1 - primal), dual_left * (1 - dual)
-            self.iterations += 1
+            self._take(self._step(size))
 
-    def _step(self, point: Iterate, start: Start, refine: bool) -> tuple[Iterate, float, float]:
-        """The next iterate, and the lengths of the primal and the dual step to it."""
-        gap, free = point.gap, self._form.free
-        mu = gap / self._degree
-        # A free scalar has no cone to give it curvature; it gets that of a distant bound.
-        damping = 1e-4 * mu / (start.units[free] ** 2 + point.xi[free] ** 2)
-        newton = Newton(self._curvature, self._settings.side, point, damping)
-        scaling = newton.scaling
+    def _size(self, value: float) -> float:
+        """What the gap is relative to: the objective, unless that cancels or vanishes."""
+        form, point = self._form, self._point
+        terms = np.abs(form.objective * point.matrix).sum() + np.abs(form.cost) @ np.abs(point.xi)
+        return max(abs(value), 1e-3 * terms, 1e-4 * self._start.least_cost)
 
-        direction = newton.direction(None, False)
-        # The predictor has Δz = -λ - Δs, so one spectrum gives both its steps.
-        least, greatest = scaling.extremes(direction.primal)
-        primal, dual = _length(least, 1.0), _length(-1 - greatest, 1.0)
-        here = scaling.point
-        predicted = (here + primal * direction.primal) @ (here + dual * direction.dual)
-        centring = min(max(predicted / gap, 0.0), 1.0) ** max(
-            1, P["power"] * min(primal, dual) ** P.get("e", 0)
-        )
-        fraction = P["frac"] + P["top"] * min(primal, dual)
+    def _step(self, size: float) -> Step:
+        point, start, free = self._point, self._start, self._form.free
+        progress = point.gap / start.point.gap
+        # A free scalar has no cone to give it curvature, so it gets that of a bound this far off.
+        distances = np.abs(point.xi[free]) + start.units[free] * min(progress, 1.0) ** 0.5
+        refine = point.gap < 1e-3 * size or not 1e-6 < progress < 1e2
+        newton = Newton(self._curvature, self._sides[0], point, P["damp"] * distances, refine)
+        take = self._homogeneous.step if self._homogeneous else plain_step
+        step = take(newton, self._settings.correctors)
+        if len(self._sides) > 1 and not newton.error < P["err"]:
+            # The two systems lose accuracy on different problems.
+            del self._sides[0]
+            if self._settings.tee:
+                print(f"Turning to the {self._sides[0]} side")
+            return self._step(size)
+        return step
 
-        shift = scaling.shift(centring * mu, direction.primal, direction.dual)
-        direction = newton.direction(shift, refine)
-        primal = _length(scaling.extremes(direction.primal)[0], fraction)
-        dual = _length(scaling.extremes(direction.dual)[0], fraction)
-        for _ in range(P["cor"]):
-            shift = scaling.shift(centring * mu, direction.primal, direction.dual)
-            other = newton.direction(shift, refine)
-            p2 = _length(scaling.extremes(other.primal)[0], fraction)
-            d2 = _length(scaling.extremes(other.dual)[0], fraction)
-            if p2 + d2 < primal + dual:
-                break
-            direction, primal, dual = other, p2, d2
-        following = newton.moved(direction, primal, dual)
-        if not 0 < following.gap < math.inf:
+    def _take(self, step: Step) -> None:
+        if not 0 < step.point.gap < math.inf:
             raise LinAlgError("a step left the cone")
-        return following, primal, dual
+        self._point = step.point
+        self._primal_left *= 1 - step.primal
+        self._dual_left *= 1 - step.dual
+        self.iterations += 1
+        progress = step.point.gap / self._start.point.gap
+        infeasible = max(self._primal_left, self._dual_left) > 1e-3 * min(progress, 1e-3)
+        if infeasible and min(step.primal, step.dual) < P["sw"] and not self._homogeneous:
+            self._homogeneous = Homogeneous()
 
-    def _check(
-        self, point: Iterate, start: Start, value: float, size: float, dual_left: float
-    ) -> None:
-        """Measure an iterate against the problem itself, and keep it if it is the best."""
-        form, matrix = self._form, point.matrix
+    def _check(self, value: float, size: float) -> None:
+        """Measure the iterate against the problem itself, and keep it if it is the best."""
+        form, point, start = self._form, self._point, self._start
         multipliers = Multipliers(form, point)
         bound, factor = multipliers.bound()
-        self.bound = bound = max(self.bound, bound)
-        open_ended = np.isinf(form.upper[form.scalars] - form.lower[form.scalars]).any()
+        self.bound = max(self.bound, bound)
         loose = value - bound > self._settings.tolerance * size
-        if loose and (open_ended or not start.curved) and dual_left < 1e-8:
-            bound, factor = max(bound, multipliers.estimate(point, start)), 1.0
+        if loose and not start.dual_has_interior and self._dual_left < 1e-8:
+            bound, factor = multipliers.estimate(point, start), 1.0
 
-        residual = np.abs(form.measurements(matrix) + form.link(point.xi))
-        sizes = form.measurements.magnitudes(matrix) + 1e-6 * start.units[: len(residual)]
+        residual = np.abs(form.measurements(point.matrix) + form.link(point.xi))
+        sizes = form.measurements.magnitudes(point.matrix) + 1e-6 * start.units[: len(residual)]
         sizes[form.border] += np.abs(form.coupling) @ np.abs(point.xi[form.scalars])
         gap = max(abs(value - bound), residual @ np.abs(multipliers.y))
         error = max(gap / size, (residual / sizes).max())
+        if self._settings.tee:
+            print(
+                "   ",
+                (value - bound) / size,
+                factor,
+                residual @ np.abs(multipliers.y) / size,
+                (residual / sizes).max(),
+                (residual / sizes).argmax(),
+            )
         if error < (self.best.error if self.best else math.inf):
-            self.best = Candidate(point, multipliers, factor, bound, error)
+            self.best = Candidate(point, multipliers, factor, max(bound, self.bound), error)
 
-    def _looks_infeasible(self, point: Iterate, value: float, start: Start) -> bool:
-        """Try for a proof once the dual objective has overtaken the primal."""
-        form = self._form
-        fixed = ~form.movable
-        pull = form.cost - form.link_adjoint(point.y) - form.cone_adjoint @ point.z
-        dual = pull[fixed] @ point.xi[fixed] - form.cone_offset @ point.z + form.constant
-        return dual > value and any(
-            Multipliers(form, point, lifted).prove_infeasible(start) for lifted in (False, True)
-        )
+    def _is_within(self, multiple: float) -> bool:
+        return self.best is not None and self.best.error <= multiple * self._settings.tolerance
 
-    def _log(self, value: float, gap: float, primal_left: float, dual_left: float) -> None:
+    def _log(self, value: float, gap: float) -> None:
         if not self.iterations:
             print(f"{'step':>4} {'objective':>15} {'gap':>9} {'primal':>9} {'dual':>9}")
-        columns = f"{value:15.8e} {gap:9.2e} {primal_left:9.2e} {dual_left:9.2e}"
+        columns = f"{value:15.8e} {gap:9.2e} {self._primal_left:9.2e} {self._dual_left:9.2e}"
         print(f"{self.iterations:4d} {columns}", flush=True)
 
 
-def _length(least: float, fraction: float) -> float:
-    """The step that goes this `fraction` of the way to the boundary, but no further than 1."""
-    return fraction / max(-least, fraction)
-
-
-def _has_stalled(history: list[tuple[float, float, float]]) -> bool:
-    """Whether for some time the residuals have not halved, nor the gap halved or doubled."""
+def _has_stalled(history: list[tuple[float, float]]) -> bool:
+    """Whether for some time neither the gap nor the residuals have halved or doubled."""
     if len(history) <= _PATIENCE:
         return False
-    ratios = [now / then for now, then in zip(history[-1], history[-1 - _PATIENCE], strict=True)]
-    return all(0.5 < ratio < 2 for ratio in ratios)
+    pairs = zip(history[-1], history[-1 - _PATIENCE], strict=True)
+    return all(0.5 < now / then < 2 for now, then in pairs)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,15 +36,32 @@ class Direction:
     primal: Floats
     dual: Floats
 
+    def plus(self, factor: float, other: Direction) -> Direction:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Direction(*(mine + factor * theirs for mine, theirs in pairs))
+
 
 class Newton:
-    """The linearisation at one iterate, factored once for all its directions."""
+    """The linearisation at one iterate, factored once for all its directions.
+
+    Attributes:
+        mu: The mean complementarity.
+        error: The error of the last refined direction, as a share of the duality gap.
+    """
 
     def __init__(
-        self, curvature: SingleRows | CoupledRows, side: str, point: Iterate, damping: Floats
+        self,
+        curvature: SingleRows | CoupledRows,
+        side: str,
+        point: Iterate,
+        distances: Floats,
+        refine: bool,
     ) -> None:
+        """The free scalars are damped as if they had bounds at these `distances`."""
         form, basis = curvature.form, point.lifted.basis
-        self._form, self._point, self._damping = form, point, damping
+        self._form, self.point, self._refine = form, point, refine
+        self.mu, self.error = point.gap / form.degree, 0.0
+        damping = self._damping = self.mu / distances**2
         self.scaling = Scaling(form, point)
         rows = self._rows = form.measurements.in_basis(basis)
         curvature.factor(self.scaling, damping)
@@ -55,7 +73,7 @@ class Newton:
         here = self.scaling.point[self.scaling.lifted].reshape(basis.shape)
         self._on_rows = -(rows(here) + form.link(point.xi))
 
-    def direction(self, shift: Floats | None, refine: bool) -> Direction:
+    def direction(self, shift: Floats | None, refine: bool = True) -> Direction:
         """The direction with `Δs + Δz = shift - λ`. No shift gives the predictor."""
         form, scaling = self._form, self.scaling
         on_matrix, on_xi, total = self._on_matrix, self._on_xi, -scaling.point
@@ -64,7 +82,7 @@ class Newton:
             on_xi = on_xi + form.cone_adjoint @ scaling.unscale(shift)
             total += shift
         solution = self._system.solve(on_matrix, on_xi, self._on_rows)
-        if refine:
+        if refine and self._refine:
             solution = self._refined(solution, on_matrix, on_xi)
         matrix, xi, y = solution
         s = form.cone_map @ xi
@@ -75,7 +93,7 @@ class Newton:
         self, solution: tuple[Floats, ...], on_matrix: Floats, on_xi: Floats
     ) -> tuple[Floats, ...]:
         """Iterative refinement, until the error is worth little next to the duality gap."""
-        form, scaling, point = self._form, self.scaling, self._point
+        form, scaling, point = self._form, self.scaling, self.point
         best, least = solution, math.inf
         for _ in range(_REFINEMENTS):
             matrix, xi, y = solution
@@ -98,11 +116,12 @@ class Newton:
                 break
             correction = self._system.solve(*residuals)
             solution = tuple(a + b for a, b in zip(solution, correction, strict=True))
+        self.error = least / point.gap
         return best
 
     def moved(self, direction: Direction, primal: float, dual: float) -> Iterate:
         """The iterate after steps of these lengths."""
-        point, scaling, at = self._point, self.scaling, self.scaling.lifted
+        point, scaling, at = self.point, self.scaling, self.scaling.lifted
         here = scaling.point[at]
         return Iterate(
             point.lifted.moved_to(
@@ -112,4 +131,27 @@ class Newton:
             point.s + primal * direction.s,
             point.y + dual * direction.y,
             point.z + dual * scaling.unscale(direction.dual),
+        )
+
+    @cached_property
+    def _dual_residuals(self) -> tuple[Floats, Floats, float]:
+        """Those of `ξ` and of `Y`, and what all residuals add to the gap between the objectives."""
+        form, point, here = self._form, self.point, self.scaling.point[self.scaling.lifted]
+        on_xi = -(self._on_xi + form.cone_adjoint @ point.z) * form.movable
+        on_matrix = -self._on_matrix.ravel() - here
+        return on_xi, on_matrix, on_xi @ point.xi + on_matrix @ here - point.y @ self._on_rows
+
+    def objective_gap(self) -> float:
+        """The primal less the dual objective, written so that the two do not cancel."""
+        return self.point.gap + self._dual_residuals[2]
+
+    def gap_change(self, direction: Direction, share: float) -> float:
+        """Its change along a direction that removes this share of the residuals."""
+        on_xi, on_matrix, excess = self._dual_residuals
+        return float(
+            self.scaling.point @ (direction.primal + direction.dual)
+            + on_xi @ direction.xi
+            + on_matrix @ direction.primal[self.scaling.lifted]
+            - direction.y @ self._on_rows
+            - share * excess
         )

@@ -11,8 +11,7 @@ from pyomo_stepcvx._core.solution import Duals, LiftDuals, Solution, Status
 
 def optimal_solution(translation: Translation, best: Candidate) -> Solution:
     form, lift = translation.form, translation.lift
-    matrix = best.point.matrix
-    matrix /= matrix[0, 0]
+    matrix = best.point.matrix / best.point.matrix[0, 0]
     point = np.empty(translation.program.width)
     point[lift.columns] = lift.basis @ matrix[0]
     scalars = best.point.xi[form.scalars]

@@ -1,6 +1,7 @@
 """An iterate, and the Nesterov-Todd scaling of all its cones together."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,12 +26,12 @@ class Iterate:
     y: Floats
     z: Floats
 
-    @property
+    @cached_property
     def matrix(self) -> Floats:
         root = self.lifted.root
         return root @ root.T
 
-    @property
+    @cached_property
     def gap(self) -> float:
         """`<Y, Z> + s'z`, which is the duality gap once the equations hold."""
         return float(self.s @ self.z + self.lifted.spectrum @ self.lifted.spectrum)

@@ -103,3 +103,14 @@ class Shape:
     @property
     def cheaper_side(self) -> str:
         return min(SIDES, key=self.seconds)
+
+    @property
+    def affordable_sides(self) -> tuple[str, ...]:
+        """The cheaper side, and the other if the last few iterations could be spent on it."""
+        first, second = sorted(SIDES, key=self.seconds)
+        affordable = self.seconds(second) < 0.2 + 10 * self.seconds(first)
+        return (first, second) if affordable and self.memory(second) < 2**29 else (first,)
+
+    def correctors(self, side: str) -> int:
+        """How many are worth trying: each saves about a tenth of the iterations."""
+        return 1 if self.seconds(side) < 2e-3 else 3

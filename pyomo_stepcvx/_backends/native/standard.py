@@ -112,6 +112,11 @@ class StandardForm:
         parts += [np.eye(f.size + 1).repeat(f.members.shape[1]) for f in self.families]
         return np.concatenate([*parts, np.eye(len(self.objective)).ravel()])
 
+    @cached_property
+    def degree(self) -> float:
+        """The sum of the orders of the cones."""
+        return float(self.identity.sum())
+
     def link(self, xi: Floats) -> Floats:
         """`F v - t`."""
         rows = -xi[: self.border.stop]

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_stepcvx._backends.native.cones import LiftedMatrix
-from pyomo_stepcvx._backends.native.dense import diagonal, eigenpairs, row_dots
+from pyomo_stepcvx._backends.native.dense import Cholesky, diagonal, eigenpairs, row_dots
 from pyomo_stepcvx._backends.native.scaling import Iterate
 from pyomo_stepcvx._backends.native.standard import StandardForm
 from pyomo_stepcvx._core.functions import Floats
 
-P = dict(spread=1.0, mu=1.0, z=0.5, x=1.0)
+P = dict(spread=10.0, mu=1.0, z=1, x=0.5, pw=1, g=0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,71 +24,90 @@ class Start:
         units: A natural size for each row and scalar of `ξ`.
         metric: The inverse of the first `Y`, without its row and column 0.
         least_cost: The smallest change in the objective that one natural unit can make.
-        curved: Whether the objective grows in every direction of `u`.
+        dual_has_interior: Whether that is certain: the objective grows in every direction of
+            `u`, and every scalar has two bounds.
     """
 
     point: Iterate
     units: Floats
     metric: Floats
     least_cost: float
-    curved: bool
+    dual_has_interior: bool
 
 
-def starting_point(form: StandardForm, boldness: float = 1.0) -> Start:
-    """A start that aims to be larger than the solution, and more so the greater `boldness` is."""
+def starting_point(form: StandardForm) -> Start:
+    """A start that aims to be somewhat larger than the solution.
+
+    Every optimal `U` lies under a multiple of `C⁻¹`, so that is the shape of the first.
+    """
     size = len(form.objective)
-    metric, axes = _shape(form, boldness)
+    curved = _is_definite(form.objective[1:, 1:])
+    metric = form.objective[1:, 1:] if curved else _completed(form)
     root = np.eye(size)
-    root[1:, 1:] = axes
-    xi, units = _unknowns(form, root)
+    if size > 1:
+        root[1:, 1:] = Cholesky(metric).inverse_factor().T
+    share = _literal_share(form)
+    spread = _spread(form, root, share)
+    root[1:, 1:] *= math.sqrt(spread)
+    xi, units = _unknowns(form, root, share)
     s = form.cone_map @ xi + form.cone_offset
 
     scaled = root.T @ form.objective @ root
     prices = np.abs(form.cost * form.movable)[: len(units)] * units
-    curvatures = eigenpairs(scaled[1:, 1:])[0] if size > 1 else np.ones(0)
-    costs = np.concatenate([curvatures, np.abs(scaled[0, 1:]), prices])
-    largest = costs.max(initial=0.0) or 1.0
-    mu = P["mu"] * boldness * largest
+    costs = np.concatenate([scaled.diagonal(), np.abs(scaled[0]), prices])
+    largest = costs.max() or 1.0
+    mu = P["mu"] * largest
 
     z = np.zeros(len(s))
-    z[form.orthant] = mu / s[form.orthant]
     on_diagonal = np.flatnonzero(form.identity[: len(s)])
     z[on_diagonal] = mu / s[on_diagonal]
     lifted = LiftedMatrix(root / mu**0.25, np.full(size, mu**0.5))
-    return Start(
-        Iterate(lifted, xi, s, np.zeros(form.border.stop), z),
-        units,
-        metric,
-        float(costs[costs > 1e-15 * largest].min(initial=largest)) / boldness,
-        _is_definite(form.objective[1:, 1:]),
-    )
+    point = Iterate(lifted, xi, s, np.zeros(form.border.stop), z)
+    least_cost = float(costs[costs > 1e-15 * largest].min(initial=largest))
+    boxed = bool(np.isfinite(form.upper[form.scalars] - form.lower[form.scalars]).all())
+    return Start(point, units, metric / spread, least_cost, curved and boxed)
 
 
-def _shape(form: StandardForm, boldness: float) -> tuple[Floats, Floats]:
-    """The inverse of the first `U`, and a square root of `U`.
-
-    It whitens the lifted rows: in every direction, `u` reaches about as far as it takes to change
-    their signs. Directions that they leave out take their size from the objective.
-    """
-    vectors, curvature = form.measurements.vectors, form.objective[1:, 1:]
-    if not len(curvature):
-        return curvature, curvature
-    slopes = vectors[:, 1:]
-    metric = slopes.T @ slopes
-    metric /= (vectors[:, 0] @ vectors[:, 0]) + 1e-6 * metric.trace() or 1.0
-    seen = metric.diagonal() > 0
-    ratios = metric.diagonal()[seen] / np.maximum(curvature.diagonal()[seen], 1e-300)
-    finite = np.sort(ratios[ratios < 1e100])
-    if len(finite):
-        metric += 1e-2 * finite[len(finite) // 2] * curvature
-    diagonal(metric)[:] += 1e-8 * metric.diagonal() + (metric.diagonal() <= 0)
-    metric /= P["spread"] * boldness
-    lengths = np.sqrt(metric.diagonal())
-    values, vectors = eigenpairs(metric / lengths / lengths[:, None])
-    return metric, vectors / np.sqrt(np.abs(values)) / lengths[:, None]
+def _completed(form: StandardForm) -> Floats:
+    """A definite stand-in for a singular `C`: where that is flat, the rows give the shape."""
+    curvature, slopes = form.objective[1:, 1:], form.measurements.vectors[:, 1:]
+    rows = slopes.T @ slopes
+    diagonal(rows)[:] += 1e-4 * rows.diagonal() + (rows.diagonal() <= 0)
+    ratios = curvature.diagonal() / rows.diagonal()
+    ratios = ratios[ratios > 1e-14 * ratios.max()]
+    metric = curvature + rows * (0.1 * np.median(ratios) if len(ratios) else 1.0)
+    diagonal(metric)[:] *= 1 + 1e-8
+    return metric
 
 
-def _unknowns(form: StandardForm, root: Floats) -> tuple[Floats, Floats]:
+def _literal_share(form: StandardForm) -> float:
+    """A value for the indicators that their budgets allow."""
+    totals = form.coupling.sum(axis=1)
+    budgets = (form.coupling >= 0).all(axis=1) & (totals > 0) & (form.upper[form.border] > 0)
+    if not P["z"]:
+        return 0.5
+    return float((P["z"] * form.upper[form.border][budgets] / totals[budgets]).min(initial=0.5))
+
+
+def _spread(form: StandardForm, root: Floats, share: float) -> float:
+    """The multiple of `root root'` that reaches the rows, the sides and the objective's minimum."""
+    rows = form.measurements.in_basis(root)
+    reach = row_dots(rows.slopes[:, 1:], rows.slopes[:, 1:])
+    level = rows.slopes[:, 0].copy()
+    count = rows.square_count
+    level[count:] = np.clip(0, form.lower[rows.linear][count:], form.upper[rows.linear][count:])
+    level[form.border.start - rows.linear.start :] *= ~form.coupling[
+        : rows.linear.stop - form.border.start
+    ].any(axis=1)
+    distances = level**2 / np.where(reach > 0, reach, np.inf)
+    to_rows = np.sort(distances[:count])[count // 2] if count else 0.0
+    price = np.abs(form.cost).max()
+    to_rows = max(P["spread"] * to_rows / (2 * share) ** P["pw"], math.sqrt(to_rows * price))
+    pull = form.objective[0, 1:] @ root[1:, 1:]
+    return float(max(to_rows, distances[count:].max(), pull @ pull) or price or 1.0)
+
+
+def _unknowns(form: StandardForm, root: Floats, share: float) -> tuple[Floats, Floats]:
     """A `ξ` well inside the small cones, whose matrices are diagonal there, and its units."""
     rows, scalars = form.measurements.in_basis(root), form.scalars
     lengths = np.sqrt(row_dots(rows.vectors, rows.vectors))
@@ -112,6 +132,7 @@ def _unknowns(form: StandardForm, root: Floats) -> tuple[Floats, Floats]:
     units[units == 0] = 1
 
     margin = np.minimum(units, width / 2)
+    margin[scalars][form.indicator] *= 2 * share
     lower, upper = lower + margin, upper - margin
     xi = np.zeros(len(form.cost))
     xi[scalars] = np.clip(0, lower[scalars], upper[scalars])
@@ -119,7 +140,7 @@ def _unknowns(form: StandardForm, root: Floats) -> tuple[Floats, Floats]:
     xi[: rows.count] = np.clip(values, lower[: rows.count], upper[: rows.count])
     xi[rows.products][form.subset_rows[rows.products]] = 0
     literal = (form.sign < 0) + form.sign * xi[scalars][form.indicator]
-    xi[form.x] = -P["x"] * lengths[rows.squares]
+    xi[form.x] = -P["x"] * lengths[rows.squares] * (2 * share) ** P["g"]
     xi[form.x][form.capped] += np.minimum(form.big_m * literal[form.capped], 0)
     return xi, units
 
