@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_stepcvx._core.functions import Floats, Ints, Quadratic
+from pyomo_stepcvx._core.functions import Affine, Floats, Ints, Quadratic
 from pyomo_stepcvx._core.graph import component_labels, positions_by_label
 
 # Eigenvalues this small, in a matrix with unit diagonal, are rounding error.
@@ -28,7 +28,7 @@ def is_convex(quadratic: Quadratic) -> bool:
 def square_root(quadratic: Quadratic, width: int) -> sp.csr_array:
     """`L` of full row rank with `v'Qv = |L v|²`, for a convex quadratic."""
     alone = ~np.isin(quadratic.rows, quadratic.rows[quadratic.rows != quadratic.columns])
-    values, columns = [np.sqrt(quadratic.values[alone])], [quadratic.rows[alone]]
+    values, columns = [np.sqrt(quadratic.values[alone].clip(0))], [quadratic.rows[alone]]
     lengths = [np.ones(alone.sum(), dtype=int)]
     for members, block in _blocks(quadratic.curved_part(~alone)):
         root = dense_square_root(block)
@@ -40,6 +40,27 @@ def square_root(quadratic: Quadratic, width: int) -> sp.csr_array:
     result = sp.csr_array(entries, (len(starts) - 1, width))
     result.eliminate_zeros()
     return result
+
+
+def is_nonnegative(quadratic: Quadratic) -> bool:
+    """Whether the whole function, affine part included, is a sum of squares."""
+    return is_convex(_homogeneous(quadratic))
+
+
+def as_squares(quadratic: Quadratic, width: int) -> Affine:
+    """The rows whose squares add up to a function that `is_nonnegative`."""
+    root = square_root(_homogeneous(quadratic), width + 1)
+    return Affine(root[:, 1:], root[:, :1].toarray().ravel())
+
+
+def _homogeneous(quadratic: Quadratic) -> Quadratic:
+    """The same function as a pure quadratic form in `(1, v)`."""
+    linear, halves = quadratic.linear_columns + 1, quadratic.linear_values / 2
+    first = np.zeros_like(linear)
+    rows = np.concatenate([quadratic.rows + 1, linear, first, [0]])
+    columns = np.concatenate([quadratic.columns + 1, first, linear, [0]])
+    values = np.concatenate([quadratic.values, halves, halves, [quadratic.constant]])
+    return Quadratic(rows, columns, values).curved_part(values != 0)
 
 
 def dense_square_root(matrix: Floats) -> Floats:

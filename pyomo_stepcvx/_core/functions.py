@@ -106,6 +106,10 @@ class Affine:
         terms = data * np.where(data > 0, upper[columns], lower[columns])
         return np.bincount(entry_rows(self.matrix), terms, len(self)) + self.offset
 
+    def smallest(self, lower: Floats, upper: Floats) -> Floats:
+        """The smallest value of each row over the box; `-inf` where there is none."""
+        return self.largest(upper, lower)
+
     def magnitude(self, v: Floats) -> Floats:
         """The size of each row's terms at `v`, against which its rounding error is measured."""
         return abs(self.matrix) @ np.abs(v) + np.abs(self.offset)
@@ -135,6 +139,18 @@ class Quadratic:
         entries.eliminate_zeros()
         used = np.flatnonzero(linear)
         return Quadratic(entries.row, entries.col, entries.data, used, linear[used], constant)
+
+    @staticmethod
+    def of_affine(columns: Ints, values: Floats, constant: float = 0.0) -> Quadratic:
+        return Quadratic(linear_columns=columns, linear_values=values, constant=constant)
+
+    @staticmethod
+    def of_matrix(columns: Ints, matrix: Floats) -> Quadratic:
+        """`(1, w)' matrix (1, w)` for `w = v[columns]` and a symmetric `matrix`."""
+        first, second = np.nonzero(matrix[1:, 1:])
+        used = np.flatnonzero(matrix[0, 1:])
+        curved = (columns[first], columns[second], matrix[first + 1, second + 1])
+        return Quadratic(*curved, columns[used], 2 * matrix[0, used + 1], float(matrix[0, 0]))
 
     @property
     def is_linear(self) -> bool:
@@ -194,11 +210,7 @@ class Quadratic:
         return Quadratic(self.rows[entries], self.columns[entries], self.values[entries])
 
     def affine_part(self) -> Quadratic:
-        return Quadratic(
-            linear_columns=self.linear_columns,
-            linear_values=self.linear_values,
-            constant=self.constant,
-        )
+        return Quadratic.of_affine(self.linear_columns, self.linear_values, self.constant)
 
     def after(self, inner: Affine) -> Quadratic:
         """This function of `y`, where `v = inner(y)`."""

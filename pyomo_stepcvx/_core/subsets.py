@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -77,7 +77,14 @@ def violations(lift: Lift, subsets: Ints, products: Floats, x: Floats, literals:
 
 
 def most_violated_subsets(
-    lift: Lift, side: Bools, size: int, matrix: Floats, point: Floats, most: int, tolerance: float
+    lift: Lift,
+    side: Bools,
+    size: int,
+    matrix: Floats,
+    point: Floats,
+    most: int,
+    tolerance: float,
+    each_chunk: Callable[[], None] = lambda: None,
 ) -> Ints:
     """At most `most` subsets of `size` rows, not yet in `lift`, that the solution violates."""
     half = lift.factor @ matrix
@@ -88,6 +95,7 @@ def most_violated_subsets(
     present = {tuple(s) for b in lift.subsets if b.shape[1] == size for s in b.tolist()}
     worst, amounts = np.zeros((0, size), dtype=np.intp), np.zeros(0)
     for chunk in all_subsets(lift, side, size):
+        each_chunk()
         amount = violations(lift, chunk, products, half[:, 0], literals)
         violated = amount > tolerance
         worst, amounts = np.r_[worst, chunk[violated]], np.r_[amounts, amount[violated]]

@@ -1,0 +1,158 @@
+"""The rows of a `StepPenalty` as plain data, read from its keywords."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.core.base.indexed_component import IndexedComponent, normalize_index
+from pyomo.core.base.set import SetData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+
+from pyomo_stepcvx._blocks.base import Arguments, as_tuple, is_keyed, is_listed, keys_of
+from pyomo_stepcvx._blocks.terms import check_number, check_row
+from pyomo_stepcvx._core.functions import Ints, entry_rows
+
+
+@dataclass
+class MatrixRows:
+    """`matrix @ variables + offset`. Entries of `offset` may be Params."""
+
+    matrix: sp.csr_array
+    variables: list[VarData]
+    offset: list[Any]
+
+    def expression(self, row: int) -> Any:
+        span = slice(*self.matrix.indptr[row : row + 2])
+        terms = zip(self.matrix.data[span].tolist(), self.matrix.indices[span], strict=True)
+        monomials = [MonomialTermExpression((a, self.variables[j])) for a, j in terms]
+        return LinearExpression([self.offset[row], *monomials])
+
+
+@dataclass
+class StepRows:
+    """Which rows a block has.
+
+    Attributes:
+        keys: The index of `z`; `[None]` when it is scalar.
+        row_keys: The index of `x`: `keys`, with a position appended where rows share a `z`.
+        owner: For each row, the position in `keys` of its `z`.
+        matrix: The rows, when they were given in the matrix form.
+    """
+
+    keys: list[Any]
+    row_keys: list[Any]
+    owner: Ints
+    matrix: MatrixRows | None = None
+
+
+def read_rows(arguments: Arguments) -> tuple[StepRows, list[Any]]:
+    """The rows, and their expressions unless they are in the matrix form."""
+    if arguments.has("expr") == arguments.has("matrix"):
+        raise arguments.error("give the rows either as expr=, or as matrix= with variables=.")
+    keys = _read_keys(arguments) if arguments.has("over") else None
+    if arguments.has("matrix"):
+        return _read_matrix(arguments, keys), []
+    if arguments.has("variables") or arguments.has("offset"):
+        raise arguments.error("variables= and offset= belong to matrix=. Leave them out.")
+    if keys is None:
+        given = arguments.whole("expr")
+        keys = [normalize_index(key) if key is not None else None for key in keys_of(given)]
+        entries = [given[key] for key in keys_of(given)] if keys != [None] else [given]
+    else:
+        entries = arguments.each("expr", keys)
+    return _read_expressions(arguments, keys, entries)
+
+
+def _read_keys(arguments: Arguments) -> list[Any]:
+    over = arguments.whole("over", split_components=True)
+    if isinstance(over, SetData | range):
+        return list(over)
+    if not hasattr(over, "__iter__") or isinstance(over, str):
+        raise arguments.error(f"over must be a set or a sequence of indices, not {over!r}.")
+    listed = over.tolist() if hasattr(over, "tolist") else list(over)
+    keys = [normalize_index(key) for key in (sorted(over) if isinstance(over, set) else listed)]
+    if len(set(keys)) < len(keys):
+        raise arguments.error("over lists an index twice. Give each row its own.")
+    return keys
+
+
+def _read_expressions(
+    arguments: Arguments, keys: list[Any], entries: Sequence[Any]
+) -> tuple[StepRows, list[Any]]:
+    joint = any(map(is_listed, entries))
+    row_keys, owner, expressions = [], [], []
+    for position, (key, entry) in enumerate(zip(keys, entries, strict=True)):
+        if entry is IndexedComponent.Skip:
+            continue
+        for member, row in enumerate(entry if is_listed(entry) else [entry]):
+            row_key = normalize_index((*as_tuple(key), member)) if joint else key
+            check_row(row, partial(name_row, f"{arguments.owner}: expr", row_key))
+            row_keys.append(row_key)
+            owner.append(position)
+            expressions.append(row)
+    return StepRows(keys, row_keys, np.array(owner, dtype=np.intp)), expressions
+
+
+def name_row(owner: str, key: Any) -> str:
+    return owner if key is None else f"{owner}, row {key!r},"
+
+
+def _read_matrix(arguments: Arguments, keys: list[Any] | None) -> StepRows:
+    variables = arguments.whole("variables")
+    if is_keyed(variables):
+        variables = [variables[key] for key in keys_of(variables)]
+    elif isinstance(variables, VarData):
+        variables = [variables]
+    if not is_listed(variables) or not all(isinstance(v, VarData) for v in variables):
+        raise arguments.error("matrix= needs variables=: an indexed Var, or a list of variables.")
+    matrix = _as_sparse(arguments, len(variables))
+    count, width = matrix.shape
+    if width != len(variables):
+        raise arguments.error(
+            f"matrix has {width} columns, but there are {len(variables)} variables. "
+            "Give one column for each."
+        )
+    keys = list(range(count)) if keys is None else keys
+    if count != len(keys):
+        raise arguments.error(
+            f"matrix has {count} rows, but over has {len(keys)} members. Give one row for each."
+        )
+    if not np.isfinite(matrix.data).all():
+        key = keys[entry_rows(matrix)[~np.isfinite(matrix.data)][0]]
+        raise arguments.error(
+            f"row {key!r} of matrix has NaN or infinite data. Remove or fill in those values."
+        )
+    offset = numbers(arguments, "offset", keys) if arguments.has("offset") else [0.0] * count
+    return StepRows(keys, keys, np.arange(count), MatrixRows(matrix, list(variables), offset))
+
+
+def _as_sparse(arguments: Arguments, width: int) -> sp.csr_array:
+    given = arguments.whole("matrix")
+    try:
+        if not sp.issparse(given):
+            given = np.asarray(given, dtype=float)
+            given = given.reshape(0, width) if given.shape == (0,) else given
+    except (TypeError, ValueError) as error:
+        raise arguments.error(
+            "matrix must be a rectangular table of numbers. For Params, use expr= instead."
+        ) from error
+    if given.ndim != 2:
+        raise arguments.error(f"matrix must have two axes, but its shape is {given.shape}.")
+    matrix = sp.csr_array(given, dtype=float, copy=True)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def numbers(arguments: Arguments, keyword: str, keys: Sequence[Any], **options: Any) -> list[Any]:
+    """A finite number, or a Param, for each key."""
+    checked: dict[int, Any] = {}
+    entries = arguments.each(keyword, keys, **options)
+    for key, entry in zip(keys, entries, strict=True):
+        if id(entry) not in checked:
+            where = partial(name_row, f"{arguments.owner}: {keyword}", key)
+            checked[id(entry)] = check_number(entry, where)
+    return [checked[id(entry)] for entry in entries]
