@@ -1,0 +1,63 @@
+"""Directions in which a lift has nothing to push against."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import linprog
+
+from pyomo_stepcvx._core.convexity import FLAT
+from pyomo_stepcvx._core.functions import Bools, Floats
+from pyomo_stepcvx._core.lift import Lift
+
+_MOVES = 1e-7
+
+
+def flat_parts(lift: Lift) -> tuple[Bools, Bools]:
+    """The rows that a flat direction changes, and the variables that it moves to do so.
+
+    Along a direction `d` that costs nothing in any form and meets no bound, `W` can grow by any
+    multiple of `d d'`. Then so can `X` for each row that `d` changes, and its cone says nothing.
+    """
+    directions = _unbounded(lift.limits[:, 1:], _costless(lift.forms, lift.size - 1))
+    rows, variables = np.zeros(len(lift.factor), bool), np.zeros(len(lift.columns), bool)
+    if directions.shape[1] and len(rows):
+        slopes = lift.factor[:, 1:]
+        change = slopes @ directions
+        rows = np.linalg.norm(change, axis=1) > _MOVES * np.linalg.norm(slopes, axis=1)
+    if rows.any():
+        acting = directions @ scipy.linalg.orth(change[rows].T @ change[rows])
+        basis = lift.basis[:, 1:]
+        variables = np.linalg.norm(basis @ acting, axis=1) > _MOVES * np.linalg.norm(basis, axis=1)
+    return rows, variables
+
+
+def _costless(forms: Mapping[int, Floats], size: int) -> Floats:
+    """An orthonormal basis of the directions that no form curves."""
+    total = np.zeros((size, size))
+    for form in forms.values():
+        if (largest := form.diagonal()[1:].max(initial=0.0)) > 0:
+            total += form[1:, 1:] / largest
+    diagonal = total.diagonal()
+    if np.count_nonzero(total) == np.count_nonzero(diagonal):
+        return np.eye(size)[:, diagonal <= FLAT * 1e-3]
+    eigenvalues, vectors = np.linalg.eigh(total)
+    return vectors[:, eigenvalues <= FLAT * 1e-3 * size]
+
+
+def _unbounded(limits: Floats, directions: Floats) -> Floats:
+    """The span of those combinations of `directions` along which no limit decreases."""
+    if not directions.shape[1] or not len(limits):
+        return directions
+    change = (limits / np.linalg.norm(limits, axis=1)[:, None]) @ directions
+    change[np.abs(change) < _MOVES] = 0
+    count, size = change.shape
+    # Maximise the number of limits that grow; those that cannot must stay constant.
+    growth = linprog(
+        np.r_[np.zeros(size), -np.ones(count)],
+        A_ub=np.c_[-change, np.eye(count)],
+        b_ub=np.zeros(count),
+        bounds=[(None, None)] * size + [(0, 1)] * count,
+    )
+    constant = change[growth.x[size:] < 0.5] if growth.success else change
+    return directions @ scipy.linalg.null_space(constant, _MOVES) if constant.any() else directions
