@@ -1,0 +1,169 @@
+"""Feasible points from relaxations: rounding, Gaussian sampling and diving, each then swapped.
+
+Work is budgeted in evaluations, not in seconds, so the same seed gives the same points unless the
+time limit cuts the search short.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from pyomo_stepcvx._backends.choice import run
+from pyomo_stepcvx._backends.options import Options
+from pyomo_stepcvx._backends.watch import Watch
+from pyomo_stepcvx._core.formulation import strengthen
+from pyomo_stepcvx._core.functions import Floats
+from pyomo_stepcvx._core.presolve import presolve
+from pyomo_stepcvx._core.program import Program
+from pyomo_stepcvx._core.solution import Status
+from pyomo_stepcvx._search.completion import Candidate, LeastDistance, complete, with_fixed
+from pyomo_stepcvx._search.patterns import Patterns
+from pyomo_stepcvx._search.rounds import Relaxed
+from pyomo_stepcvx._search.swaps import improve
+
+# A general solver's evaluation counts as this many of the quick kind.
+_SOLVER_COST = 25
+_SOFTNESS = 0.02
+
+
+class PointSearch:
+    """Proposes candidates for `program`. They are feasible only once they have been verified."""
+
+    def __init__(self, program: Program, seed: int) -> None:
+        self._program, self._patterns = program, Patterns(program)
+        self._random = np.random.default_rng(seed)
+        self._quick = LeastDistance(program) if LeastDistance.applies(program) else None
+        self._seen: dict[int, Candidate | None] = {}
+        self._watch, self._effort = Watch(Options()), 0
+
+    def sample(self, relaxed: Relaxed, effort: int, watch: Watch) -> Iterator[Candidate]:
+        """Round the relaxed point, then points drawn from `N(w, W - w w')`."""
+        self._watch, self._effort = watch, effort
+        count = effort // (8 if self._quick else 4 * _SOLVER_COST)
+        yield from self._descend(self._rounded_samples(relaxed, count))
+
+    def dive(
+        self, relaxed: Relaxed, solver: str, solves: int, effort: int, watch: Watch
+    ) -> Iterator[Candidate]:
+        """Release the rows with the largest literals, solve again, and repeat."""
+        self._watch, self._effort = watch, effort
+        yield from self._descend(list(self._dive(relaxed, solver, solves))[::-1])
+
+    def _descend(self, proposed: Iterable[Floats]) -> Iterator[Candidate]:
+        """Evaluate the patterns, and improve the best of them while the effort lasts."""
+        starts, rejected = [], []
+        for pattern in proposed:
+            if not self._may_continue():
+                break
+            if self._patterns.is_allowed(pattern):
+                found = self._evaluate(pattern)
+                starts += [found] if found else []
+                rejected += [] if found else [pattern]
+        ranked: Iterable[Candidate] = sorted(dict.fromkeys(starts), key=lambda c: c.objective)
+        for start in ranked or self._made_feasible(rejected):
+            yield start
+            yield improve(self._program, self._patterns, self._evaluate, start, self._may_continue)
+            if not self._may_continue():
+                return
+
+    def _made_feasible(self, patterns: list[Floats]) -> Iterator[Candidate]:
+        """Candidates from patterns that have none."""
+        program = self._program
+        if patterns and (program.integer & ~self._patterns.switch).any():
+            # The other integers were only rounded; let a solver choose them.
+            options = Options(time_limit=min(self._watch.remaining / 4, 10.0), gap=1e-2)
+            if found := complete(program, patterns[0], self._patterns.switch, options):
+                yield found
+        elif self._quick and len(program.steps) <= 1000:
+            soft = LeastDistance(program, _SOFTNESS)
+
+            def evaluate(pattern: Floats) -> Candidate | None:
+                self._effort -= 2
+                return soft(pattern)
+
+            for pattern in patterns:
+                if self._may_continue() and (start := evaluate(pattern)):
+                    end = improve(program, self._patterns, evaluate, start, self._may_continue)
+                    if found := self._evaluate(end.point):
+                        yield found
+
+    def _may_continue(self) -> bool:
+        return self._effort > 0 and not self._watch.should_stop
+
+    def _evaluate(self, pattern: Floats) -> Candidate | None:
+        program = self._program
+        key = hash(pattern[program.integer].astype(np.int64).tobytes())
+        if key not in self._seen:
+            if len(self._seen) * program.width > 5e6:
+                self._seen.clear()
+            self._effort -= 1 if self._quick else _SOLVER_COST
+            if self._quick:
+                self._seen[key] = self._quick(pattern)
+            else:
+                options = Options(time_limit=self._watch.remaining)
+                self._seen[key] = complete(program, pattern, program.integer, options)
+        return self._seen[key]
+
+    def _released(self, point: Floats) -> Floats:
+        """How far each switch is towards releasing its rows; 0 for other variables."""
+        return self._patterns.switch * (1 - np.abs(point - self._patterns.releasing))
+
+    def _rounded(self, point: Floats, relaxed_point: Floats) -> Iterator[Floats]:
+        """A relaxed `w` shrinks and so violates too many rows; its `z` says how many to keep."""
+        count = self._released(relaxed_point)[self._patterns.one_sided].sum()
+        yield self._patterns.nearest(point, round(count))
+        yield self._patterns.nearest(point)
+
+    def _rounded_samples(self, relaxed: Relaxed, count: int) -> Iterator[Floats]:
+        assert relaxed.solution.point is not None
+        centre = relaxed.solution.point[: self._program.width]
+        patterns, lifts = self._patterns, relaxed.formulation.program.lifts
+        yield from self._rounded(centre, centre)
+        yield patterns.repaired(centre.round(), centre)
+        roots = []
+        for lift, matrix in zip(lifts, relaxed.solution.matrices, strict=True):
+            eigenvalues, vectors = np.linalg.eigh(matrix - np.outer(matrix[0], matrix[0]))
+            roots.append(lift.basis @ (vectors * np.sqrt(eigenvalues.clip(0))))
+        for _ in range(count):
+            point = centre.copy()
+            if not lifts:
+                drawn = self._random.random(len(centre)) < centre
+                yield patterns.repaired(np.where(patterns.switch, drawn, centre.round()), centre)
+                continue
+            # The spread of a relaxation is often wider than that of good points.
+            width = self._random.uniform(0.1, 1.0)
+            for lift, root in zip(lifts, roots, strict=True):
+                point[lift.columns] += width * root @ self._random.standard_normal(lift.size)
+            point[self._program.integer] = centre[self._program.integer]
+            yield from self._rounded(point, centre)
+
+    def _dive(self, relaxed: Relaxed, solver: str, solves: int) -> Iterator[Floats]:
+        assert relaxed.solution.point is not None
+        program, point = self._program, relaxed.solution.point[: self._program.width]
+        fixed, values = np.zeros(program.width, dtype=bool), self._patterns.releasing.copy()
+        for remaining in range(solves, 0, -1):
+            released = self._released(point) * ~fixed
+            if released.sum() < 0.5 or self._watch.should_stop:
+                return
+            count = math.ceil((released.sum() - 1e-2) / remaining)
+            batch = np.argsort(-released, kind="stable")[:count]
+            fixed[batch] = True
+            if (found := self._relax(with_fixed(program, values, fixed), solver)) is None:
+                values[batch] = 1 - values[batch]
+                if (found := self._relax(with_fixed(program, values, fixed), solver)) is None:
+                    return
+            point = found
+            yield from self._rounded(point, point)
+
+    def _relax(self, program: Program, solver: str) -> Floats | None:
+        if (reduction := presolve(program)) is None:
+            return None
+        relaxation = strengthen(reduction, None, 1, False).program
+        options = Options(time_limit=self._watch.remaining, rough=True)
+        solution = run(relaxation, solver if relaxation.lifts else "auto", options)
+        if solution.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if solution.point is None:
+            return None
+        return reduction.restore(solution.point[: reduction.program.width])

@@ -1,0 +1,40 @@
+"""Solve a formulation with any solver: directly, or through the decomposition."""
+
+from dataclasses import replace
+
+from pyomo_stepcvx._backends.choice import choose, run, takes_lifts
+from pyomo_stepcvx._backends.options import Options
+from pyomo_stepcvx._backends.watch import Watch
+from pyomo_stepcvx._core.decomposition import decompose, decomposed_program
+from pyomo_stepcvx._core.formulation import Formulation
+from pyomo_stepcvx._core.solution import Status
+from pyomo_stepcvx._search.rounds import Relaxed, Report, solve_in_rounds
+
+_SHARE_FOR_THE_LIFT = 0.8
+
+
+def solve_relaxation(
+    formulation: Formulation, solver: str, options: Options, report: Report | None = None
+) -> Relaxed:
+    """A solver without semidefinite cones gets the second-order cone program of §6.2."""
+    if takes_lifts(solver) or not formulation.program.lifts:
+        return solve_in_rounds(formulation, solver, options, report)
+    choose(formulation.exact.relaxed(), solver)
+    watch = Watch(options)
+    for_lift = replace(options, time_limit=_SHARE_FOR_THE_LIFT * options.time_limit, settings={})
+    lifted = solve_in_rounds(formulation, "auto", for_lift, report)
+    dual = lifted.solution
+    if dual.duals is None or dual.status not in (Status.OPTIMAL, Status.TIME_LIMIT):
+        note = f"{solver} was not run: {dual.solver}, solving the lift for F, ended {dual.status}."
+        return replace(lifted, solution=replace(dual, notes=(*dual.notes, note)))
+
+    program = decomposed_program(formulation.exact, decompose(lifted.formulation, dual)).relaxed()
+    solution = run(program, solver, replace(options, time_limit=watch.remaining))
+    note = f"{dual.solver} supplied F from the lift's dual; {solver} solved the decomposition."
+    solution = replace(
+        solution,
+        status=dual.status if solution.status is Status.OPTIMAL else solution.status,
+        matrices=dual.matrices,
+        notes=(*dual.notes, note, *solution.notes),
+    )
+    return replace(lifted, solution=solution)
