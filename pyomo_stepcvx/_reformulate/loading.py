@@ -1,0 +1,79 @@
+"""Put a solution's values on the model."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_stepcvx._core.formulation import Formulation
+from pyomo_stepcvx._core.functions import Floats, Ints, Quadratic
+from pyomo_stepcvx._core.lifting import lifted_columns
+from pyomo_stepcvx._core.presolve import Reduction
+from pyomo_stepcvx._reformulate.reading import Reading
+
+
+class LiftedPoint:
+    """A point of a reduced program, with the spread `W - w w'` that the declared lifts gave it.
+
+    `matrices` are those of the lifts in `formulation`. Without them there is no spread.
+    """
+
+    def __init__(
+        self,
+        reading: Reading,
+        reduction: Reduction,
+        point: Floats,
+        formulation: Formulation | None = None,
+        matrices: Sequence[Floats] = (),
+    ) -> None:
+        self._reading, self._reduction = reading, reduction
+        self._spreads: dict[int, tuple[Ints, Floats]] = {}
+        excess: dict[int, float] = {}
+        if formulation and reading.lifts:
+            solved = zip(formulation.families, formulation.program.lifts, matrices, strict=True)
+            for family, lift, matrix in solved:
+                block, request = reading.lifts[family.request]
+                spread = lift.basis @ (matrix - np.outer(matrix[0], matrix[0])) @ lift.basis.T
+                self._spreads[id(block)] = (lift.columns, spread)
+                for key, form in request.forms.items():
+                    excess[key] = excess.get(key, 0.0) + self._excess(block, form)
+        program = reading.program
+        restored = reduction.restore(point[: reduction.program.width], excess)
+        self.point = restored.clip(program.lower, program.upper)
+
+    def values(self) -> Iterator[tuple[Any, float]]:
+        """Each variable that is free, with its value."""
+        for variable, level in zip(self._reading.variables, self.point.tolist(), strict=True):
+            if variable is not None and not variable.fixed:
+                yield variable, level
+        for variable, function in self._reading.linearized:
+            yield variable, function(self.point) + self._excess(variable.parent_block(), function)
+
+    def load(self) -> None:
+        StaleFlagManager.mark_all_as_stale()
+        for variable, level in self.values():
+            variable.set_value(level, skip_validation=True)
+        for block, request in self._reading.lifts:
+            if id(block) in self._spreads:
+                reduced, spread = self._spreads[id(block)]
+                columns = self._reduction.kept[reduced]
+            else:
+                program = self._reduction.program
+                steps = np.flatnonzero(np.isin(program.steps.label, request.labels))
+                forms = self._reduction.reduce_forms(request.forms)
+                columns = self._reduction.kept[lifted_columns(program, steps, forms)]
+                spread = np.zeros((len(columns),) * 2)
+            first = np.r_[1.0, self.point[columns]]
+            variables = [self._reading.variables[column] for column in columns]
+            block._store_solution(variables, np.outer(first, first) + np.pad(spread, (1, 0)))
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def _excess(self, block: Any, function: Quadratic) -> float:
+        """By how much the lifted value of `function` is above its value at the point."""
+        if id(block) not in self._spreads:
+            return 0.0
+        columns, spread = self._spreads[id(block)]
+        form = self._reduction.reduce(function)
+        form = form.curved_part(np.isin(form.rows, columns) & np.isin(form.columns, columns))
+        return float(np.vdot(form.dense(columns), spread))

@@ -1,0 +1,171 @@
+"""The blocks that strengthen a model, built apart from it so that a failure leaves no trace."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.common.modeling import unique_component_name
+from pyomo.core import Block, ConstraintList, Objective, Var, quicksum
+from pyomo.gdp.disjunct import DisjunctionData
+
+from pyomo_stepcvx._blocks.copositive_lift import CopositiveLift
+from pyomo_stepcvx._blocks.rank_one_hull import RankOneHull
+from pyomo_stepcvx._blocks.step_penalty import StepPenalty
+from pyomo_stepcvx._core.decomposition import Decomposition
+from pyomo_stepcvx._core.formulation import LiftRequest
+from pyomo_stepcvx._core.functions import Ints, Quadratic, entry_rows
+from pyomo_stepcvx._core.graph import component_labels
+from pyomo_stepcvx._core.lift import OBJECTIVE
+from pyomo_stepcvx._core.lifting import lifted_columns
+from pyomo_stepcvx._core.presolve import Reduction
+from pyomo_stepcvx._reformulate import writing
+from pyomo_stepcvx._reformulate.reading import Reading
+
+
+class Rewriter:
+    """Collects new components on a detached block. Only `attach` edits the model."""
+
+    def __init__(self, model: Any, reading: Reading, reduction: Reduction) -> None:
+        self._model, self._reading, self._reduction = model, reading, reduction
+        self._block = Block(concrete=True)
+        self._block.constraints = ConstraintList()
+        self._undeclared = {
+            label
+            for label in range(len(reading.program.steps))
+            if reading.origin(label)[0].kind != "StepPenalty"
+        }
+        self._lifts: list[tuple[Any, LiftRequest]] = []
+        self._cost: Any = None
+        self._counts: dict[str, int] = {}
+
+    def add_lifts(self, requests: Sequence[LiftRequest]) -> None:
+        """One `CopositiveLift` for each request, and a linearised copy of each quadratic."""
+        program = self._reduction.program
+        owner = np.full(program.width, -1)
+        for place, request in enumerate(requests):
+            steps = self._declare_steps(request.labels)
+            lift = CopositiveLift(step=steps, order=request.order, mixed_signs=request.mixed_signs)
+            self._lifts.append((self._add("lift", lift), request))
+            positions = program.steps.label.searchsorted(request.labels)
+            owner[lifted_columns(program, positions, request.forms)] = place
+        if not requests:
+            return
+        expansion = self._reduction.expansion.matrix
+        lift_of = np.full(self._reading.program.width, -1)
+        np.maximum.at(lift_of, entry_rows(expansion), owner[expansion.indices])
+
+        reading = self._reading
+        signed_objective = reading.sense * reading.objective.expr
+        self._cost = self._linearized(signed_objective, reading.program.objective, lift_of)
+        for function, source in zip(
+            reading.program.quadratics, reading.quadratic_sources, strict=True
+        ):
+            lifted = self._linearized(writing.constraint_side(*source), function, lift_of)
+            if lifted is not None:
+                self._block.constraints.add(lifted <= 0)
+
+    def add_hulls(self, decomposition: Decomposition) -> None:
+        """One `RankOneHull` for each square, and the objective in terms of them."""
+        reading, labels = self._reading, self._reduction.program.steps.label
+        members = {j: labels[hull.steps].tolist() for j, hull in enumerate(decomposition.hulls)}
+        self._block.hull = RankOneHull(
+            list(members),
+            d={j: hull.weights.tolist() for j, hull in enumerate(decomposition.hulls)},
+            x={j: [writing.step_row(reading, k) for k in rows] for j, rows in members.items()},
+            z={j: [writing.step_literal(reading, k) for k in rows] for j, rows in members.items()},
+            two_sided={j: hull.two_sided for j, hull in enumerate(decomposition.hulls)},
+        )
+        lifted = [(b, r.forms[OBJECTIVE]) for b, r in self._lifts if OBJECTIVE in r.forms]
+        rest = Quadratic.total([decomposition.remainder, *(form * -1 for _, form in lifted)])
+        strengthened = (
+            self._expression(rest)
+            + quicksum(lift.linearize(self._expression(form)) for lift, form in lifted)
+            + quicksum(hull.t for hull in self._block.hull.values())
+            + writing.add_guard(self._block, self._model, (lift for lift, _ in reading.lifts))
+        )
+        if decomposition.exact and not self._reduction.epigraphs:
+            self._cost = strengthened
+            return
+        self._cost = self._block.cost = Var()
+        self._block.constraints.add(self._cost >= strengthened)
+        self._block.constraints.add(self._cost >= reading.sense * reading.objective.expr)
+
+    def attach(self) -> None:
+        reading, block = self._reading, self._block
+        self._declare_steps(np.array(sorted(self._undeclared), dtype=np.intp))
+        disjunctions = [s for s in reading.row_sources if isinstance(s, DisjunctionData)]
+        for disjunction in disjunctions:
+            chosen = quicksum(term.binary_indicator_var for term in disjunction.disjuncts)
+            block.constraints.add(chosen == 1 if disjunction.xor else chosen >= 1)
+        if self._cost is not None:
+            block.objective = Objective(expr=reading.sense * self._cost, sense=reading.sense)
+
+        self._model.add_component(unique_component_name(self._model, "stepcvx"), block)
+        if self._cost is not None:
+            reading.objective.deactivate()
+        for lift, _ in reading.lifts:
+            lift.deactivate()
+        for disjunction in disjunctions:
+            disjunction.deactivate()
+            for term in disjunction.disjuncts:
+                term._deactivate_without_fixing_indicator()
+
+    def _add(self, kind: str, component: Any) -> Any:
+        self._counts[kind] = self._counts.get(kind, 0) + 1
+        self._block.add_component(f"{kind}{self._counts[kind]}", component)
+        return component
+
+    def _expression(self, function: Quadratic) -> Any:
+        return writing.to_expression(self._reading, self._reduction.kept, function)
+
+    def _declare_steps(self, labels: Ints) -> list[Any]:
+        """`StepPenalty` blocks that hold exactly these rows; the user's own where they do."""
+        reading = self._reading
+        by_component: dict[int, list[int]] = {}
+        for label in labels.tolist():
+            by_component.setdefault(id(reading.origin(label)[0].component), []).append(label)
+        blocks, stated, unstated = [], list[int](), list[int]()
+        for rows in by_component.values():
+            origin = reading.origin(rows[0])[0]
+            owner = origin.component
+            if origin.rows is not None and len(rows) == len(owner._rows.owner) * len(
+                owner._sides()
+            ):
+                blocks.append(owner)
+            else:
+                # A disjunction is deactivated, so its logic moves to the block.
+                (unstated if origin.kind == "disjunction" else stated).extend(rows)
+        for rows in (stated, unstated):
+            if rows:
+                step = StepPenalty(
+                    expr=[writing.step_row(reading, label) for label in rows],
+                    z=[writing.step_literal(reading, label) for label in rows],
+                    weight=0,
+                )
+                blocks.append(self._add("step", step))
+                if rows is stated:
+                    step._drop_logic()
+        self._undeclared.difference_update(labels.tolist())
+        return blocks
+
+    def _linearized(self, expression: Any, function: Quadratic, lift_of: Ints) -> Any:
+        """`expression` with each independent block of its curvature passed to that block's lift."""
+        if not (lift_of[function.rows] >= 0).any():
+            return None
+        columns = function.curved_columns
+        label = component_labels(
+            len(columns), *map(columns.searchsorted, (function.rows, function.columns))
+        )
+        owner = np.full(len(columns), -1)
+        np.maximum.at(owner, label, lift_of[columns])
+        place_of = {
+            id(self._reading.variables[c]): owner[k] for c, k in zip(columns, label, strict=True)
+        }
+        curved, rest = writing.split_curvature(expression)
+        terms: dict[int, list[Any]] = {}
+        for coefficient, first, second in curved:
+            terms.setdefault(place_of.get(id(first), -1), []).append(coefficient * (first * second))
+        return rest + quicksum(
+            quicksum(own) if place < 0 else self._lifts[place][0].linearize(quicksum(own))
+            for place, own in terms.items()
+        )
