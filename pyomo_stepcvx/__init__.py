@@ -1,0 +1,33 @@
+"""Strong convex formulations, without big-M, for Pyomo models with sign indicators.
+
+Importing the package also registers `SolverFactory("stepcvx")` and
+`TransformationFactory("stepcvx.convexify")`.
+"""
+
+from pyomo_stepcvx._api import convexify as _convexify  # noqa: F401
+from pyomo_stepcvx._api import plugin as _plugin  # noqa: F401
+from pyomo_stepcvx._api.explain import Explanation, explain
+from pyomo_stepcvx._api.relax import relax
+from pyomo_stepcvx._api.result import Result
+from pyomo_stepcvx._api.solve import solve
+from pyomo_stepcvx._blocks.copositive_lift import CopositiveLift
+from pyomo_stepcvx._blocks.rank_one_hull import RankOneHull
+from pyomo_stepcvx._blocks.step_penalty import StepPenalty
+from pyomo_stepcvx._core.errors import ModelError, ModelWarning, SolverError, TooLargeError
+from pyomo_stepcvx._core.solution import Status
+
+__all__ = [
+    "CopositiveLift",
+    "Explanation",
+    "ModelError",
+    "ModelWarning",
+    "RankOneHull",
+    "Result",
+    "SolverError",
+    "Status",
+    "StepPenalty",
+    "TooLargeError",
+    "explain",
+    "relax",
+    "solve",
+]

@@ -1,0 +1,100 @@
+"""`TransformationFactory("stepcvx.convexify")`."""
+
+import warnings
+from typing import Any
+
+from pyomo.core import Transformation, TransformationFactory
+
+from pyomo_stepcvx._api.call import check_whole, with_binary_indicators
+from pyomo_stepcvx._backends.options import Options
+from pyomo_stepcvx._core.decomposition import Decomposition, decompose
+from pyomo_stepcvx._core.errors import ModelError, ModelWarning, SolverError
+from pyomo_stepcvx._core.formulation import Formulation, formulate, plan, strengthen
+from pyomo_stepcvx._core.presolve import presolve
+from pyomo_stepcvx._core.solution import Status
+from pyomo_stepcvx._reformulate import advice
+from pyomo_stepcvx._reformulate.indicators import read_with_indicators
+from pyomo_stepcvx._reformulate.rewriting import Rewriter
+from pyomo_stepcvx._search.rounds import solve_in_rounds
+
+_METHODS = ("auto", "lift", "socp")
+
+
+@TransformationFactory.register(
+    "stepcvx.convexify", doc="Strengthen a model's sign indicators with hulls and lifts."
+)
+class Convexify(Transformation):
+    """Adds a block `stepcvx` with the stronger formulation, and leaves the model's rows in place.
+
+    Keywords of `apply_to` and `create_using`:
+
+    - `method`: `"auto"` uses hulls where they are enough and lifts elsewhere; `"lift"` always
+      lifts; `"socp"` solves the lift once, and adds its decomposition as plain constraints.
+    - `order`, `mixed_signs`: as in `relax`.
+    """
+
+    def _apply_to(self, model: Any, **keywords: Any) -> None:
+        method, order, mixed_signs = _settings(**keywords)
+        reading = read_with_indicators(model)
+        if reading.is_strengthened and not (method == "socp" and reading.lifts):
+            _warn(["The model has a lift or a hull already, so it was left as it stands."])
+            return
+        if (reduction := presolve(with_binary_indicators(reading.program))) is None:
+            raise ModelError(
+                f"Model '{model.name}' is infeasible: its linear constraints and bounds contradict "
+                "each other. Correct them before strengthening it."
+            )
+        rewriter = Rewriter(model, reading, reduction)
+        if method == "socp":
+            formulation = strengthen(reduction, reading.declared, order, mixed_signs)
+            decomposition = _best_decomposition(formulation)
+        else:
+            hulls, requests = plan(reduction.program, order, mixed_signs, method == "auto")
+            formulation = formulate(reduction.program, hulls, requests)
+            rewriter.add_lifts([requests[family.request] for family in formulation.families])
+            decomposition = decompose(formulate(reduction.program, hulls, ()), None)
+        if decomposition.hulls:
+            rewriter.add_hulls(decomposition)
+        found = [] if len(reading.program.steps) else ["No sign indicators were found."]
+        _warn(
+            found
+            + advice.on_epsilons(reading)
+            + advice.on_curvature(reading, reduction, formulation)
+        )
+        rewriter.attach()
+
+
+def _settings(
+    method: str = "auto", order: int = 1, mixed_signs: bool = False, **unknown: Any
+) -> tuple[str, int, bool]:
+    for keyword in unknown:
+        raise TypeError(
+            f"stepcvx.convexify has no keyword '{keyword}'. It takes method, order and mixed_signs."
+        )
+    if method not in _METHODS:
+        raise ModelError(
+            f"Unknown method {method!r}. Choose from {', '.join(map(repr, _METHODS))}."
+        )
+    check_whole("order", order, least=1)
+    return method, order, mixed_signs
+
+
+def _best_decomposition(formulation: Formulation) -> Decomposition:
+    if not formulation.program.lifts:
+        return decompose(formulation, None)
+    relaxed = solve_in_rounds(formulation, "auto", Options())
+    solution = relaxed.solution
+    if solution.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if solution.duals is None:
+        error = SolverError if solution.status is Status.FAILED else ModelError
+        raise error(
+            f"method='socp' needs the lift's solution, but that ended {solution.status}. Check "
+            f"the model with relax(model). {' '.join(solution.notes)}".strip()
+        )
+    return decompose(relaxed.formulation, solution)
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, ModelWarning, stacklevel=4)

@@ -1,0 +1,161 @@
+"""`explain`: what was found in a model, what was skipped, and what would be built."""
+
+import warnings
+from collections import Counter
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from pyomo_stepcvx._api.call import check_whole, with_binary_indicators
+from pyomo_stepcvx._core.errors import ModelWarning, TooLargeError
+from pyomo_stepcvx._core.formulation import Formulation, strengthen
+from pyomo_stepcvx._core.presolve import presolve
+from pyomo_stepcvx._core.subsets import count_subsets
+from pyomo_stepcvx._reformulate import advice
+from pyomo_stepcvx._reformulate.indicators import read_with_indicators
+from pyomo_stepcvx._reformulate.reading import Reading
+
+_COLUMNS = ["row", "kind", "indicator", "holds_when", "two_sided", "big_m", "formulation", "note"]
+
+
+class Explanation(pd.DataFrame):
+    """A pandas table with a line for each row found or skipped. `print` shows its `summary`.
+
+    | Column | Meaning |
+    |---|---|
+    | `row` | The constraint, or the row of a `StepPenalty` |
+    | `kind` | `"StepPenalty"`, `"big-M"`, `"product"`, `"disjunction"` or `"skipped"` |
+    | `indicator` | Its binary variable |
+    | `holds_when` | The value of the binary at which the row must hold |
+    | `two_sided` | Whether the binary has rows at its other value too |
+    | `big_m` | The M; infinite if there is none |
+    | `formulation` | `"perspective"`, `"rank-one hull"`, `"lift 1"`, `"lift 2"`, ... or `"none"` |
+    | `note` | Why it was skipped, or gains nothing |
+
+    Attributes:
+        summary: The counts, the size of the formulation and any warnings, as text.
+    """
+
+    _metadata: ClassVar[list[str]] = ["summary"]
+    summary = ""
+
+    def __str__(self) -> str:
+        return self.summary
+
+
+def explain(model: Any, *, order: int = 1, mixed_signs: bool = False) -> Explanation:
+    """Report what `relax` would do with the model, without solving or changing it.
+
+    Args:
+        model: Any model that `relax` takes.
+        order: As in `relax`.
+        mixed_signs: As in `relax`.
+
+    Returns:
+        A pandas table, which prints as a readable summary.
+    """
+    check_whole("order", order)
+    reading = read_with_indicators(model)
+    messages, formulation = advice.on_epsilons(reading), None
+    if (reduction := presolve(with_binary_indicators(reading.program))) is None:
+        sizes = [
+            "The model is infeasible: its linear constraints and bounds contradict each other."
+        ]
+    else:
+        try:
+            formulation = strengthen(reduction, reading.declared, order, mixed_signs)
+            messages += advice.on_curvature(reading, reduction, formulation)
+            sizes = _sizes(reading, formulation)
+        except TooLargeError as error:
+            sizes = [str(error)]
+    for message in messages:
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    table = Explanation(_lines(reading, formulation), columns=_COLUMNS)
+    table = Explanation(table.astype({"holds_when": "Int64", "two_sided": "boolean"}))
+    table.summary = "\n".join([*_counts(table), *sizes, *messages])
+    return table
+
+
+def _lines(reading: Reading, formulation: Formulation | None) -> list[tuple[Any, ...]]:
+    steps = reading.program.steps
+    used, notes = _treatment(reading, formulation)
+    two_sided = np.isin(steps.indicator, steps.indicator[steps.mirrored])
+    lines: list[tuple[Any, ...]] = [
+        (
+            reading.step_name(label),
+            reading.origin(label)[0].kind,
+            reading.variables[steps.indicator[label]].name,
+            int(steps.negated[label]),
+            two_sided[label],
+            steps.big_m[label],
+            used[label],
+            notes[label],
+        )
+        for label in range(len(steps))
+    ]
+    skipped = (
+        (c.name, "skipped", None, None, None, np.nan, "none", why) for c, why in reading.skipped
+    )
+    return [*lines, *skipped]
+
+
+def _treatment(reading: Reading, formulation: Formulation | None) -> tuple[Any, Any]:
+    """The formulation of each step, and a note on those that have none."""
+    used = np.full(len(reading.program.steps), "none", dtype=object)
+    notes = np.full(len(used), "", dtype=object)
+    if formulation is None:
+        return used, notes
+    steps = formulation.exact.steps
+    notes[:] = "its sign or its binary is already decided"
+    notes[steps.label] = (
+        "it is in no declared lift or hull" if reading.is_strengthened else "no curvature"
+    )
+    in_declared = {id(z) for hull in reading.hulls for z in hull._indicators}
+    indicators = (reading.variables[column] for column in reading.program.steps.indicator)
+    used[np.array([id(z) in in_declared for z in indicators], dtype=bool)] = "rank-one hull"
+    by_indicator = np.full(formulation.exact.width, "none", dtype=object)
+    for hull in formulation.hulls:
+        kind = "perspective" if len(hull.steps) == 1 else "rank-one hull"
+        used[steps.label[hull.steps]] = kind
+        if hull.two_sided:
+            by_indicator[steps.indicator[hull.steps]] = kind
+    mirrors = (used[steps.label] == "none") & (by_indicator[steps.indicator] != "none")
+    used[steps.label[mirrors]] = by_indicator[steps.indicator[mirrors]]
+    for number, lift in enumerate(formulation.program.lifts, 1):
+        used[steps.label[lift.steps]] = f"lift {number}"
+    notes[used != "none"] = ""
+    notes[steps.label[formulation.flat_steps]] = "no curvature"
+    return used, notes
+
+
+def _counts(table: pd.DataFrame) -> list[str]:
+    found, skipped = table[table.kind != "skipped"], table[table.kind == "skipped"]
+    if found.empty:
+        lines = ["Found no sign indicators."]
+    else:
+        kinds = ", ".join(f"{count:,} {kind}" for kind, count in Counter(found.kind).items())
+        both = found.indicator[found.two_sided].nunique()
+        binaries = found.indicator.nunique()
+        sides = f"{both:,} of them two-sided" if both else "all one-sided"
+        lines = [f"Found {len(found):,} rows ({kinds}) on {binaries:,} binaries, {sides}."]
+    for why, rows in skipped.groupby("note", sort=False).row:
+        lines.append(f"Skipped {advice.some(rows, len(rows))}: {why}.")
+    return lines
+
+
+def _sizes(reading: Reading, formulation: Formulation) -> list[str]:
+    lines = ["The model's own lifts and hulls are used as they stand."] * reading.is_strengthened
+    if hulls := Counter(len(hull.steps) == 1 for hull in formulation.hulls):
+        lines.append(f"Hulls: {hulls[True]:,} perspective, {hulls[False]:,} rank-one.")
+    lifts = zip(formulation.program.lifts, formulation.families, strict=True)
+    for number, (lift, family) in zip(range(1, 11), lifts, strict=False):
+        subsets = sum(count_subsets(rows, family.order) for rows in np.bincount(family.side))
+        listed = sum(len(batch) for batch in lift.subsets if batch.shape[1] > family.order)
+        lines.append(
+            f"Lift {number}: {len(lift.steps):,} rows on {len(lift.columns):,} variables; a "
+            f"{lift.size} x {lift.size} matrix and up to {subsets + listed:,} subsets."
+        )
+    if (more := len(formulation.families) - 10) > 0:
+        lines.append(f"There are {more:,} more lifts.")
+    return lines

@@ -1,0 +1,179 @@
+"""`SolverFactory("stepcvx")`: solve a conic Pyomo model as it is written."""
+
+import datetime
+import io
+import math
+import time
+from contextlib import redirect_stdout
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from pyomo.common.config import Bool, ConfigValue, In
+from pyomo.common.tee import TeeStream
+from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
+
+from pyomo_stepcvx._api.loader import Loader
+from pyomo_stepcvx._backends.choice import SOLVERS, require, run
+from pyomo_stepcvx._backends.options import Options
+from pyomo_stepcvx._core.errors import ModelError, SolverError
+from pyomo_stepcvx._core.formulation import formulate
+from pyomo_stepcvx._core.functions import Bools
+from pyomo_stepcvx._core.solution import Solution, Status
+from pyomo_stepcvx._reformulate.reader import read_model
+from pyomo_stepcvx._reformulate.reading import Reading
+from pyomo_stepcvx._search.rounds import Relaxed, solve_in_rounds
+
+_TERMINATION = {
+    Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.INFEASIBLE: TerminationCondition.provenInfeasible,
+    Status.UNBOUNDED: TerminationCondition.unbounded,
+    Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
+    Status.INTERRUPTED: TerminationCondition.interrupted,
+    Status.FEASIBLE: TerminationCondition.unknown,
+    Status.FAILED: TerminationCondition.error,
+}
+
+
+class StepcvxConfig(BranchAndBoundConfig):
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        backend = ConfigValue("auto", In(SOLVERS), "The solver that does the work.")
+        relax = ConfigValue(False, Bool, "Treat integer variables as continuous.")
+        self.backend: str = self.declare("backend", backend)
+        self.relax_integrality: bool = self.declare("relax_integrality", relax)
+
+
+class StepcvxSolver(SolverBase):
+    """Linear, convex quadratic, second-order cone and `CopositiveLift` models, with duals."""
+
+    CONFIG = StepcvxConfig()
+
+    def available(self) -> Availability:
+        try:
+            require(self.config.backend)
+        except SolverError:
+            return Availability.NotFound
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in version("pyomo-stepcvx").split(".")[:3])
+
+    def solve(self, model: Any, **keywords: Any) -> Results:
+        results = self._solve(model, **keywords)
+        config = results.solver_config
+        optimal = results.solution_status is SolutionStatus.optimal
+        if config.raise_exception_on_nonoptimal_result and not optimal:
+            raise NoOptimalSolutionError()
+        if config.load_solutions:
+            if results.solution_loader.get_number_of_solutions():
+                results.solution_loader.load_solution()
+            elif not isinstance(self, LegacySolverWrapper):
+                raise NoFeasibleSolutionError()
+        return results
+
+    def _solve(self, model: Any, **keywords: Any) -> Results:
+        started, stamp = time.monotonic(), datetime.datetime.now(datetime.timezone.utc)
+        config = self.config(value=keywords, preserve_implicit=True)
+        settings = config.solver_options.value()
+        # The classic interface has no other way to pass these to one call.
+        for name in settings.keys() & {"backend", "relax_integrality"}:
+            config[name] = settings.pop(name)
+        require(config.backend)
+        reading = read_model(model)
+        limit = math.inf if config.time_limit is None else config.time_limit
+        options = Options(
+            time_limit=max(limit - (time.monotonic() - started), 0.0),
+            tee=bool(config.tee),
+            gap=Options.gap if config.rel_gap is None else config.rel_gap,
+            threads=config.threads,
+            settings=settings,
+        )
+        log = io.StringIO()
+        if config.tee:
+            with TeeStream(log, *config.tee) as tee, redirect_stdout(tee.STDOUT):
+                relaxed = _solve_as_written(reading, config, options)
+        else:
+            relaxed = _solve_as_written(reading, config, options)
+
+        results = _results(reading, relaxed.solution)
+        results.solution_loader = Loader(model, reading, relaxed)
+        results.solver_name, results.solver_version = self.name, self.version()
+        results.solver_config, results.solver_log = config, log.getvalue()
+        results.timing_info.start_timestamp = stamp
+        results.timing_info.wall_time = time.monotonic() - started
+        results.timing_info.timer = config.timer
+        return results
+
+
+class ClassicStepcvxSolver(LegacySolverWrapper, StepcvxSolver):
+    """As with Pyomo's classic solvers, the arguments of one call do not outlast it."""
+
+    def solve(self, model: Any, *args: Any, **keywords: Any) -> Any:
+        time_limit, options = self.config.time_limit, self.options.value()
+        own = {
+            name: keywords.pop(name) for name in keywords.keys() & {"backend", "relax_integrality"}
+        }
+        self.options.update(options | own)
+        try:
+            return super().solve(model, *args, **keywords)
+        finally:
+            self.config.time_limit = time_limit
+            self.options.reset()
+            self.options.update(options)
+
+
+SolverFactory.register("stepcvx", doc="Conic solver for models with sign indicators")(
+    StepcvxSolver, ClassicStepcvxSolver
+)
+
+
+def _solve_as_written(reading: Reading, config: Any, options: Options) -> Relaxed:
+    program = reading.program.relaxed() if config.relax_integrality else reading.program
+    if reading.lifts and program.integer.any():
+        name = reading.variables[program.integer.argmax()].name
+        raise ModelError(
+            f"CopositiveLift '{reading.lifts[0][0].name}' is semidefinite, and no solver takes "
+            f"that with integer variables such as '{name}'. Use pyomo_stepcvx.solve for an integer "
+            "solution; or pyomo_stepcvx.relax, or relax_integrality=True, for the bound."
+        )
+    _check_products_are_replaced(reading, program.integer)
+    formulation = formulate(program, (), reading.declared or (), tighten=False)
+    if formulation.program.lifts:
+        return solve_in_rounds(formulation, config.backend, options)
+    return Relaxed(formulation, run(program, config.backend, options))
+
+
+def _check_products_are_replaced(reading: Reading, integer: Bools) -> None:
+    """With a continuous `z`, a row with no M is nonconvex, unless a lift or hull relaxes it."""
+    program, steps = reading.program, reading.program.steps
+    covered = integer | (program.lower == 1) | (program.upper == 0)
+    in_hulls = {id(z) for hull in reading.hulls for z in hull._indicators}
+    covered |= np.array([id(variable) in in_hulls for variable in reading.variables], dtype=bool)
+    for _, request in reading.lifts:
+        covered[steps.indicator[request.labels]] = True
+    for label in np.flatnonzero(np.isinf(steps.big_m) & ~covered[steps.indicator]).tolist():
+        raise ModelError(
+            f"'{reading.step_name(label)}' has no M and a continuous indicator, which is "
+            "nonconvex. Give it a big_m or a CopositiveLift, or use pyomo_stepcvx.relax."
+        )
+
+
+def _results(reading: Reading, solution: Solution) -> Results:
+    results = Results()
+    results.termination_condition = _TERMINATION[solution.status]
+    results.solution_status = SolutionStatus.noSolution
+    results.extra_info.backend, results.extra_info.notes = solution.solver, solution.notes
+    if solution.point is not None and solution.status is not Status.FAILED:
+        optimal = solution.status is Status.OPTIMAL
+        results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
+        if reading.objective is not None and solution.objective is not None:
+            results.incumbent_objective = reading.sense * solution.objective
+    if reading.objective is not None:
+        bound = -math.inf if solution.bound is None else solution.bound
+        results.objective_bound = reading.sense * bound
+    return results

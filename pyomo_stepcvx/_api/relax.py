@@ -1,0 +1,80 @@
+"""`relax`: a valid bound, and the relaxed point."""
+
+from typing import Any
+
+from pyomo_stepcvx._api.call import Call, check_whole, with_binary_indicators
+from pyomo_stepcvx._api.result import Result
+from pyomo_stepcvx._backends.options import Options
+from pyomo_stepcvx._core.formulation import Formulation, strengthen
+from pyomo_stepcvx._core.presolve import Reduction, presolve
+from pyomo_stepcvx._core.solution import Solution, Status
+from pyomo_stepcvx._reformulate import advice
+from pyomo_stepcvx._reformulate.loading import LiftedPoint
+from pyomo_stepcvx._search.relaxation import solve_relaxation
+
+
+def relax(
+    model: Any,
+    *,
+    order: int = 1,
+    mixed_signs: bool = False,
+    solver: str = "auto",
+    time_limit: float | None = None,
+    tee: bool = False,
+) -> Result:
+    """Bound the model's optimum by a convex relaxation, and load that relaxation's solution.
+
+    A declared `CopositiveLift` or `RankOneHull` is used as it stands. Otherwise the model's sign
+    indicators are found and strengthened. Only the variables' values change; integer variables
+    are given fractional ones.
+
+    Args:
+        model: A Pyomo model with a linear or convex quadratic objective.
+        order: Use every subset of at most this many rows. 0 is the model's own continuous
+            relaxation.
+        mixed_signs: Also use subsets in which some two-sided rows are flipped.
+        solver: `"auto"`, `"native"`, `"clarabel"`, `"mosek"`, `"gurobi"` or `"scip"`.
+        time_limit: Seconds. When they run out, the bound is the best found so far.
+        tee: Print the solvers' logs.
+
+    Returns:
+        The result; `bound` is what you came for.
+
+    Raises:
+        ModelError: The model or an argument cannot be used.
+        SolverError: The solver that you named cannot run, or cannot take this model.
+    """
+    check_whole("order", order)
+    call = Call(model, solver, time_limit)
+    call.warn_if_order_is_ignored(order)
+    reading, program = call.reading, call.reading.program
+    notes = []
+    if order == 0 and reading.declared is None:
+        reduction: Reduction | None = Reduction.identity(program)
+        if count := len(program.logical_steps):
+            notes.append(f"{count:,} rows have no M, so at order 0 they constrain nothing.")
+    else:
+        reduction = presolve(with_binary_indicators(program))
+    if reduction is None:
+        return call.contradiction()
+
+    formulation = strengthen(reduction, reading.declared, order, mixed_signs)
+    call.warn(advice.on_curvature(reading, reduction, formulation))
+
+    def report(solved: Formulation, solution: Solution) -> None:
+        subsets = sum(len(batch) for lift in solved.program.lifts for batch in lift.subsets)
+        bound = "none" if solution.bound is None else f"{reading.sense * solution.bound:.8g}"
+        print(f"{call.elapsed:.2f} s: {subsets:,} subsets, bound {bound}")
+
+    options = Options(time_limit=call.remaining, tee=tee)
+    relaxed = solve_relaxation(formulation, solver, options, report if tee else None)
+    solution = relaxed.solution
+    notes += solution.notes
+    if solution.point is None or solution.status is Status.FAILED:
+        return call.result(solution.status, solution.solver, None, solution.bound, notes)
+
+    loaded = LiftedPoint(reading, reduction, solution.point, relaxed.formulation, solution.matrices)
+    loaded.load()
+    if order:
+        call.warn(advice.on_binding_m(reading, loaded.point))
+    return call.result(solution.status, solution.solver, solution.objective, solution.bound, notes)

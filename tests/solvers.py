@@ -1,0 +1,14 @@
+"""Marks that skip a test where a solver is missing or has no licence."""
+
+import pytest
+
+from pyomo_stepcvx._backends.licences import unavailable
+
+
+def needs(solver):
+    reason = unavailable(solver)
+    return pytest.mark.skipif(bool(reason), reason=f"{solver}: {reason}")
+
+
+def each(*solvers):
+    return pytest.mark.parametrize("solver", [pytest.param(s, marks=needs(s)) for s in solvers])
