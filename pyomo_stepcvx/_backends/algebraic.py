@@ -13,7 +13,7 @@ from pyomo_stepcvx._backends.scaling import constraint_unit, row_units
 from pyomo_stepcvx._core.functions import Affine, Bools, Floats, Ints, Quadratic
 from pyomo_stepcvx._core.program import Cones, LinearRows, Program, Steps
 
-_CONSTANT = -1
+CONSTANT = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class AlgebraicForm:
         left = reduced_costs.copy()
         for entry in np.r_[t, r]:
             column = self.columns[entry]
-            if column != _CONSTANT and implied[column] and left[column] > 0:
+            if column != CONSTANT and implied[column] and left[column] > 0:
                 duals[entry] += left[column] / self.factors[entry]
                 left[column] = 0
         return duals, left[:own]
@@ -91,7 +91,7 @@ def algebraic_form(program: Program) -> AlgebraicForm:
     lower, upper = whole_bounds(program)
     lower = np.r_[lower, np.full(len(added), -np.inf)]
     upper = np.r_[upper, np.full(len(added), np.inf)]
-    heads = columns[head & (columns != _CONSTANT)]
+    heads = columns[head & (columns != CONSTANT)]
     lower[heads] = np.maximum(lower[heads], 0)
 
     rows = program.all_rows
@@ -121,15 +121,15 @@ def _plain_entries(cones: Cones, head: Bools, width: int) -> tuple[Ints, Floats,
     matrix, offset = cones.entries.matrix, cones.entries.offset
     lengths, first = np.diff(matrix.indptr), matrix.indptr[:-1]
     single = (lengths == 1) & (offset == 0)
-    columns, factors = np.full(len(offset), _CONSTANT), offset.astype(float)
+    columns, factors = np.full(len(offset), CONSTANT), offset.astype(float)
     columns[single], factors[single] = matrix.indices[first[single]], matrix.data[first[single]]
     t, r = (np.repeat(columns[cones.starts + k], cones.sizes) for k in (0, 1))
     plain = single & np.where(head, factors > 0, (columns != t) & (columns != r))
     constant = (lengths == 0) & np.where(head, offset >= 0, offset == 0)
 
     seen: dict[tuple[object, ...], int] = {}
-    sources = []
-    for entry in np.flatnonzero(~plain & ~constant):
+    sources: list[int] = []
+    for entry in np.flatnonzero(~plain & ~constant).tolist():
         terms = slice(first[entry], first[entry] + lengths[entry])
         row = (matrix.indices[terms].tobytes(), matrix.data[terms].tobytes(), offset[entry])
         key = (head[entry], *row)
@@ -141,9 +141,9 @@ def _plain_entries(cones: Cones, head: Bools, width: int) -> tuple[Ints, Floats,
 
 
 def _cone(columns: Ints, factors: Floats) -> Quadratic:
-    tail = columns[2:] != _CONSTANT
+    tail = columns[2:] != CONSTANT
     squares = Quadratic(columns[2:][tail], columns[2:][tail], factors[2:][tail] ** 2)
-    heads, product = columns[:2][columns[:2] != _CONSTANT], -factors[0] * factors[1]
+    heads, product = columns[:2][columns[:2] != CONSTANT], -factors[0] * factors[1]
     if len(heads) == 2:
         side = Quadratic(heads, heads[::-1], np.full(2, product / 2))
     elif len(heads) == 1:

@@ -71,6 +71,8 @@ def run(program: Program, solver: str, options: Options) -> Solution:
         )
     notes: list[str] = []
     bounds: list[float] = []
+    errors: list[Exception] = []
+    answered = False
     solution = Solution(Status.FAILED, solver)
     try:
         for name in _candidates(program, solver, notes):
@@ -78,13 +80,16 @@ def run(program: Program, solver: str, options: Options) -> Solution:
             try:
                 solution = _solve(name, program, replace(options, time_limit=watch.remaining))
             except (TooLargeError, SolverError) as error:
-                if solver != "auto":
-                    raise
-                solution = replace(solution, notes=(str(error),))
+                errors.append(error)
+                notes.append(str(error))
+                continue
+            answered = True
             notes += solution.notes
             bounds += [] if solution.bound is None else [solution.bound]
             if solution.status is not Status.FAILED:
                 break
+        if not answered:
+            raise errors[0]
     except KeyboardInterrupt:
         solution = Solution(Status.INTERRUPTED, solution.solver)
     if solution.point is None and solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED):

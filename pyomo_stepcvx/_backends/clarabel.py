@@ -9,14 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_stepcvx._backends.conic.assembly import Terms
-from pyomo_stepcvx._backends.conic.attempts import Attempt, best_of_two
-from pyomo_stepcvx._backends.conic.certificate import examine, proves_infeasible
+from pyomo_stepcvx._backends.conic.attempts import Attempt, best_of_two, infeasible_if_proved
+from pyomo_stepcvx._backends.conic.certificate import examine
 from pyomo_stepcvx._backends.conic.cones import UPPER_BY_COLUMNS, Kind
 from pyomo_stepcvx._backends.conic.expansion import Size, require_room
 from pyomo_stepcvx._backends.conic.form import StandardForm, standard_form
 from pyomo_stepcvx._backends.options import Options
 from pyomo_stepcvx._backends.settings import bad_setting
 from pyomo_stepcvx._backends.watch import Watch
+from pyomo_stepcvx._core.errors import SolverError
 from pyomo_stepcvx._core.program import Program
 from pyomo_stepcvx._core.solution import Solution, Status
 
@@ -44,7 +45,6 @@ _SAFER = {
     "tol_gap_abs": 1e-10,
     "tol_gap_rel": 1e-10,
     "tol_infeas_rel": 1e-14,
-    "static_regularization_constant": 1e-10,
 }
 
 
@@ -62,23 +62,21 @@ def _bytes_needed(size: Size) -> float:
 
 def solve(program: Program, options: Options) -> Solution:
     watch = Watch(options)
-    form = standard_form(program, TRIANGLE)
-    constraints = _constraints(form)
 
-    def attempt(unit: float, safer: bool) -> Attempt:
+    def attempt(form: StandardForm, unit: float, safer: bool) -> Attempt:
         tuning = _SAFER if safer else _ROUGH if options.rough else {}
-        result = _optimize(form, constraints, unit, _settings(tuning, options), watch)
+        result = _optimize(form, unit, _settings(tuning, options), watch)
         said = str(result.status)
         status = STATUSES.get(said, Status.FAILED)
         multipliers = np.array(result.z[: len(form.offset)])
-        if status is Status.INFEASIBLE and not proves_infeasible(form, multipliers):
-            return Attempt(f"{said}, without proof", Status.FAILED)
-        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        if status is Status.INFEASIBLE:
+            return infeasible_if_proved(said, form, multipliers)
+        if status is Status.UNBOUNDED:
             return Attempt(said, status)
         x = np.array(result.x)
         return Attempt(said, status, examine(form, x, unit * multipliers, options.rough))
 
-    return best_of_two(NAME, form.largest_cost or 1.0, watch, attempt)
+    return best_of_two(NAME, standard_form(program, TRIANGLE), watch, attempt)
 
 
 def _constraints(form: StandardForm) -> tuple[Any, ...]:
@@ -123,15 +121,17 @@ def _settings(tuning: Mapping[str, Any], options: Options) -> Any:
     return settings
 
 
-def _optimize(
-    form: StandardForm, constraints: tuple[Any, ...], unit: float, settings: Any, watch: Watch
-) -> Any:
+def _optimize(form: StandardForm, unit: float, settings: Any, watch: Watch) -> Any:
     """One run, with the objective measured in `unit`."""
     curvature = form.curvature
     upper = curvature.rows <= curvature.columns
     positions = (curvature.rows[upper], curvature.columns[upper])
     hessian = sp.csc_array((2 / unit * curvature.values[upper], positions), (form.width,) * 2)
-    solver = clarabel.DefaultSolver(hessian, form.cost / unit, *constraints, settings)
+    constraints = _constraints(form)
+    try:
+        solver = clarabel.DefaultSolver(hessian, form.cost / unit, *constraints, settings)
+    except Exception as error:  # Clarabel has no exception class of its own.
+        raise SolverError(f"Solver 'clarabel' rejected its input: {error}.") from error
     solver.set_termination_callback(lambda info: watch.should_stop)
     solver.print_to_buffer()
     with watch.deferring_interrupts():

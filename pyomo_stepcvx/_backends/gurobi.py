@@ -14,7 +14,7 @@ from pyomo_stepcvx._backends.algebraic import AlgebraicForm, algebraic_form
 from pyomo_stepcvx._backends.conic.attempts import Attempt, best_of_two
 from pyomo_stepcvx._backends.conic.certificate import examine
 from pyomo_stepcvx._backends.conic.cones import UPPER_BY_COLUMNS
-from pyomo_stepcvx._backends.conic.form import standard_form
+from pyomo_stepcvx._backends.conic.form import StandardForm, standard_form
 from pyomo_stepcvx._backends.integers import in_user_units, integer_solution
 from pyomo_stepcvx._backends.licences import gurobi_allows, gurobi_environment
 from pyomo_stepcvx._backends.options import Options
@@ -114,13 +114,12 @@ class _Session:
         ending = self._optimize(unit, {**_INTEGER, "MIPGap": options.gap})
         point = self.x.X if model.SolCount else None
         bound, gap = self._bound(unit), model.Params.MIPGap
-        return integer_solution(program, NAME, ending, point, bound, gap, self.watch)
+        return integer_solution(program, NAME, ending, point, bound, gap, unit, self.watch)
 
     def solve_continuous(self) -> Solution:
         program = self.form.program
-        conic = standard_form(program, UPPER_BY_COLUMNS)
 
-        def attempt(unit: float, safer: bool) -> Attempt:
+        def attempt(conic: StandardForm, unit: float, safer: bool) -> Attempt:
             ending = self._optimize(unit, _SAFER if safer else _CONTINUOUS)
             if ending.status in (Status.OPTIMAL, Status.FEASIBLE):
                 ending = replace(ending, status=Status.FAILED)
@@ -137,7 +136,7 @@ class _Session:
                 evidence = replace(evidence, bound=bound, duals=lambda: duals)
             return replace(ending, evidence=evidence)
 
-        return best_of_two(NAME, conic.largest_cost or 1.0, self.watch, attempt)
+        return best_of_two(NAME, standard_form(program, UPPER_BY_COLUMNS), self.watch, attempt)
 
     def _optimize(self, unit: float, tuning: Mapping[str, Any]) -> Attempt:
         model, options, watch = self.model, self.options, self.watch

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from pyomo_stepcvx._backends.conic.attempts import Attempt
-from pyomo_stepcvx._backends.scaling import objective_unit
 from pyomo_stepcvx._backends.watch import Watch
 from pyomo_stepcvx._core.functions import Floats
 from pyomo_stepcvx._core.program import Program
@@ -15,6 +14,8 @@ SOLVER_INFINITY = 1e20
 # Solvers work to 1e-6 on their own scaling of the rows. This catches what is plainly wrong.
 _VIOLATION = 2e-5
 _GAP_NOISE = 5e-6
+# A point this large was held back only by the solver's infinity.
+_HUGE = 1e18
 
 
 def whole_bounds(program: Program) -> tuple[Floats, Floats]:
@@ -35,15 +36,22 @@ def integer_solution(
     point: Floats | None,
     bound: float,
     gap: float,
+    unit: float,
     watch: Watch,
 ) -> Solution:
-    """The outcome of a branch-and-bound search, with its point checked and its gap recomputed."""
+    """The outcome of a branch-and-bound search, with its point checked and its gap recomputed.
+
+    `unit` is what the objective was divided by, and so the scale of the solver's tolerances.
+    """
     status = Status.INTERRUPTED if watch.interrupted else ending.status
     reason = f"Solver {solver!r} ended with status {ending.said}"
     if ending.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         return Solution(status, solver)
     if status is Status.FAILED:
         return Solution(status, solver, notes=(f"{reason}.",))
+    if point is not None and np.abs(point).max() >= _HUGE:
+        note = f"{reason}, at values above {_HUGE:.0e}. The model may be unbounded."
+        return Solution(status if watch.interrupted else Status.FAILED, solver, notes=(note,))
     known = bound if math.isfinite(bound) else None
     point = None if point is None else _checked(program, point[: program.width])
     if point is None:
@@ -52,7 +60,7 @@ def integer_solution(
             return Solution(Status.FAILED, solver, bound=known, notes=(note,))
         return Solution(status, solver, bound=known)
     objective = program.objective(point)
-    noise = _GAP_NOISE * max(abs(objective), objective_unit(program.objective, point))
+    noise = _GAP_NOISE * max(abs(objective), unit)
     if status is not Status.INTERRUPTED and objective - bound <= gap * abs(objective) + noise:
         status = Status.OPTIMAL
     elif status is Status.OPTIMAL:

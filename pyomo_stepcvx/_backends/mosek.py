@@ -8,11 +8,11 @@ from typing import Any
 import mosek
 import numpy as np
 
-from pyomo_stepcvx._backends.conic.attempts import Attempt, best_of_two
-from pyomo_stepcvx._backends.conic.certificate import examine, proves_infeasible
+from pyomo_stepcvx._backends.conic.attempts import Attempt, best_of_two, infeasible_if_proved
+from pyomo_stepcvx._backends.conic.certificate import examine
 from pyomo_stepcvx._backends.conic.epigraph import epigraph_point, with_epigraph, without_epigraph
 from pyomo_stepcvx._backends.conic.expansion import require_room
-from pyomo_stepcvx._backends.conic.form import standard_form
+from pyomo_stepcvx._backends.conic.form import StandardForm, standard_form
 from pyomo_stepcvx._backends.integers import in_user_units, integer_solution
 from pyomo_stepcvx._backends.mosek_task import TRIANGLE, ConicTask
 from pyomo_stepcvx._backends.options import Options
@@ -59,41 +59,41 @@ def solve(program: Program, options: Options) -> Solution:
     watch = Watch(options)
     # Mosek rejects quadratic terms beside cones, and advises cones for them in any case.
     form = standard_form(with_epigraph(program), TRIANGLE)
-    try:
+
+    def attempt(form: StandardForm, unit: float, safer: bool) -> Attempt:
         with mosek.Task() as task:
-            conic = ConicTask(task, form)
-            if program.integer.any():
-                return _search(program, conic, options, watch)
-            return without_epigraph(program, _solve_continuous(conic, options, watch))
+            return _attempt(ConicTask(task, form, unit), safer, options, watch)
+
+    try:
+        if not program.integer.any():
+            return without_epigraph(program, best_of_two(NAME, form, watch, attempt))
+        with mosek.Task() as task:
+            unit = objective_unit(program.objective, options.start)
+            return _search(program, ConicTask(task, form, unit), options, watch)
     except mosek.Error as error:
         raise SolverError(
             f"Solver 'mosek' stopped with {error.errno}: {error.msg} Choose another."
         ) from error
 
 
-def _solve_continuous(conic: ConicTask, options: Options, watch: Watch) -> Solution:
-    form, which = conic.form, mosek.soltype.itr
-
-    def attempt(unit: float, safer: bool) -> Attempt:
-        tuning = {"MSK_IPAR_INTPNT_BASIS": "MSK_BI_NEVER", **(_SAFER if safer else {})}
-        code = _optimize(conic, unit, tuning, options, watch)
-        # A simplex method, chosen in the settings, leaves only a basic solution.
-        held = which if conic.task.solutiondef(which) else mosek.soltype.bas
-        ending = _ending(conic.task, held, code)
-        if not conic.task.solutiondef(held) or ending.status is Status.UNBOUNDED:
-            return ending
-        multipliers = conic.multipliers(held)
-        if ending.status is Status.INFEASIBLE:
-            proved = proves_infeasible(form, multipliers)
-            return ending if proved else Attempt(f"{ending.said}, without proof", Status.FAILED)
-        evidence = examine(form, conic.point(held), unit * multipliers, options.rough)
-        return Attempt(ending.said, ending.status, evidence)
-
-    return best_of_two(NAME, form.largest_cost or 1.0, watch, attempt)
+def _attempt(conic: ConicTask, safer: bool, options: Options, watch: Watch) -> Attempt:
+    task, form = conic.task, conic.form
+    tuning = {"MSK_IPAR_INTPNT_BASIS": "MSK_BI_NEVER", **(_SAFER if safer else {})}
+    code = _optimize(conic, tuning, options, watch)
+    # A simplex method, chosen in the settings, leaves only a basic solution.
+    which = mosek.soltype.itr if task.solutiondef(mosek.soltype.itr) else mosek.soltype.bas
+    ending = _ending(task, which, code)
+    if not task.solutiondef(which) or ending.status is Status.UNBOUNDED:
+        return ending
+    multipliers = conic.multipliers(which)
+    if ending.status is Status.INFEASIBLE:
+        return infeasible_if_proved(ending.said, form, multipliers)
+    evidence = examine(form, conic.point(which), conic.unit * multipliers, options.rough)
+    return Attempt(ending.said, ending.status, evidence)
 
 
 def _search(program: Program, conic: ConicTask, options: Options, watch: Watch) -> Solution:
-    task, which = conic.task, mosek.soltype.itg
+    task, unit, which = conic.task, conic.unit, mosek.soltype.itg
     tuning: dict[str, Any] = {
         "MSK_DPAR_MIO_TOL_REL_GAP": options.gap,
         "MSK_DPAR_MIO_TOL_ABS_RELAX_INT": 1e-7,
@@ -103,8 +103,7 @@ def _search(program: Program, conic: ConicTask, options: Options, watch: Watch) 
     if options.start is not None and not np.isnan(options.start[program.integer]).any():
         task.putxx(which, np.nan_to_num(epigraph_point(program, options.start)))
         tuning["MSK_IPAR_MIO_CONSTRUCT_SOL"] = "MSK_ON"
-    unit = objective_unit(program.objective, options.start)
-    ending = _ending(task, which, _optimize(conic, unit, tuning, options, watch))
+    ending = _ending(task, which, _optimize(conic, tuning, options, watch))
     found = task.solutiondef(which) and task.getsolsta(which) in SOLUTION_STATUSES
     gap = task.getdouparam(mosek.dparam.mio_tol_rel_gap)
     bound = -math.inf
@@ -115,14 +114,11 @@ def _search(program: Program, conic: ConicTask, options: Options, watch: Watch) 
         value = unit * task.getprimalobj(which)
         bound = value - gap * abs(value)
     point = conic.point(which) if found else None
-    return integer_solution(program, NAME, ending, point, bound, gap, watch)
+    return integer_solution(program, NAME, ending, point, bound, gap, unit, watch)
 
 
-def _optimize(
-    conic: ConicTask, unit: float, tuning: Mapping[str, Any], options: Options, watch: Watch
-) -> Any:
-    task = conic.task
-    conic.set_objective(unit)
+def _optimize(conic: ConicTask, tuning: Mapping[str, Any], options: Options, watch: Watch) -> Any:
+    task, unit = conic.task, conic.unit
     ours = {
         "MSK_DPAR_OPTIMIZER_MAX_TIME": watch.remaining if math.isfinite(watch.remaining) else -1,
         "MSK_IPAR_NUM_THREADS": options.threads or 0,

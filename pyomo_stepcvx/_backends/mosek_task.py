@@ -4,6 +4,7 @@ Each `Y` is a semidefinite ("bar") variable, which is Mosek's own primal form: a
 it would add a linear constraint for every entry. The other cones are affine conic constraints.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import mosek
@@ -18,7 +19,7 @@ from pyomo_stepcvx._core.functions import Affine, Floats, Ints, stack
 TRIANGLE = LOWER_BY_COLUMNS
 LINEAR = {Kind.ZERO: mosek.boundkey.fx, Kind.NONNEGATIVE: mosek.boundkey.lo}
 # For each cone: the method that makes its domain, and that domain's length for a given size.
-DOMAINS = {
+DOMAINS: dict[Kind, tuple[Callable[..., int], Callable[[int], int]]] = {
     Kind.SECOND_ORDER: (mosek.Task.appendquadraticconedomain, int),
     Kind.SEMIDEFINITE: (mosek.Task.appendsvecpsdconedomain, triangle_length),
 }
@@ -32,15 +33,15 @@ BOUND_KEYS = {
 
 
 class ConicTask:
-    """Fills `task` with a form whose objective is linear.
+    """Fills `task` with a form whose objective is linear, divided by `unit`.
 
     Attributes:
         scalars: The form's columns that are scalar variables, in the task's order.
         linear: Which of its rows are linear constraints. The others are in cones.
     """
 
-    def __init__(self, task: Any, form: StandardForm) -> None:
-        self.task, self.form = task, form
+    def __init__(self, task: Any, form: StandardForm, unit: float) -> None:
+        self.task, self.form, self.unit = task, form, unit
         in_matrix = np.zeros(form.width, dtype=bool)
         for lift in form.lifts:
             in_matrix[lift.columns] = True
@@ -53,18 +54,10 @@ class ConicTask:
         matrix.eliminate_zeros()
         rows = Affine(matrix, form.offset)
         self._add_variables()
+        self._add_objective()
         self._add_linear(rows[self.linear])
         self._add_cones(rows[~self.linear])
         self._add_steps()
-
-    def set_objective(self, unit: float) -> None:
-        """Minimise the objective divided by `unit`."""
-        cost = self.form.cost / unit
-        self.task.putobjsense(mosek.objsense.minimize)
-        self.task.putcfix(self.form.constant / unit)
-        self.task.putcslice(0, len(self.scalars), cost[self.scalars])
-        for _, *triplets in self._matrix_terms(sp.csr_array(cost[None, :])):
-            self.task.putbarcblocktriplet(*triplets)
 
     def point(self, which: Any) -> Floats:
         x = np.zeros(self.form.width)
@@ -93,6 +86,14 @@ class ConicTask:
         integers = _int32(np.flatnonzero(form.program.integer))
         task.putvartypelist(integers, [mosek.variabletype.type_int] * len(integers))
         task.appendbarvars([lift.size for lift in form.lifts])
+
+    def _add_objective(self) -> None:
+        cost = self.form.cost / self.unit
+        self.task.putobjsense(mosek.objsense.minimize)
+        self.task.putcfix(self.form.constant / self.unit)
+        self.task.putcslice(0, len(self.scalars), cost[self.scalars])
+        for _, *triplets in self._matrix_terms(sp.csr_array(cost[None, :])):
+            self.task.putbarcblocktriplet(*triplets)
 
     def _add_linear(self, rows: Affine) -> None:
         keys = []

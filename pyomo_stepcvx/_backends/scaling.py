@@ -5,20 +5,21 @@ import scipy.sparse as sp
 
 from pyomo_stepcvx._core.functions import Floats, Quadratic, entry_rows
 
-# Data within this range is left alone, so that a big-M row keeps the tolerance of its `x`.
 _SMALLEST, _LARGEST = 1.0, 1e4
 
 
 def row_units(matrix: sp.csr_array) -> Floats:
     """What to divide each row by."""
-    largest = np.zeros(matrix.shape[0])
-    np.maximum.at(largest, entry_rows(matrix), np.abs(matrix.data))
-    return _units(largest)
+    rows, sizes = entry_rows(matrix), np.abs(matrix.data)
+    smallest, largest = np.full(matrix.shape[0], np.inf), np.zeros(matrix.shape[0])
+    np.minimum.at(smallest, rows, sizes)
+    np.maximum.at(largest, rows, sizes)
+    return _units(smallest, largest)
 
 
 def objective_unit(objective: Quadratic, start: Floats | None = None) -> float:
     """What to divide the objective by. A complete `start` shows when its values are small."""
-    unit = _unit(np.r_[objective.values, objective.linear_values])
+    unit = _unit(objective, np.r_[objective.values, objective.linear_values])
     value = 0.0 if start is None else abs(objective(start))
     return float(np.clip(value, 1e-4 * unit, unit)) if value > 0 else unit
 
@@ -26,12 +27,18 @@ def objective_unit(objective: Quadratic, start: Floats | None = None) -> float:
 def constraint_unit(function: Quadratic) -> float:
     """What to divide `function <= 0` by: its affine part sets the size of its values."""
     affine = np.r_[function.linear_values, function.constant]
-    return _unit(affine if affine.any() else function.values)
+    return _unit(function, affine if affine.any() else function.values)
 
 
-def _unit(coefficients: Floats) -> float:
-    return float(_units(np.abs(coefficients).max(initial=0.0, keepdims=True))[0])
+def _unit(function: Quadratic, leading: Floats) -> float:
+    sizes = np.abs(
+        np.r_[function.values[function.rows == function.columns], function.linear_values]
+    )
+    smallest = sizes.min(initial=np.inf, keepdims=True)
+    return float(_units(smallest, np.abs(leading).max(initial=0.0, keepdims=True))[0])
 
 
-def _units(largest: Floats) -> Floats:
-    return np.where(largest > 0, largest / np.clip(largest, _SMALLEST, _LARGEST), 1.0)
+def _units(smallest: Floats, largest: Floats) -> Floats:
+    """Bring `largest` into range, but never shrink `smallest` below 1, as in `x <= M z`."""
+    units = np.where(largest > 0, largest / np.clip(largest, _SMALLEST, _LARGEST), 1.0)
+    return np.minimum(units, np.maximum(smallest, 1.0))

@@ -10,7 +10,7 @@ import pyscipopt
 import scipy.sparse as sp
 from pyscipopt import SCIP_EVENTTYPE, SCIP_STAGE, quicksum
 
-from pyomo_stepcvx._backends.algebraic import AlgebraicForm, algebraic_form
+from pyomo_stepcvx._backends.algebraic import CONSTANT, AlgebraicForm, algebraic_form
 from pyomo_stepcvx._backends.conic.attempts import Attempt
 from pyomo_stepcvx._backends.integers import SOLVER_INFINITY, in_user_units, integer_solution
 from pyomo_stepcvx._backends.options import Options
@@ -43,7 +43,7 @@ STATUSES = {
     "memlimit": Status.FEASIBLE,
 }
 
-_CONTINUOUS_GAP = 1e-6
+_CONTINUOUS_GAP = 5e-6
 # On convex problems, branching gains more than general cuts, restarts or calls to Ipopt do.
 _INTEGER = {
     "separating/aggregation/freq": -1,
@@ -52,7 +52,7 @@ _INTEGER = {
     "presolving/maxrestarts": 0,
     "nlp/disable": True,
 }
-_CONTINUOUS = {"numerics/feastol": 1e-8}
+_CONTINUOUS = {"numerics/feastol": 1e-7}
 _EVENTS = (
     SCIP_EVENTTYPE.PRESOLVEROUND
     | SCIP_EVENTTYPE.LPEVENT
@@ -77,7 +77,7 @@ def solve(program: Program, options: Options) -> Solution:
     else:
         model.hideOutput()
     builder = _Builder(model, algebraic_form(program), program.objective * (1 / unit))
-    if options.start is not None:
+    if integer and options.start is not None:
         builder.suggest(options.start)
     ours = {
         "limits/time": min(watch.remaining, SOLVER_INFINITY),
@@ -98,7 +98,8 @@ def solve(program: Program, options: Options) -> Solution:
     model.includeEventhdlr(_Listener(watch, unit), "watch", "stops on request")
     try:
         with watch.deferring_interrupts():
-            model.optimizeNogil()
+            # Not optimizeNogil: it crashes once any model has sent its log through Python.
+            model.optimize()
         said = model.getStatus()
         point = builder.best_point() if model.getNSols() else None
         bound = in_user_units(model.getDualbound(), unit)
@@ -106,7 +107,7 @@ def solve(program: Program, options: Options) -> Solution:
         model.free()
     ending = Attempt(said, STATUSES.get(said, Status.FAILED))
     gap = options.settings.get("limits/gap", gap)
-    return integer_solution(program, NAME, ending, point, bound, gap, watch)
+    return integer_solution(program, NAME, ending, point, bound, gap, unit, watch)
 
 
 class _Listener(pyscipopt.Eventhdlr):
@@ -143,9 +144,13 @@ class _Builder:
             if math.isfinite(lower) or math.isfinite(upper):
                 model.addCons(pyscipopt.ExprCons(body, _finite(lower), _finite(upper)))
         convex = len(form.quadratic_units)
-        for place, function in enumerate(form.quadratics):
-            curved = self._squares(function) if place < convex else self._products(function)
-            model.addCons(curved + self._affine(function) <= 0)
+        for function in form.quadratics[:convex]:
+            model.addCons(self._squares(function) + self._affine(function) <= 0)
+        if form.program.integer.any():
+            for cone in form.quadratics[convex:]:
+                model.addCons(self._products(cone) + self._affine(cone) <= 0)
+        else:
+            self._add_cones_as_norms()
         steps = form.steps
         for k, body in enumerate(self._rows(steps.x.matrix)):
             z, active = self.x[steps.indicator[k]], bool(steps.negated[k])
@@ -181,6 +186,20 @@ class _Builder:
     def best_point(self) -> Floats:
         solution = self.model.getBestSol()
         return np.array([self.model.getSolVal(solution, variable) for variable in self.x])
+
+    def _add_cones_as_norms(self) -> None:
+        """At an apex, a tolerance of ε on `|w|² <= t r` would let `w` reach √ε."""
+        model, cones = self.model, self.form.program.cones
+        entries = [
+            factor * self.x[column] if column != CONSTANT else factor
+            for column, factor in zip(self.form.columns, self.form.factors.tolist(), strict=True)
+        ]
+        for start, size in zip(cones.starts, cones.sizes, strict=True):
+            t, r, *tail = entries[start : start + size]
+            mean, spread = model.addVar(lb=0), model.addVar(lb=None)
+            model.addCons(2 * mean - t - r == 0)
+            model.addCons(2 * spread - t + r == 0)
+            model.addCons(pyscipopt.sqrt(quicksum(w * w for w in (spread, *tail))) <= mean)
 
     def _linear(self, columns: Floats, values: Floats) -> Any:
         return quicksum(a * self.x[j] for j, a in zip(columns, values.tolist(), strict=True))

@@ -25,9 +25,14 @@ class Terms:
         return Terms(entry_rows(matrix), first_column + matrix.indices, matrix.data)
 
     @staticmethod
+    def dense(matrix: Floats, columns: Ints) -> Terms:
+        row, column = np.nonzero(matrix)
+        return Terms(row, columns[column], matrix[row, column])
+
+    @staticmethod
     def each(columns: Ints, value: float = 1.0) -> Terms:
         """One row for each column."""
-        return Terms(np.arange(columns.size), columns.ravel(), np.full(columns.size, value))
+        return Terms(np.arange(columns.size), columns.ravel(), np.full(columns.size, float(value)))
 
     @staticmethod
     def joined(parts: Sequence[Terms]) -> Terms:

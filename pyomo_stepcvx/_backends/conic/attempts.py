@@ -5,9 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_stepcvx._backends.conic.certificate import Evidence
+from pyomo_stepcvx._backends.conic.certificate import Evidence, proves_infeasible
+from pyomo_stepcvx._backends.conic.form import StandardForm
 from pyomo_stepcvx._backends.watch import Watch
+from pyomo_stepcvx._core.functions import Floats
 from pyomo_stepcvx._core.solution import Solution, Status
+
+# A point that is this nearly feasible shows the scale of the solution.
+_GOOD_GUESS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,25 +29,34 @@ class Attempt:
     evidence: Evidence | None = None
 
 
+def infeasible_if_proved(said: str, form: StandardForm, ray: Floats) -> Attempt:
+    if proves_infeasible(form, ray):
+        return Attempt(said, Status.INFEASIBLE)
+    return Attempt(f"{said}, without proof", Status.FAILED)
+
+
 def best_of_two(
-    solver: str, unit: float, watch: Watch, attempt: Callable[[float, bool], Attempt]
+    solver: str,
+    form: StandardForm,
+    watch: Watch,
+    attempt: Callable[[StandardForm, float, bool], Attempt],
 ) -> Solution:
-    """`attempt(unit, safer)` solves with the objective divided by `unit`."""
+    """`attempt(form, unit, safer)` solves with the objective divided by `unit`."""
+    unit = form.largest_cost or 1.0
     last = Attempt("", Status.TIME_LIMIT)
     found: list[Evidence] = []
     for safer in (False, True):
         if watch.should_stop:
             break
-        last = attempt(unit, safer)
-        if evidence := last.evidence:
-            found.append(evidence)
-            if evidence.is_accurate:
-                break
-            # Solvers' tolerances are absolute below 1, so make the optimum about that large.
-            if evidence.is_feasible:
-                unit = float(np.clip(abs(evidence.objective), 1e-6 * unit, 1e6 * unit))
-        if last.status is not Status.FAILED:
+        last = attempt(form, unit, safer)
+        evidence = last.evidence
+        found += [evidence] if evidence else []
+        if safer or last.status is not Status.FAILED or (evidence and evidence.is_accurate):
             break
+        if evidence and evidence.violation <= _GOOD_GUESS:
+            # Solvers' tolerances are absolute below 1, so make the optimum about that large.
+            unit = float(np.clip(abs(evidence.objective), 1e-6 * unit, 1e6 * unit))
+            form = form.rescaled(evidence.x)
     if last.status in (Status.INFEASIBLE, Status.UNBOUNDED) and not any(
         evidence.is_feasible for evidence in found
     ):

@@ -12,10 +12,11 @@ from pyomo_stepcvx._backends.conic.form import StandardForm
 from pyomo_stepcvx._core.functions import Floats
 from pyomo_stepcvx._core.solution import Duals, Solution, Status
 
-_RESIDUAL, _GAP = 1e-6, 1e-5
+_RESIDUAL, _GAP, _CHARGE = 1e-6, 1e-5, 1e-3
 _ROUGH_RESIDUAL, _ROUGH_GAP = 1e-4, 1e-3
-# No relative gap exists at an optimum of 0. There it is measured against the objective's data.
-_GAP_AT_ZERO = 1e-8
+# No relative gap exists at an optimum of 0. There it is measured against the terms that cancel,
+# or else against the coefficients.
+_GAP_TO_TERMS, _GAP_TO_SMALLEST, _GAP_TO_LARGEST = 1e-8, 1e-7, 1e-12
 # A variable's bound is used in place of an estimate unless it is this many times farther away.
 _NEAR = 1e3
 
@@ -56,8 +57,7 @@ class Evidence:
 
     @property
     def is_optimal(self) -> bool:
-        floor = _GAP_AT_ZERO * max(self.magnitude, self.form.largest_cost)
-        return self.is_accurate or self.gap <= floor
+        return self.is_accurate or self.gap <= _gap_at_zero(self.form, self.magnitude)
 
     def solution(self, solver: str, otherwise: Status, reason: str) -> Solution:
         """Optimal if the evidence shows it; `otherwise` with whatever it does support."""
@@ -100,27 +100,41 @@ def examine(form: StandardForm, x: Floats, multipliers: Floats, rough: bool = Fa
     half_gradient = np.bincount(curvature.rows, curved_terms, form.width)
     curved = float(half_gradient @ x)
     objective = curved + float(form.cost @ x) + form.constant
-    magnitude = curved + float(np.abs(form.cost) @ np.abs(x)) + abs(form.constant)
+    variable_part = curved + float(np.abs(form.cost) @ np.abs(x))
+    magnitude = variable_part + abs(form.constant)
 
     z = _dual_point(form, multipliers) if form.largest_cost else np.zeros(len(multipliers))
     pull, pull_size = _transposed(form, z)
     reduced = 2 * half_gradient + form.cost - pull
     radius = np.abs(x) + min(1.0, np.abs(x).max(initial=0.0))
     least, residual = _least_value(form, reduced, x, radius)
+    charge = float(np.abs(residual) @ radius)
     size = max(np.max(pull_size + 2 * np.abs(half_gradient), initial=0.0), form.largest_cost)
     supported = np.abs(residual).max(initial=0.0) <= _RESIDUAL * size
+    # A large charge suggests that the optimum lies outside the box, or that there is none.
+    if charge > _CHARGE * variable_part and charge > _gap_at_zero(form, magnitude):
+        supported = False
     bound = form.constant - curved - float(z @ form.offset) + least if supported else -math.inf
     duals = partial(form.duals, z, reduced - residual)
-    return Evidence(form, x, duals, objective, magnitude, violation(form, x), bound, rough)
+    return Evidence(form, x, duals, objective, magnitude, _violation(form, x), bound, rough)
 
 
-def violation(form: StandardForm, x: Floats) -> float:
+def _gap_at_zero(form: StandardForm, magnitude: float) -> float:
+    return max(
+        _GAP_TO_TERMS * magnitude,
+        _GAP_TO_SMALLEST * form.smallest_cost,
+        _GAP_TO_LARGEST * form.largest_cost,
+    )
+
+
+def _violation(form: StandardForm, x: Floats) -> float:
     """The worst violation of a row or cone at `x`, relative to 1 plus the size of its terms."""
     terms = form.terms.values * x[form.terms.columns]
     values = np.bincount(form.terms.rows, terms, len(form.offset)) + form.offset
     sizes = np.bincount(form.terms.rows, np.abs(terms), len(form.offset)) + np.abs(form.offset)
     worst = [block.violation(values, sizes, form.triangle) for block in form.blocks]
-    worst += [-np.linalg.eigvalsh(Y)[0] / (1 + np.abs(Y).max()) for Y in form.matrices(x)]
+    matrices = (lift.unpack(x) for lift in form.lifts)
+    worst += [-np.linalg.eigvalsh(Y)[0] / (1 + np.abs(Y).max()) for Y in matrices]
     return float(max([0.0, *worst]))
 
 
@@ -162,7 +176,7 @@ def _least_value(
     residual = np.where(held, 0.0, slope)
     least = 0.0
     for lift in form.lifts:
-        slack, Y = (form.triangle.unpack(v[lift.columns], lift.size) for v in (slope, x))
+        slack, Y = lift.unpack(slope), lift.unpack(x)
         negative = slack - positive_part(slack)
         least += float(np.vdot(negative, 2 * positive_part(Y) + np.eye(lift.size)))
         residual[lift.columns], worst[lift.columns] = form.triangle.pack(negative), 0.0

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_stepcvx._backends.conic.assembly import Assembly, Terms
+from pyomo_stepcvx._backends.conic.chart import Chart
 from pyomo_stepcvx._backends.conic.cones import Block, Kind, Triangle, rotate, triangle_length
-from pyomo_stepcvx._core.functions import Floats, Ints, no_ints
+from pyomo_stepcvx._core.functions import Affine, Floats, Ints, no_ints
 from pyomo_stepcvx._core.lift import Lift
 from pyomo_stepcvx._core.memory import require_memory
 from pyomo_stepcvx._core.program import Program
@@ -18,52 +19,95 @@ from pyomo_stepcvx._core.solution import LiftDuals
 
 @dataclass(frozen=True, eq=False)
 class ExpandedLift:
-    """Where a lift went: `columns` hold the packed `Y`, and the blocks hold its constraints."""
+    """Where a lift went: `columns` hold its chart's matrix, and the blocks its constraints."""
 
-    size: int
+    lift: Lift
+    chart: Chart
+    triangle: Triangle
     columns: Ints
     subsets: tuple[Block, ...]
     products: Block
 
-    def duals(self, lift: Lift, multipliers: Floats, triangle: Triangle) -> LiftDuals:
+    @property
+    def size(self) -> int:
+        return self.chart.size
+
+    def cost(self, key: int) -> Floats:
+        """The lift's form for function `key`, as coefficients of `columns`."""
+        return self.triangle.pack(self.chart.axes.T @ self.lift.forms[key] @ self.chart.axes)
+
+    def unpack(self, x: Floats) -> Floats:
+        return self.triangle.unpack(x[self.columns], self.size)
+
+    def matrix(self, x: Floats) -> Floats:
+        """The lift's `Y`."""
+        u = self.lift.coordinates @ (x[self.lift.columns] - self.lift.basis[:, 0])
+        return self.chart.matrix(self.unpack(x), u)
+
+    def duals(self, multipliers: Floats) -> LiftDuals:
         matrices = tuple(
-            _subset_duals(block, subsets.shape[1] + 1, multipliers, triangle)
-            for block, subsets in zip(self.subsets, lift.subsets, strict=True)
+            self._subset_duals(block, subsets, multipliers)
+            for block, subsets in zip(self.subsets, self.lift.subsets, strict=True)
         )
         return LiftDuals(matrices, multipliers[self.products.rows])
 
+    def _subset_duals(self, block: Block, subsets: Ints, multipliers: Floats) -> Floats:
+        order = subsets.shape[1] + 1
+        if not len(subsets):
+            return np.zeros((0, order, order))
+        if block.kind is Kind.SEMIDEFINITE:
+            matrices = block.matrices(multipliers, self.triangle)
+        else:
+            corner, square, cross = rotate(multipliers[block.rows], block.starts).reshape(-1, 3).T
+            matrices = np.c_[corner, cross / 2, cross / 2, square].reshape(-1, 2, 2)
+        units = self.chart.row_units[subsets]
+        back = _bordered(self.chart.projectors(subsets) / units[:, :, None], 1.0)
+        matrices = back @ matrices @ back.swapaxes(1, 2)
+        # Rounding can leave β just below 0. Moving that to the diagonal keeps it semidefinite.
+        excess, members = np.maximum(matrices[:, 0, 1:], 0), np.arange(1, order)
+        matrices[:, 0, 1:] -= excess
+        matrices[:, 1:, 0] = matrices[:, 0, 1:]
+        matrices[:, 0, 0] += excess.sum(axis=1)
+        matrices[:, members, members] += excess
+        return matrices
 
-def expand(lift: Lift, assembly: Assembly, triangle: Triangle) -> ExpandedLift:
+
+def expand(lift: Lift, chart: Chart, assembly: Assembly, triangle: Triangle) -> ExpandedLift:
     """Add everything in the lift except `Y ⪰ 0`, which each solver states in its own way.
 
     Each `x_i` and `X_ij` in use gets a column, so its dense row in `Y` is written only once.
     """
-    entries = assembly.new_columns(triangle_length(lift.size))
-    # Y[k, 0] is this multiple of this column.
-    edge = triangle.unpack(entries * triangle.weights(lift.size), lift.size)[0].round().astype(int)
-    edge_scale = np.r_[1.0, np.full(lift.size - 1, np.sqrt(0.5))]
+    entries = assembly.new_columns(triangle_length(chart.size))
+    first, second = triangle.positions(chart.size)
+    on_edge = (first == 0) | (second == 0)
+    edge, edge_scale = entries[on_edge], 1 / triangle.weights(chart.size)[on_edge]
 
-    link = Terms(np.arange(lift.size), edge, -edge_scale)
-    row, column = np.nonzero(lift.coordinates)
-    link += Terms(1 + row, lift.columns[column], lift.coordinates[row, column])
-    assembly.add(Kind.ZERO, link, np.r_[1.0, -lift.coordinates @ lift.basis[:, 0]])
+    def from_variables(rows: Floats) -> tuple[Terms, Floats]:
+        """The functions `rows @ (1, u)`, in the program's variables."""
+        slopes = rows[:, 1:] @ lift.coordinates
+        return Terms.dense(slopes, lift.columns), rows[:, 0] - slopes @ lift.basis[:, 0]
 
-    row, column = np.nonzero(lift.factor)
-    slopes = Terms(row, edge[column], lift.factor[row, column] * edge_scale[column])
-    x = _define(assembly, slopes, len(lift.factor))
+    link, offset = from_variables(chart.inverse)
+    assembly.add(Kind.ZERO, link + Terms(np.arange(chart.size), edge, -edge_scale), offset)
+
+    factor = chart.factor @ chart.axes
+    along_flat, offset = from_variables(chart.factor @ chart.flat @ chart.flat.T)
+    x = _define(assembly, Terms.dense(factor * edge_scale, edge) + along_flat, offset)
     keys = _pairs_in_use(lift)
-    pairs = np.c_[np.divmod(keys, max(len(lift.factor), 1))]
-    products = _define(assembly, _bilinear(lift.factor, pairs, entries[0], triangle), len(pairs))
+    squares = _bilinear(factor, _pairs(lift, keys), entries[0], triangle)
+    X = _define(assembly, squares, np.zeros(len(keys)))
 
-    blocks = tuple(
-        _add_subsets(
-            lift, subsets, x, products[keys.searchsorted(_keys(lift, subsets))], assembly, triangle
-        )
-        for subsets in lift.subsets
-    )
-    limits = _bilinear(lift.limits, lift.products, entries[0], triangle)
-    bound_products = assembly.add(Kind.NONNEGATIVE, limits, np.zeros(len(lift.products)))
-    return ExpandedLift(lift.size, entries, blocks, bound_products)
+    blocks = []
+    for subsets in lift.subsets:
+        g = assembly.new_columns(subsets.size).reshape(subsets.shape)
+        assembly.add(Kind.NONNEGATIVE, Terms.each(g) + Terms.each(x[subsets], -1), np.zeros(g.size))
+        corner = lift.literal_sums(subsets, assembly.width)
+        columns = _bordered(X[keys.searchsorted(_keys(lift, subsets))], 0)
+        columns[:, 0, 1:] = columns[:, 1:, 0] = g
+        blocks.append(_add_cones(corner, columns, chart.projectors(subsets), assembly, triangle))
+    limits = _bilinear(lift.limits @ chart.axes, lift.products, entries[0], triangle)
+    products = assembly.add(Kind.NONNEGATIVE, limits, np.zeros(len(lift.products)))
+    return ExpandedLift(lift, chart, triangle, entries, tuple(blocks), products)
 
 
 class Size(NamedTuple):
@@ -96,7 +140,7 @@ def require_room(program: Program, solver: str, bytes_for: Callable[[Size], floa
 
 def _size(lift: Lift) -> Size:
     entries = triangle_length(lift.size)
-    pairs = np.c_[np.divmod(_pairs_in_use(lift), max(len(lift.factor), 1))]
+    pairs = _pairs(lift, _pairs_in_use(lift))
     terms = 0
     for factor, chosen in ((lift.factor, pairs), (lift.limits, lift.products)):
         lengths = np.count_nonzero(factor, axis=1)[chosen].prod(axis=1)
@@ -116,10 +160,14 @@ def _pairs_in_use(lift: Lift) -> Ints:
     return np.unique(np.concatenate([no_ints(), *(_keys(lift, s).ravel() for s in lift.subsets)]))
 
 
-def _define(assembly: Assembly, terms: Terms, count: int) -> Ints:
+def _pairs(lift: Lift, keys: Ints) -> Ints:
+    return np.c_[np.divmod(keys, max(len(lift.factor), 1))]
+
+
+def _define(assembly: Assembly, terms: Terms, offset: Floats) -> Ints:
     """New columns that equal these rows."""
-    columns = assembly.new_columns(count)
-    assembly.add(Kind.ZERO, terms + Terms.each(columns, -1.0), np.zeros(count))
+    columns = assembly.new_columns(len(offset))
+    assembly.add(Kind.ZERO, terms + Terms.each(columns, -1), offset)
     return columns
 
 
@@ -137,48 +185,35 @@ def _bilinear(factor: Floats, pairs: Ints, first_column: int, triangle: Triangle
     return Terms.of(rows, first_column)
 
 
-def _add_subsets(
-    lift: Lift, subsets: Ints, x: Ints, products: Ints, assembly: Assembly, triangle: Triangle
-) -> Block:
-    """`g >= x_L` and `[[Σ literals, g'], [g, X_L]] ⪰ 0`, on these columns of `x` and `X_L`."""
-    count, size = subsets.shape
-    g = assembly.new_columns(subsets.size).reshape(subsets.shape)
-    assembly.add(Kind.NONNEGATIVE, Terms.each(g) + Terms.each(x[subsets], -1.0), np.zeros(g.size))
-
-    length = triangle_length(size + 1)
-    starts = length * np.arange(count)
-    corner = lift.literal_sums(subsets, assembly.width)
-    offset = np.zeros(count * length)
-    offset[starts] = corner.offset
-    terms = Terms.of(corner.matrix).moved(starts)
-    if size == 1:
-        terms += Terms.each(products).moved(starts + 1) + Terms.each(g).moved(starts + 2)
-        return assembly.add_rotated(terms, offset, np.full(count, 3))
-
-    columns = np.zeros((count, size + 1, size + 1), dtype=np.intp)
-    columns[:, 0, 1:], columns[:, 1:, 0], columns[:, 1:, 1:] = g, g, products
-    first, second = triangle.positions(size + 1)
-    terms += Terms(
-        (starts[:, None] + np.arange(1, length)).ravel(),
-        columns[:, first[1:], second[1:]].ravel(),
-        np.tile(triangle.weights(size + 1)[1:], count),
-    )
-    return assembly.add(Kind.SEMIDEFINITE, terms, offset, np.full(count, size + 1))
-
-
-def _subset_duals(block: Block, order: int, multipliers: Floats, triangle: Triangle) -> Floats:
-    if not len(block.sizes):
-        return np.zeros((0, order, order))
-    if block.kind is Kind.SEMIDEFINITE:
-        matrices = block.matrices(multipliers, triangle)
-    else:
-        corner, square, cross = rotate(multipliers[block.rows], block.starts).reshape(-1, 3).T
-        matrices = np.c_[corner, cross / 2, cross / 2, square].reshape(-1, 2, 2)
-    # Rounding can leave β just below 0. Moving that to the diagonal keeps the matrix semidefinite.
-    excess = np.maximum(matrices[:, 0, 1:], 0)
-    members = np.arange(1, order)
-    matrices[:, 0, 1:] -= excess
-    matrices[:, 1:, 0] -= excess
-    matrices[:, 0, 0] += excess.sum(axis=1)
-    matrices[:, members, members] += excess
+def _bordered(blocks: Floats, corner: float) -> Floats:
+    """Each `[[corner, 0], [0, block]]`."""
+    matrices = np.pad(blocks, ((0, 0), (1, 0), (1, 0)))
+    matrices[:, 0, 0] = corner
     return matrices
+
+
+def _add_cones(
+    corner: Affine, columns: Ints, projectors: Floats, assembly: Assembly, triangle: Triangle
+) -> Block:
+    """`[[corner, (Pg)'], [Pg, P X P + I - P]] ⪰ 0`, where `columns` place `g` and `X`.
+
+    `I - P` only gives the cone an interior. Without flat directions, `P = I`.
+    """
+    count, order = columns.shape[:2]
+    if order == 2:
+        first, second, weights = np.array([0, 1, 0]), np.array([0, 1, 1]), np.ones(3)
+    else:
+        (first, second), weights = triangle.positions(order), triangle.weights(order)
+    across = _bordered(projectors, 1.0)
+    rows = np.arange(count * len(first)).reshape(count, len(first))
+    parts = [Terms.of(corner.matrix).moved(rows[:, 0])]
+    for k, m in list(np.ndindex(order, order))[1:]:
+        values = across[:, first, k] * across[:, second, m] * weights
+        subset, entry = np.nonzero(values)
+        parts.append(Terms(rows[subset, entry], columns[subset, k, m], values[subset, entry]))
+    offset = (np.eye(order) - across)[:, first, second] * weights
+    offset[:, 0] = corner.offset
+    if order == 2:
+        return assembly.add_rotated(Terms.joined(parts), offset.ravel(), np.full(count, 3))
+    sizes = np.full(count, order)
+    return assembly.add(Kind.SEMIDEFINITE, Terms.joined(parts), offset.ravel(), sizes)

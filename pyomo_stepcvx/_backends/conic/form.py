@@ -1,10 +1,13 @@
 """A program as `matrix @ x + offset ∈ cones`, and the way back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_stepcvx._backends.conic.assembly import Assembly, Terms
+from pyomo_stepcvx._backends.conic.chart import Chart, chart
 from pyomo_stepcvx._backends.conic.cones import Block, Kind, Triangle, rotate
 from pyomo_stepcvx._backends.conic.expansion import ExpandedLift, expand
 from pyomo_stepcvx._backends.scaling import row_units
@@ -58,13 +61,29 @@ class StandardForm:
     def constant(self) -> float:
         return self.program.objective.constant
 
-    @property
+    @cached_property
     def largest_cost(self) -> float:
         """The objective's largest coefficient."""
         return float(np.abs(np.r_[self.cost, self.curvature.values]).max(initial=0.0))
 
+    @property
+    def smallest_cost(self) -> float:
+        """The least of its prices, its squares' coefficients and the sizes of its lifted forms."""
+        objective = self.program.objective
+        squares = objective.values[objective.rows == objective.columns]
+        forms = [np.abs(self.cost[lift.columns]).max() for lift in self.lifts]
+        sizes = np.abs(np.r_[objective.linear_values, squares, forms])
+        return float(sizes[sizes > 0].min(initial=self.largest_cost))
+
     def matrices(self, x: Floats) -> tuple[Floats, ...]:
-        return tuple(self.triangle.unpack(x[lift.columns], lift.size) for lift in self.lifts)
+        return tuple(lift.matrix(x) for lift in self.lifts)
+
+    def rescaled(self, x: Floats) -> "StandardForm":
+        """The same program, with its lifts scaled to suit a solution near `x`."""
+        if not self.lifts:
+            return self
+        charts = [chart(place.lift, (x, place.matrix(x))) for place in self.lifts]
+        return standard_form(self.program, self.triangle, charts)
 
     def multipliers(self, row_duals: Floats) -> Floats:
         """The inverse of `duals` for linear rows, up to a projection on the dual cones."""
@@ -79,29 +98,31 @@ class StandardForm:
             rows[side.rows] += side.factors * multipliers[side.block.rows]
         # The first entry of a cone is (t + r)/2 and the second (t - r)/2; a row has only one.
         quadratics = [multipliers[b.rows][:2].mean() / scale for b, scale in self.quadratics]
-        lifts = zip(self.lifts, self.program.lifts, strict=True)
         return Duals(
             rows,
             reduced_costs[: self.program.width],
             np.array(quadratics),
             rotate(multipliers[self.cones.rows], self.cones.starts),
-            tuple(place.duals(lift, multipliers, self.triangle) for place, lift in lifts),
+            tuple(lift.duals(multipliers) for lift in self.lifts),
         )
 
 
-def standard_form(program: Program, triangle: Triangle) -> StandardForm:
+def standard_form(
+    program: Program, triangle: Triangle, charts: Sequence[Chart] = ()
+) -> StandardForm:
     assembly = Assembly(program.width)
     sides = _add_rows(program.all_rows, assembly)
     entries = program.cones.entries
     cones = assembly.add_rotated(Terms.of(entries.matrix), entries.offset, program.cones.sizes)
-    lifts = tuple(expand(lift, assembly, triangle) for lift in program.lifts)
+    charted = zip(program.lifts, charts or map(chart, program.lifts), strict=True)
+    lifts = tuple(expand(lift, its_chart, assembly, triangle) for lift, its_chart in charted)
 
     def linear_part(key: int, function: Quadratic) -> tuple[Ints, Floats]:
         columns, values = [function.linear_columns], [function.linear_values]
-        for place, lift in zip(lifts, program.lifts, strict=True):
-            if key in lift.forms:
+        for place in lifts:
+            if key in place.lift.forms:
                 columns.append(place.columns)
-                values.append(triangle.pack(lift.forms[key]))
+                values.append(place.cost(key))
         return np.concatenate(columns), np.concatenate(values)
 
     quadratics = tuple(
