@@ -1,0 +1,105 @@
+"""Output, settings, time limits and Ctrl-C."""
+
+import _thread
+import os
+import signal
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from pyomo_stepcvx._backends.watch import Watch
+from pyomo_stepcvx._core.errors import ModelError, SolverError
+from tests.backends.models import check_point, random_program, random_svm
+from tests.backends.solvers import ALL, REAL, STAND_IN, each, need, solve
+from tests.programs import lifted
+
+
+def long_running(solver):
+    if solver == "clarabel":
+        return lifted(random_svm(200, 20, k=20))
+    return random_svm(100, 20, k=25, big_m=1000)
+
+
+@each(ALL)
+def test_silent_by_default(solver, capfd):
+    solve(random_program(0, integer=solver != "clarabel"), solver)
+    solve(random_program(0), solver)
+    assert capfd.readouterr() == ("", "")
+
+
+@each(REAL)
+def test_tee_prints_on_sys_stdout(solver, capsys):
+    solve(random_program(0), solver, tee=True)
+    assert len(capsys.readouterr().out.splitlines()) > 5
+
+
+SETTINGS = {
+    "clarabel": ("max_iter", "max_itr"),
+    "gurobi": ("MIPFocus", "MIPFokus"),
+    "scip": ("limits/nodes", "limits/node"),
+    STAND_IN: ("MSK_IPAR_INTPNT_MAX_ITERATIONS", "MSK_IPAR_INTPNT_MAX_ITERATION"),
+}
+
+
+@each(SETTINGS)
+def test_bad_settings(solver, capfd):
+    name, misspelt = SETTINGS[solver]
+    with pytest.raises(ModelError, match=f"no option '{misspelt}'. Did you mean '{name}'"):
+        solve(random_program(0), solver, settings={misspelt: 1})
+    with pytest.raises(ModelError, match=f"does not accept 'many' for its option '{name}'"):
+        solve(random_program(0), solver, settings={name: "many"})
+    assert capfd.readouterr() == ("", "")
+
+
+def test_value_that_clarabel_rejects_late():
+    with pytest.raises(SolverError, match="direct_solve_method"):
+        solve(random_program(0), "clarabel", settings={"direct_solve_method": "guess"})
+
+
+@each(REAL)
+@pytest.mark.parametrize("seconds", [0, 0.05])
+def test_time_limit(solver, seconds):
+    p = long_running(solver)
+    solution = solve(p, solver, time_limit=seconds)
+    assert solution.status == "time_limit"
+    assert solution.duals is None
+    if solution.point is not None:
+        check_point(p, solution)
+
+
+def real_signal():
+    os.kill(os.getpid(), signal.SIGINT)
+
+
+@each(REAL)
+@pytest.mark.parametrize("press", [real_signal, _thread.interrupt_main])
+def test_ctrl_c(solver, press, monkeypatch, capfd):
+    need(solver)
+    if press is real_signal and sys.platform == "win32":
+        pytest.skip("Windows ends a process that sends itself SIGINT")
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread gets signals")
+    should_stop, asked = Watch.should_stop.fget, []
+
+    def press_once_the_solver_is_running(watch):
+        asked.append(True)
+        if len(asked) == 4:
+            press()
+        return should_stop(watch)
+
+    monkeypatch.setattr(Watch, "should_stop", property(press_once_the_solver_is_running))
+    handler = signal.getsignal(signal.SIGINT)
+    assert solve(long_running(solver), solver, time_limit=20).status == "interrupted"
+    assert signal.getsignal(signal.SIGINT) is handler
+    assert capfd.readouterr().err == ""
+
+
+@each(REAL)
+def test_in_threads(solver):
+    need(solver)
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: solve(random_program(0, "linear"), solver), range(2))
+    assert first.status == second.status == "optimal"
+    assert first.objective == second.objective
