@@ -1,0 +1,67 @@
+"""Run the experiments of the paper's section 7, or report on their results."""
+
+import argparse
+import sys
+import warnings
+from pathlib import Path
+
+from benchmarks.paper.experiments import UCI_SETS, read_uci
+from benchmarks.paper.figures import draw
+from benchmarks.paper.plan import EXPERIMENTS, plan
+from benchmarks.paper.report import report
+from benchmarks.paper.runner import run
+from benchmarks.paper.settings import SETTINGS
+from pyomo_stepcvx import ModelError
+
+RESULTS = Path(__file__).parents[1] / "results" / "paper"
+
+
+def command_line():
+    parser = argparse.ArgumentParser("python -m benchmarks.paper", description=__doc__)
+    parser.add_argument("command", choices=("run", "report", "figures"))
+    parser.add_argument("setting", choices=SETTINGS, help="full is the paper's, and takes weeks")
+    parser.add_argument("--output", type=Path, help="default: benchmarks/results/paper/SETTING")
+    group = parser.add_argument_group("run, which goes on from where it was stopped")
+    group.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
+    group.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS)
+    files = ", ".join(f"{name}.csv" for name in UCI_SETS)
+    group.add_argument("--uci", metavar="FOLDER", help=f"holds {files}, with the labels last")
+    return parser
+
+
+def main(argv=None):
+    arguments = command_line().parse_args(argv)
+    setting, output = SETTINGS[arguments.setting], arguments.output or RESULTS / arguments.setting
+    if arguments.command == "run":
+        _check_uci(arguments.uci)
+        jobs = [job for job in plan(setting, arguments.uci) if job.experiment in arguments.only]
+        print(f"Ran {run(jobs, output, arguments.jobs)} of {len(jobs)} jobs. Results: {output}")
+    elif arguments.command == "figures":
+        output.mkdir(parents=True, exist_ok=True)
+        print(*draw(output, setting.small.values), sep="\n")
+    elif output.is_dir():
+        print(report(output))
+    else:
+        raise ModelError(f"There are no results in {output}. Use the command run first.")
+
+
+def _check_uci(folder):
+    """Now, rather than part of the way through a long run."""
+    if folder is None:
+        print("Table 6 is left out: name the data's folder with --uci.")
+        return
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for name in UCI_SETS:
+            read_uci(folder, name)
+    for warning in caught:
+        print(f"warning: {warning.message}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except ModelError as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Stopped. The same command goes on from here.")
