@@ -14,7 +14,7 @@ import math
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from pyomo_stepcvx._backends.native.dense import diagonal, eigenvalues
+from pyomo_stepcvx._backends.native.dense import diagonal, eigenpairs
 from pyomo_stepcvx._backends.native.scaling import Iterate
 from pyomo_stepcvx._backends.native.standard import StandardForm
 from pyomo_stepcvx._backends.native.start import Start
@@ -84,7 +84,7 @@ class Multipliers:
         corner = point.y[form.border.start]
         slack = form.objective - self.on_matrix
         slack[0, 0] -= corner
-        on_cone = corner + 10 * np.minimum(eigenvalues(root.T @ slack @ root), 0).sum()
+        on_cone = corner + 10 * np.minimum(eigenpairs(root.T @ slack @ root)[0], 0).sum()
         on_box = self._least_within(form.cost - self.on_xi, point.xi, 10 * start.units, 10.0)
         return float(on_cone + on_box + form.constant - self._offset)
 

@@ -11,7 +11,7 @@ iterate, and offers the few operations that depend on the shape of the cone:
     scale(S)          T S T'
     unscale(Z̃)        T'Z̃ T
     product(A, B)     (A B + B A) / 2
-    extremes(A)       the least and the greatest eigenvalue in the batch
+    least(A)          the least eigenvalue in the batch, or 0 if that is less
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import lapack
 
-from pyomo_stepcvx._backends.native.dense import eigenpairs, eigenvalues
+from pyomo_stepcvx._backends.native.dense import eigenpairs, least_eigenvalue
 from pyomo_stepcvx._core.functions import Floats
 
 
@@ -39,8 +39,8 @@ class Orthant:
     def product(self, first: Floats, second: Floats) -> Floats:
         return first * second
 
-    def extremes(self, entries: Floats) -> tuple[float, float]:
-        return entries.min(initial=0.0), entries.max(initial=-1.0)
+    def least(self, entries: Floats) -> float:
+        return entries.min(initial=0.0)
 
 
 class SmallMatrices:
@@ -52,6 +52,9 @@ class SmallMatrices:
     def __init__(self, order: int, s: Floats, z: Floats) -> None:
         self.shape = (order, order, len(s) // order**2)
         self.transform, spectrum = self._scaling(s.reshape(self.shape), z.reshape(self.shape))
+        outer = self.transform[:, None, :, None] * (0.5 * self.transform)[None, :, None, :]
+        # T ⊗ T, made symmetric so that rounding cannot part an entry from its mirror image.
+        self.kronecker = (outer + outer.swapaxes(0, 1)).reshape(order**2, order**2, -1)
         self.rows = spectrum.repeat(order, axis=0).ravel()
         self.columns = np.concatenate([spectrum.ravel()] * order)
 
@@ -59,7 +62,7 @@ class SmallMatrices:
         lower = np.linalg.cholesky(s.T)
         squares, vectors = np.linalg.eigh(lower.swapaxes(1, 2) @ z.T @ lower)
         spectrum = np.sqrt(squares.T)
-        # T' = Z L V Λ^(-3/2) would need no solve, but loses the small entries of T.
+        # Back-substitution for L⁻ᵀ V, on the whole batch at once.
         transposed, lower = vectors.transpose(1, 2, 0).copy(), lower.transpose(1, 2, 0)
         for i in reversed(range(len(s))):
             transposed[i] /= lower[i, i]
@@ -67,25 +70,24 @@ class SmallMatrices:
         return np.ascontiguousarray((transposed * np.sqrt(spectrum)).swapaxes(0, 1)), spectrum
 
     def scale(self, s: Floats) -> Floats:
-        half = np.einsum("ijn,jkn->ikn", self.transform, s.reshape(self.shape))
-        return np.einsum("ikn,lkn->iln", half, self.transform).ravel()
+        return np.einsum("ijn,jn->in", self.kronecker, s.reshape(self.kronecker.shape[1:])).ravel()
 
     def unscale(self, z: Floats) -> Floats:
-        half = np.einsum("jin,jkn->ikn", self.transform, z.reshape(self.shape))
-        whole = np.einsum("ikn,kln->iln", half, self.transform)
-        return ((whole + whole.swapaxes(0, 1)) * 0.5).ravel()
+        return np.einsum("jin,jn->in", self.kronecker, z.reshape(self.kronecker.shape[1:])).ravel()
 
     def product(self, first: Floats, second: Floats) -> Floats:
         whole = np.einsum("ijn,jkn->ikn", first.reshape(self.shape), second.reshape(self.shape))
         return ((whole + whole.swapaxes(0, 1)) * 0.5).ravel()
 
-    def extremes(self, entries: Floats) -> tuple[float, float]:
-        values = np.linalg.eigvalsh(entries.reshape(self.shape).T)
-        return values.min(), values.max()
+    def least(self, entries: Floats) -> float:
+        return np.linalg.eigvalsh(entries.reshape(self.shape).T).min(initial=0.0)
 
 
 class TwoByTwo(SmallMatrices):
-    """The cones of single rows, in closed form: one plane rotation diagonalises `L'Z L`."""
+    """The cones of single rows, in closed form: one plane rotation diagonalises `L'Z L`.
+
+    `determinant_squared` is that of `T`, without the cancellation that its entries would give.
+    """
 
     def _scaling(self, s: Floats, z: Floats) -> tuple[Floats, Floats]:
         slope = s[0, 1] / s[0, 0]
@@ -103,8 +105,7 @@ class TwoByTwo(SmallMatrices):
         geometric = volume * np.sqrt(dual_rest * z[1, 1])
         spectrum[1] = geometric / spectrum[0]
         self.determinant_squared = geometric / volume**2
-        angle = 0.5 * np.arctan2(side, half_gap)
-        tangent = np.tan(angle)
+        tangent = np.tan(0.5 * np.arctan2(side, half_gap))
         cosine = 1 / np.sqrt(1 + tangent**2)
         transform = np.empty(self.shape)
         transform[0, 0], transform[0, 1] = cosine, tangent * cosine
@@ -114,25 +115,23 @@ class TwoByTwo(SmallMatrices):
         transform *= np.sqrt(spectrum)[:, None]
         return transform, spectrum
 
-    def extremes(self, entries: Floats) -> tuple[float, float]:
+    def least(self, entries: Floats) -> float:
         top, side, _, bottom = entries.reshape(4, -1)
         mean = 0.5 * (top + bottom)
-        radius = np.sqrt((top - mean) ** 2 + side**2)
-        return (mean - radius).min(initial=0.0), (mean + radius).max(initial=-1.0)
+        return (mean - np.sqrt((top - mean) ** 2 + side**2)).min(initial=0.0)
 
 
 class ThreeByThree(SmallMatrices):
     """The cones of pairs, whose eigenvalues come from the trigonometric solution of the cubic."""
 
-    def extremes(self, entries: Floats) -> tuple[float, float]:
+    def least(self, entries: Floats) -> float:
         a, d, e, _, b, f, _, _, c = entries.reshape(9, -1)
         mean = (a + b + c) / 3
         a, b, c = a - mean, b - mean, c - mean
         radius = np.sqrt((a * a + b * b + c * c) / 6 + (d * d + e * e + f * f) / 3) + 1e-50
         determinant = a * (b * c - f * f) - d * (d * c - 2 * e * f) - b * e * e
         angle = np.arccos(np.clip(determinant / (2 * radius**3), -1, 1)) / 3
-        least = mean + 2 * radius * np.cos(angle + 2 * np.pi / 3)
-        return least.min(), (mean + 2 * radius * np.cos(angle)).max()
+        return (mean + 2 * radius * np.cos(angle + 2 * np.pi / 3)).min(initial=0.0)
 
 
 def small_matrices(order: int, s: Floats, z: Floats) -> SmallMatrices:
@@ -170,6 +169,5 @@ class LiftedMatrix:
         whole = first.reshape(self.shape) @ second.reshape(self.shape)
         return ((whole + whole.T) * 0.5).ravel()
 
-    def extremes(self, entries: Floats) -> tuple[float, float]:
-        values = eigenvalues(entries.reshape(self.shape))
-        return values[0], values[-1]
+    def least(self, entries: Floats) -> float:
+        return min(least_eigenvalue(entries.reshape(self.shape)), 0.0)

@@ -10,6 +10,8 @@ and only `S` is dense. The operations are those of `SingleRows`.
 
 from __future__ import annotations
 
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -28,91 +30,113 @@ from pyomo_stepcvx._core.functions import Floats, Ints, entry_rows
 _RIDGE = 1e-14
 
 
+@dataclass(frozen=True, eq=False)
+class _Partition:
+    """The two kinds of unknown, and the parts of `K`'s pattern and of `J` that belong to them.
+
+    The private unknowns are sorted by block, and `runs` lists the blocks as (size, count).
+    """
+
+    shared: Ints
+    private: Ints
+    runs: list[tuple[int, int]]
+    private_block: sp.csr_array
+    mixed_block: sp.csr_array
+    shared_block: sp.csr_array
+    private_link: sp.csr_array
+    shared_link: sp.csr_array
+
+
 class CoupledRows:
     """`K` for a form with subsets of any size. `factor` must be called at each iterate."""
 
     def __init__(self, form: StandardForm) -> None:
         self.form = form
-        self._map = (form.cone_map @ sp.diags_array(form.movable.astype(float))).tocsr()
-        columns, widths = [np.arange(form.orthant.stop)], [np.ones(form.orthant.stop + 1, int)]
-        widths[0][0] = 0
-        for family in form.families:
-            places = family.matrices(np.arange(family.entries.stop))
-            by_cone = places.reshape((family.size + 1) ** 2, -1).T
-            columns.append(np.tile(by_cone.ravel(), by_cone.shape[1]))
-            widths.append(np.full(by_cone.size, by_cone.shape[1]))
-        self._cone_pattern = np.concatenate(columns), np.concatenate(widths).cumsum()
+        self._assembly, self._pattern = _assembly(form)
+        self._diagonal = np.flatnonzero(entry_rows(self._pattern) == self._pattern.indices)
 
     def factor(self, scaling: Scaling, damping: Floats) -> None:
-        values = [scaling.orthant.weight]
+        hessian = [scaling.orthant.weight**2]
         for cones in scaling.matrices:
-            values.append(np.einsum("ikn,jln->ijnkl", cones.transform, cones.transform).ravel())
-        scaled = sp.csr_array((np.concatenate(values), *self._cone_pattern)) @ self._map
-        matrix = scaled.T.tocsr() @ scaled
-        extra = _RIDGE * matrix.diagonal() + ~self.form.movable
+            inverse = np.einsum("kin,kjn->ijn", cones.transform, cones.transform)
+            hessian.append((inverse[:, None, :, None] * inverse[None, :, None, :]).ravel())
+        self._entries = self._assembly @ np.concatenate(hessian)
+        extra = _RIDGE * self._entries[self._diagonal] + ~self.form.movable
         extra[self.form.free] += damping
-        self._matrix = matrix + sp.diags_array(extra, format="csr")
+        self._entries[self._diagonal] += extra
+
+    def _block(self, pattern: sp.csr_array) -> sp.csr_array:
+        """The block of `K` that was cut from `_pattern`, at this iterate."""
+        block = copy(pattern)
+        block.data = self._entries[pattern.data - 1]
+        return block
 
     @cached_property
-    def _partition(self) -> tuple[Ints, Ints, list[tuple[int, int]]]:
-        """The shared unknowns, the private ones block by block, and the blocks' sizes and counts."""
-        form = self.form
+    def _partition(self) -> _Partition:
+        form, pattern = self.form, self._pattern
         rows = np.unique(np.concatenate([f.members.ravel() for f in form.families[1:]]))
-        shared = np.r_[
-            rows, form.x.start + rows, form.scalars.start + np.unique(form.indicator[rows])
-        ]
-        private = np.setdiff1d(np.arange(len(form.cost)), shared)
-        cones = sp.csr_array((np.ones(len(self._cone_pattern[0])), *self._cone_pattern))
-        touches = cones @ abs(self._map[:, private])
-        block = connected_components(touches.T @ touches, directed=False)[1]
+        literals = form.scalars.start + np.unique(form.indicator[rows])
+        shared = np.concatenate([rows, form.x.start + rows, literals])
+        private = np.delete(np.arange(len(form.cost)), shared)
+        block = connected_components(pattern[private][:, private], directed=False)[1]
         sizes = np.bincount(block)
         private = private[np.lexsort((block, sizes[block]))]
-        return shared, private, list(zip(*np.unique(sizes, return_counts=True), strict=True))
+        return _Partition(
+            shared,
+            private,
+            list(zip(*np.unique(sizes, return_counts=True), strict=True)),
+            pattern[private][:, private],
+            pattern[shared][:, private],
+            pattern[shared][:, shared],
+            self._link[:, private],
+            self._link[:, shared],
+        )
 
     @cached_property
     def _link(self) -> sp.csr_array:
-        """`J'`, where `J ξ = F v - t`, without the unknowns that are fixed."""
+        """`J`, where `J ξ = F v - t`, without the unknowns that are fixed."""
         form, rows = self.form, np.arange(self.form.border.stop)
         row, scalar = np.nonzero(form.coupling)
         unknowns = np.r_[rows, form.scalars.start + scalar]
         values = np.r_[-np.ones(len(rows)), form.coupling[row, scalar]] * form.movable[unknowns]
-        places = (unknowns, np.r_[rows, form.border.start + row])
-        return sp.csr_array((values, places), (len(form.cost), len(rows)))
+        places = (np.r_[rows, form.border.start + row], unknowns)
+        return sp.csr_array((values, places), (len(rows), len(form.cost)))
 
     def add_covariance(self, normal: Floats) -> None:
         """Add `J K⁻¹ J'` to the lower triangle of `normal`, where `J ξ = F v - t`."""
-        shared, private, blocks = self._partition
-        rows = self._matrix[private]
-        self._whiten = _inverse_factor(rows[:, private], blocks)
-        self._reach = self._whiten @ rows[:, shared]
-        reach_back = self._reach.T.tocsr()
-        schur = self._matrix[shared][:, shared].toarray() - (reach_back @ self._reach).toarray()
-        self._schur = Cholesky(schur)
+        parts = self._partition
+        self._whiten = _inverse_factor(self._block(parts.private_block), parts.runs)
+        self._whiten_back = self._whiten.T.tocsr()
+        self._reach_back = self._block(parts.mixed_block) @ self._whiten_back
+        self._reach = self._reach_back.T.tocsr()
+        schur = self._block(parts.shared_block).toarray()
+        schur -= (self._reach_back @ self._reach).toarray()
+        self._schur = Cholesky(len(schur)).factor(schur.T)
 
-        own = self._whiten @ self._link[private]
-        through = (self._link[shared] - reach_back @ own).T.tocsr()
-        half = through @ self._schur.inverse_factor().T
+        own = parts.private_link @ self._whiten_back
+        half = (parts.shared_link - own @ self._reach) @ self._schur.inverse_factor().T
         blas.dsyrk(1.0, half.T, beta=1.0, c=normal, trans=1, lower=1, overwrite_c=1)
-        own = own.T.tocsr() @ own
-        normal[entry_rows(own), own.indices] += own.data
+        own = own @ own.T
+        lower = entry_rows(own) >= own.indices
+        normal[entry_rows(own)[lower], own.indices[lower]] += own.data[lower]
 
     def solve(self, force: Floats) -> Floats:
         """`K⁻¹ force`. It follows `add_covariance`."""
-        shared, private, _ = self._partition
+        shared, private = self._partition.shared, self._partition.private
         force = force * self.form.movable
         half = self._whiten @ force[private]
         xi = np.empty(len(force))
-        xi[shared] = self._schur.solve(force[shared] - half @ self._reach)
-        xi[private] = (half - self._reach @ xi[shared]) @ self._whiten
+        xi[shared] = self._schur.solve(force[shared] - self._reach_back @ half)
+        xi[private] = self._whiten_back @ (half - self._reach @ xi[shared])
         return xi
 
     def add_information(self, packed: Packed) -> None:
         """Add `A*Λ A`, where `Λ` is what remains of `K` on the inner rows' `t`."""
-        count = self.form.border.start
-        self._inner, self._across = self._matrix[:count], self._matrix[count:, :count]
+        count, matrix = self.form.border.start, self._block(self._pattern)
+        self._inner, self._across = matrix[:count], matrix[count:, :count]
         try:
             self._rest = splu(
-                self._matrix[count:, count:].tocsc(),
+                matrix[count:, count:].tocsc(),
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.0,
                 options={"SymmetricMode": True},
@@ -132,6 +156,30 @@ class CoupledRows:
         return xi, force[: len(inner)] - self._inner @ xi
 
 
+def _assembly(form: StandardForm) -> tuple[sp.csr_array, sp.csr_array]:
+    """The linear map from the entries of `H` to those of `K`, and the pattern of `K`.
+
+    The pattern has its whole diagonal, and holds each entry's position, counted from 1.
+    """
+    first, second = [np.arange(form.orthant.stop)], [np.arange(form.orthant.stop)]
+    for family in form.families:
+        places = np.r_[family.entries].reshape((family.size + 1) ** 2, -1)
+        first.append(places.repeat(len(places), axis=0).ravel())
+        second.append(np.tile(places.ravel(), len(places)))
+    cone_map = form.cone_map @ sp.diags_array(form.movable.astype(float), format="csr")
+    left = cone_map[np.concatenate(first)]
+    source = entry_rows(left)
+    right = cone_map[np.concatenate(second)[source]]
+    term = entry_rows(right)
+
+    size = len(form.cost)
+    keys = left.indices[term].astype(np.int64) * size + right.indices
+    keys, target = np.unique(np.r_[keys, np.arange(size) * (size + 1)], return_inverse=True)
+    terms = (left.data[term] * right.data, (target[:-size], source[term]))
+    pattern = sp.csr_array((1 + np.arange(len(keys)), np.divmod(keys, size)), (size, size))
+    return sp.csr_array(terms, (len(keys), left.shape[0])), pattern
+
+
 def _inverse_factor(matrix: sp.csr_array, blocks: list[tuple[int, int]]) -> sp.csr_array:
     """`L⁻¹` for a block-diagonal `matrix = L L'`, given runs of blocks as (size, count)."""
     row, column = entry_rows(matrix), matrix.indices
@@ -145,9 +193,9 @@ def _inverse_factor(matrix: sp.csr_array, blocks: list[tuple[int, int]]) -> sp.c
         for i in range(size):
             inverse[:, i] /= lower[:, i, i, None]
             inverse[:, i + 1 :] -= lower[:, i + 1 :, i, None] * inverse[:, None, i]
-        i, j = np.tril_indices(size)
-        values.append(inverse[:, i, j].ravel())
-        columns.append((start + size * np.arange(count)[:, None] + j).ravel())
+        down, across = np.tril_indices(size)
+        values.append(inverse[:, down, across].ravel())
+        columns.append((start + size * np.arange(count)[:, None] + across).ravel())
         widths.append(np.tile(np.arange(1, size + 1), count))
         start += size * count
     entries = (np.concatenate(values), np.concatenate(columns), np.concatenate(widths).cumsum())

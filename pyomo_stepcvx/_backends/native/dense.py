@@ -1,5 +1,7 @@
 """Dense factorisations, straight from LAPACK: at our sizes SciPy's checks cost as much again."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import blas, lapack
@@ -16,13 +18,17 @@ class Cholesky:
     fraction that lets the factorisation through. Iterative refinement takes the error out again.
     """
 
-    def __init__(self, matrix: Floats) -> None:
+    def __init__(self, order: int) -> None:
+        # Kept from one matrix to the next: fresh pages can cost as much as the factorisation.
+        self.lower = np.empty((order, order), order="F")
+
+    def factor(self, matrix: Floats) -> Cholesky:
         for ridge in _RIDGES:
-            raised = np.array(matrix, order="F")
-            diagonal(raised)[:] *= 1 + ridge
-            self.lower, failed = lapack.dpotrf(raised, lower=1, clean=0, overwrite_a=1)
+            self.lower[:] = matrix
+            diagonal(self.lower)[:] *= 1 + ridge
+            self.lower, failed = lapack.dpotrf(self.lower, lower=1, clean=0, overwrite_a=1)
             if not failed:
-                return
+                return self
         raise LinAlgError("the Newton system is singular")
 
     def forward(self, vector: Floats) -> Floats:
@@ -54,12 +60,14 @@ def eigenpairs(matrix: Floats) -> tuple[Floats, Floats]:
     return values, vectors
 
 
-def eigenvalues(matrix: Floats) -> Floats:
-    """The eigenvalues of a symmetric matrix, least first."""
-    values, _, failed = lapack.dsyev(matrix, compute_v=0, lower=1, lwork=32 * len(matrix))
+def least_eigenvalue(matrix: Floats) -> float:
+    """That of a symmetric matrix, to within 1e-6."""
+    values, *_, failed = lapack.dsyevx(
+        matrix, compute_v=0, range="I", lower=1, iu=1, abstol=1e-6, lwork=40 * len(matrix)
+    )
     if failed:
         raise LinAlgError("an eigenvalue did not converge")
-    return values
+    return values[0]
 
 
 def row_dots(first: Floats, second: Floats) -> Floats:

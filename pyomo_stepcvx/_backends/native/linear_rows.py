@@ -85,7 +85,7 @@ def dense_rows(program: Program, lift: Lift, scalars: Ints) -> DenseRows:
 
 @dataclass(frozen=True, eq=False)
 class ForcingRow:
-    """A row that holds the scalars `fixed` at their bounds. Times `sign` it is `slopes @ v <= b`."""
+    """A row, `slopes @ v <= b` once times `sign`, that holds the scalars `fixed` at bounds."""
 
     source: int
     sign: int

@@ -10,37 +10,28 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from pyomo_stepcvx._backends.native.certificate import Multipliers, proves_infeasible
+from pyomo_stepcvx._backends.native.cost import Shape
 from pyomo_stepcvx._backends.native.coupled_rows import CoupledRows
 from pyomo_stepcvx._backends.native.newton import Newton
+from pyomo_stepcvx._backends.native.row_side import RowSide
 from pyomo_stepcvx._backends.native.scaling import Iterate
+from pyomo_stepcvx._backends.native.settings import Settings
 from pyomo_stepcvx._backends.native.single_rows import SingleRows
 from pyomo_stepcvx._backends.native.standard import StandardForm
 from pyomo_stepcvx._backends.native.start import starting_point
 from pyomo_stepcvx._backends.native.steps import Homogeneous, Step, plain_step
+from pyomo_stepcvx._backends.native.variable_side import VariableSide
+from pyomo_stepcvx._backends.native.warm_start import Trail
 from pyomo_stepcvx._core.solution import Status
 
-P = dict(sw=0.3, damp=1.0, err=0.1)
+_SHORT_STEP, _LONG_STEP = 0.3, 0.5
+"""Two short steps in a row start the homogeneous method, and a long one ends it."""
+_WORST_DIRECTION = 0.1
+"""A direction whose error is a larger share of the gap than this is taken on the other side."""
+_SYSTEMS: dict[str, type[RowSide | VariableSide]] = {"row": RowSide, "variable": VariableSide}
 _PATIENCE = 8
 _NEAR_ENOUGH = 5
 """After a stall, the best iterate still counts if it is within this multiple of the tolerance."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    """What the caller decides.
-
-    Attributes:
-        sides: The linear system to use, and perhaps one to turn to if that loses its accuracy.
-        correctors: The most corrector directions in one step.
-        deadline: A time on `time.monotonic`.
-    """
-
-    tolerance: float
-    max_iterations: int
-    sides: tuple[str, ...]
-    correctors: int
-    deadline: float
-    tee: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,21 +51,42 @@ class Candidate:
 class InteriorPoint:
     """One solve. After `run`, `bound` is the best checked bound, and `best` the best iterate."""
 
-    def __init__(self, form: StandardForm, settings: Settings) -> None:
-        self._form, self._settings = form, settings
+    def __init__(
+        self,
+        form: StandardForm,
+        shape: Shape,
+        settings: Settings,
+        warm: Iterate | None = None,
+        trail: Trail | None = None,
+    ) -> None:
+        """It starts from `warm`, if given, and records its iterates in `trail`."""
+        self._form, self._shape, self._settings, self._trail = form, shape, settings, trail
+        self._sides = shape.sides(settings.side)
         self._curvature = SingleRows(form) if len(form.families) == 1 else CoupledRows(form)
+        self._system = _SYSTEMS[self._sides[0]](self._curvature)
         self._start = starting_point(form)
-        self._point = self._start.point
-        self._sides = list(settings.sides)
+        self._point = warm or self._start.point
         self._homogeneous: Homogeneous | None = None
-        # The shares of the first residuals that remain, in exact arithmetic.
-        self._primal_left = self._dual_left = 1.0
+        # The shares of a cold start's residuals that remain, in exact arithmetic.
+        self._primal_left = self._dual_left = self._progress
+        self._short_steps = 0
         self.iterations = 0
         self.bound = -math.inf
         self.best: Candidate | None = None
         self.reason = ""
+        if settings.tee:
+            print(
+                f"Native solver: Y of order {shape.size}, {shape.rows} rows, {self._sides[0]} side"
+            )
+            print(f"{'step':>4} {'objective':>15} {'gap':>9} {'primal':>9} {'dual':>9}")
 
-    def run(self) -> Status:
+    @property
+    def _progress(self) -> float:
+        return self._point.gap / self._start.point.gap
+
+    def run(self, tolerance: float) -> Status:
+        """Iterate until this accuracy. It can be called again, to go on to a finer one."""
+        self._tolerance = tolerance
         # Rounding that leaves a cone shows as a NaN, which ends the solve as a stall.
         with np.errstate(all="ignore"):
             try:
@@ -97,7 +109,7 @@ class InteriorPoint:
             size = self._size(value)
             if settings.tee:
                 self._log(value, point.gap / size)
-            if point.gap <= _NEAR_ENOUGH * settings.tolerance * size:
+            if point.gap <= _NEAR_ENOUGH * self._tolerance * size:
                 self._check(value, size)
                 if self._is_within(1):
                     return Status.OPTIMAL
@@ -112,6 +124,8 @@ class InteriorPoint:
             if _has_stalled(history):
                 self.reason = "its steps made no more progress"
                 return Status.FAILED
+            if self._trail:
+                self._trail.points.append((point.gap / size, point))
             self._take(self._step(size))
 
     def _size(self, value: float) -> float:
@@ -122,16 +136,17 @@ class InteriorPoint:
 
     def _step(self, size: float) -> Step:
         point, start, free = self._point, self._start, self._form.free
-        progress = point.gap / start.point.gap
+        progress = self._progress
         # A free scalar has no cone to give it curvature, so it gets that of a bound this far off.
         distances = np.abs(point.xi[free]) + start.units[free] * min(progress, 1.0) ** 0.5
         refine = point.gap < 1e-3 * size or not 1e-6 < progress < 1e2
-        newton = Newton(self._curvature, self._sides[0], point, P["damp"] * distances, refine)
+        newton = Newton(self._system, point, distances, refine)
         take = self._homogeneous.step if self._homogeneous else plain_step
-        step = take(newton, self._settings.correctors)
-        if len(self._sides) > 1 and not newton.error < P["err"]:
+        step = take(newton, self._shape.correctors(self._sides[0]))
+        if len(self._sides) > 1 and not newton.error < _WORST_DIRECTION:
             # The two systems lose accuracy on different problems.
             del self._sides[0]
+            self._system = _SYSTEMS[self._sides[0]](self._curvature)
             if self._settings.tee:
                 print(f"Turning to the {self._sides[0]} side")
             return self._step(size)
@@ -144,10 +159,14 @@ class InteriorPoint:
         self._primal_left *= 1 - step.primal
         self._dual_left *= 1 - step.dual
         self.iterations += 1
-        progress = step.point.gap / self._start.point.gap
-        infeasible = max(self._primal_left, self._dual_left) > 1e-3 * min(progress, 1e-3)
-        if infeasible and min(step.primal, step.dual) < P["sw"] and not self._homogeneous:
-            self._homogeneous = Homogeneous()
+        self._short_steps = (
+            self._short_steps + 1 if min(step.primal, step.dual) < _SHORT_STEP else 0
+        )
+        infeasible = max(self._primal_left, self._dual_left) > 1e-3 * min(self._progress, 1e-3)
+        if self._homogeneous and step.primal > _LONG_STEP:
+            self._homogeneous = None
+        elif infeasible and self._short_steps >= 2:
+            self._homogeneous = self._homogeneous or Homogeneous()
 
     def _check(self, value: float, size: float) -> None:
         """Measure the iterate against the problem itself, and keep it if it is the best."""
@@ -155,7 +174,7 @@ class InteriorPoint:
         multipliers = Multipliers(form, point)
         bound, factor = multipliers.bound()
         self.bound = max(self.bound, bound)
-        loose = value - bound > self._settings.tolerance * size
+        loose = value - bound > self._tolerance * size
         if loose and not start.dual_has_interior and self._dual_left < 1e-8:
             bound, factor = multipliers.estimate(point, start), 1.0
 
@@ -164,24 +183,13 @@ class InteriorPoint:
         sizes[form.border] += np.abs(form.coupling) @ np.abs(point.xi[form.scalars])
         gap = max(abs(value - bound), residual @ np.abs(multipliers.y))
         error = max(gap / size, (residual / sizes).max())
-        if self._settings.tee:
-            print(
-                "   ",
-                (value - bound) / size,
-                factor,
-                residual @ np.abs(multipliers.y) / size,
-                (residual / sizes).max(),
-                (residual / sizes).argmax(),
-            )
         if error < (self.best.error if self.best else math.inf):
             self.best = Candidate(point, multipliers, factor, max(bound, self.bound), error)
 
     def _is_within(self, multiple: float) -> bool:
-        return self.best is not None and self.best.error <= multiple * self._settings.tolerance
+        return self.best is not None and self.best.error <= multiple * self._tolerance
 
     def _log(self, value: float, gap: float) -> None:
-        if not self.iterations:
-            print(f"{'step':>4} {'objective':>15} {'gap':>9} {'primal':>9} {'dual':>9}")
         columns = f"{value:15.8e} {gap:9.2e} {self._primal_left:9.2e} {self._dual_left:9.2e}"
         print(f"{self.iterations:4d} {columns}", flush=True)
 

@@ -15,10 +15,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_stepcvx._backends.native.coupled_rows import CoupledRows
 from pyomo_stepcvx._backends.native.row_side import RowSide
 from pyomo_stepcvx._backends.native.scaling import Iterate, Scaling
-from pyomo_stepcvx._backends.native.single_rows import SingleRows
 from pyomo_stepcvx._backends.native.variable_side import VariableSide
 from pyomo_stepcvx._core.functions import Floats
 
@@ -51,23 +49,21 @@ class Newton:
 
     def __init__(
         self,
-        curvature: SingleRows | CoupledRows,
-        side: str,
+        system: RowSide | VariableSide,
         point: Iterate,
         distances: Floats,
         refine: bool,
     ) -> None:
         """The free scalars are damped as if they had bounds at these `distances`."""
-        form, basis = curvature.form, point.lifted.basis
+        form, basis = system.curvature.form, point.lifted.basis
         self._form, self.point, self._refine = form, point, refine
         self.mu, self.error = point.gap / form.degree, 0.0
         damping = self._damping = self.mu / distances**2
         self.scaling = Scaling(form, point)
         rows = self._rows = form.measurements.in_basis(basis)
-        curvature.factor(self.scaling, damping)
-        self._system: RowSide | VariableSide = (
-            RowSide(curvature, rows) if side == "row" else VariableSide(curvature, rows, basis)
-        )
+        system.curvature.factor(self.scaling, damping)
+        system.factor(rows, basis)
+        self._system = system
         self._on_matrix = rows.adjoint(point.y) - basis.T @ form.objective @ basis
         self._on_xi = form.link_adjoint(point.y) - form.cost
         here = self.scaling.point[self.scaling.lifted].reshape(basis.shape)

@@ -34,10 +34,16 @@ class Packed:
     `size` unknowns, and only squares and products are dense.
     """
 
-    def __init__(self, rows: Measurements) -> None:
-        self._rows, self._size = rows, len(rows.e)
-        self._positions, self._entry, self._weights = triangle(self._size)
-        self.matrix = np.zeros((len(self._weights),) * 2, order="F")
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._positions, self._entry, self._weights = triangle(size)
+        self.matrix = np.empty((len(self._weights),) * 2, order="F")
+        self._columns = np.empty(len(self._weights) * CHUNK)
+
+    def reset(self, rows: Measurements) -> None:
+        """Start again from `I`, with these rows as `A`."""
+        self._rows = rows
+        self.matrix[:] = 0
         diagonal(self.matrix)[:] = self._weights
         self._linear_scale = rows.e[0] * self._weights[: self._size]
 
@@ -49,9 +55,14 @@ class Packed:
         return (unknowns * self._weights)[self._entry]
 
     def _outer(self, left: Floats, right: Floats) -> Floats:
-        """The upper triangle of `l r'` for each row of `left` and `right`, as columns."""
+        """The upper triangle of `l r'` for each row of `left` and `right`, as columns.
+
+        The next call may overwrite them.
+        """
+        shape = (len(self._weights), len(left))
+        fits = len(left) <= CHUNK
+        columns = self._columns[: shape[0] * shape[1]].reshape(shape) if fits else np.empty(shape)
         left, right = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
-        columns = np.empty((len(self._weights), left.shape[1]))
         start = 0
         for i in range(self._size):
             stop = start + self._size - i
@@ -68,7 +79,7 @@ class Packed:
 
     def _products(self, at: slice) -> Floats:
         left, right = 0.5 * self._rows.lefts[at], self._rows.rights[at]
-        return self._outer(left, right) + self._outer(right, left)
+        return self._outer(left, right).copy() + self._outer(right, left)
 
     def _add(self, columns: Floats, sign: float = 1.0) -> None:
         blas.dsyrk(sign, columns.T, beta=1.0, c=self.matrix, trans=1, lower=1, overwrite_c=1)

@@ -1,15 +1,26 @@
 """From a solution of the standard form back to the program's variables and multipliers."""
 
+import math
+
 import numpy as np
 
 from pyomo_stepcvx._backends.native.linear_rows import big_m_positions
-from pyomo_stepcvx._backends.native.method import Candidate
+from pyomo_stepcvx._backends.native.method import Candidate, InteriorPoint
 from pyomo_stepcvx._backends.native.translation import Translation
 from pyomo_stepcvx._core.functions import Floats, no_floats
 from pyomo_stepcvx._core.solution import Duals, LiftDuals, Solution, Status
 
 
-def optimal_solution(translation: Translation, best: Candidate) -> Solution:
+def solution_of(translation: Translation, method: InteriorPoint, status: Status) -> Solution:
+    """The outcome of a run of the method that ended with `status`."""
+    if status == Status.OPTIMAL and method.best:
+        return _optimum(translation, method.best)
+    notes = (f"The native solver stopped: {method.reason}.",) if status == Status.FAILED else ()
+    has_bound = status != Status.INFEASIBLE and math.isfinite(method.bound)
+    return Solution(status, "native", bound=method.bound if has_bound else None, notes=notes)
+
+
+def _optimum(translation: Translation, best: Candidate) -> Solution:
     form, lift = translation.form, translation.lift
     matrix = best.point.matrix / best.point.matrix[0, 0]
     point = np.empty(translation.program.width)
@@ -64,7 +75,7 @@ def _move_into_cones(blocks: Floats, caps: Floats) -> Floats:
 
 
 def _price_forcing_rows(translation: Translation, duals: Floats, reduced: Floats) -> None:
-    """Give each row that fixed some scalars the least multiplier that holds them at their bounds."""
+    """Give each row that fixed some scalars the least multiplier that holds them there."""
     for row in reversed(translation.forcing):
         price = (-reduced[row.fixed] / row.slopes[row.fixed]).max(initial=0.0)
         duals[row.source] -= row.sign * price

@@ -20,24 +20,29 @@ _CHUNK = 64
 
 
 class RowSide:
-    """The factorisation at one iterate. `rows` are in the scaled space."""
+    """`factor` must be called at each iterate, after the curvature's."""
 
-    def __init__(self, curvature: SingleRows | CoupledRows, rows: Measurements) -> None:
-        self._curvature, self._rows = curvature, rows
-        normal = _gram(rows)
-        curvature.add_covariance(normal)
-        self._factor = Cholesky(normal)
+    def __init__(self, curvature: SingleRows | CoupledRows) -> None:
+        self.curvature = curvature
+        self._normal = np.zeros((curvature.form.border.stop,) * 2, order="F")
+        self._factor = Cholesky(len(self._normal))
+
+    def factor(self, rows: Measurements, basis: Floats) -> None:
+        """`rows` are in the scaled space, whose `basis` this side does not need."""
+        self._rows = rows
+        _fill_gram(self._normal.T, rows)
+        self.curvature.add_covariance(self._normal)
+        self._factor.factor(self._normal)
 
     def solve(self, on_matrix: Floats, on_xi: Floats, on_rows: Floats) -> tuple[Floats, ...]:
         """`(ΔY, Δξ, Δy)` for the right-hand sides of `newton.py`."""
-        curvature, form = self._curvature, self._curvature.form
+        curvature, form = self.curvature, self.curvature.form
         y = self._factor.solve(on_rows - self._rows(on_matrix) - form.link(curvature.solve(on_xi)))
         return on_matrix + self._rows.adjoint(y), curvature.solve(on_xi + form.link_adjoint(y)), y
 
 
-def _gram(rows: Measurements) -> Floats:
-    """`A A*`, complete in its lower triangle."""
-    upper = np.zeros((rows.count, rows.count))
+def _fill_gram(upper: Floats, rows: Measurements) -> None:
+    """Write `A A*` into the upper triangle."""
     squares, products, linear, e = rows.squares, rows.products, rows.linear, rows.e
     inner = rows.vectors @ rows.vectors.T.copy()
     np.square(inner[squares, squares], out=upper[squares, squares])
@@ -53,7 +58,6 @@ def _gram(rows: Measurements) -> Floats:
     np.matmul(images, rows.slopes.T, out=upper[: linear.stop, linear])
     for row, form in enumerate(rows.forms, linear.stop):
         upper[:, row] = rows(form)
-    return upper.T
 
 
 def _fill_products(upper: Floats, inner: Floats, rows: Measurements) -> None:

@@ -82,8 +82,7 @@ class Scaling:
         products = np.concatenate([cone.product(primal[at], dual[at]) for cone, at in self._all])
         return (mu * self._identity - products) / self._arithmetic_mean
 
-    def extremes(self, change: Floats) -> tuple[float, float]:
-        """The extreme eigenvalues of `λ^-½ Δ λ^-½`. A step of `-1 / least` meets the boundary."""
+    def least(self, change: Floats) -> float:
+        """The least eigenvalue of `λ^-½ Δ λ^-½`. A step of `-1 / least` meets the boundary."""
         relative = change / self._geometric_mean
-        least, greatest = zip(*[c.extremes(relative[at]) for c, at in self._all], strict=True)
-        return float(min(least)), float(max(greatest))
+        return float(min([cone.least(relative[at]) for cone, at in self._all]))

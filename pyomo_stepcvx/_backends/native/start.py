@@ -13,8 +13,6 @@ from pyomo_stepcvx._backends.native.scaling import Iterate
 from pyomo_stepcvx._backends.native.standard import StandardForm
 from pyomo_stepcvx._core.functions import Floats
 
-P = dict(spread=10.0, mu=1.0, z=1, x=0.5, pw=1, g=0.5)
-
 
 @dataclass(frozen=True, eq=False)
 class Start:
@@ -45,7 +43,7 @@ def starting_point(form: StandardForm) -> Start:
     metric = form.objective[1:, 1:] if curved else _completed(form)
     root = np.eye(size)
     if size > 1:
-        root[1:, 1:] = Cholesky(metric).inverse_factor().T
+        root[1:, 1:] = Cholesky(size - 1).factor(metric).inverse_factor().T
     share = _literal_share(form)
     spread = _spread(form, root, share)
     root[1:, 1:] *= math.sqrt(spread)
@@ -56,7 +54,7 @@ def starting_point(form: StandardForm) -> Start:
     prices = np.abs(form.cost * form.movable)[: len(units)] * units
     costs = np.concatenate([scaled.diagonal(), np.abs(scaled[0]), prices])
     largest = costs.max() or 1.0
-    mu = P["mu"] * largest
+    mu = 0.7 * largest
 
     z = np.zeros(len(s))
     on_diagonal = np.flatnonzero(form.identity[: len(s)])
@@ -84,27 +82,24 @@ def _literal_share(form: StandardForm) -> float:
     """A value for the indicators that their budgets allow."""
     totals = form.coupling.sum(axis=1)
     budgets = (form.coupling >= 0).all(axis=1) & (totals > 0) & (form.upper[form.border] > 0)
-    if not P["z"]:
-        return 0.5
-    return float((P["z"] * form.upper[form.border][budgets] / totals[budgets]).min(initial=0.5))
+    return float((form.upper[form.border][budgets] / totals[budgets]).min(initial=0.5))
 
 
 def _spread(form: StandardForm, root: Floats, share: float) -> float:
     """The multiple of `root root'` that reaches the rows, the sides and the objective's minimum."""
     rows = form.measurements.in_basis(root)
     reach = row_dots(rows.slopes[:, 1:], rows.slopes[:, 1:])
-    level = rows.slopes[:, 0].copy()
+    reach[reach == 0] = np.inf
     count = rows.square_count
-    level[count:] = np.clip(0, form.lower[rows.linear][count:], form.upper[rows.linear][count:])
-    level[form.border.start - rows.linear.start :] *= ~form.coupling[
-        : rows.linear.stop - form.border.start
-    ].any(axis=1)
-    distances = level**2 / np.where(reach > 0, reach, np.inf)
-    to_rows = np.sort(distances[:count])[count // 2] if count else 0.0
+    to_rows = np.sort(rows.slopes[:count, 0] ** 2 / reach[:count])[count // 2] if count else 0.0
     price = np.abs(form.cost).max()
-    to_rows = max(P["spread"] * to_rows / (2 * share) ** P["pw"], math.sqrt(to_rows * price))
+    # A row's cone needs X >= x² / literal, and X is worth raising until it costs what it saves.
+    to_rows = max(2 * to_rows / share, math.sqrt(to_rows * price))
+    has_scalars = np.zeros(rows.count, dtype=bool)
+    has_scalars[form.border] = form.coupling.any(axis=1)
+    sides = np.clip(0, form.lower[rows.linear], form.upper[rows.linear]) * ~has_scalars[rows.linear]
     pull = form.objective[0, 1:] @ root[1:, 1:]
-    return float(max(to_rows, distances[count:].max(), pull @ pull) or price or 1.0)
+    return float(max(to_rows, (sides**2 / reach).max(), pull @ pull) or price or 1.0)
 
 
 def _unknowns(form: StandardForm, root: Floats, share: float) -> tuple[Floats, Floats]:
@@ -140,7 +135,7 @@ def _unknowns(form: StandardForm, root: Floats, share: float) -> tuple[Floats, F
     xi[: rows.count] = np.clip(values, lower[: rows.count], upper[: rows.count])
     xi[rows.products][form.subset_rows[rows.products]] = 0
     literal = (form.sign < 0) + form.sign * xi[scalars][form.indicator]
-    xi[form.x] = -P["x"] * lengths[rows.squares] * (2 * share) ** P["g"]
+    xi[form.x] = -lengths[rows.squares] * math.sqrt(share / 2)
     xi[form.x][form.capped] += np.minimum(form.big_m * literal[form.capped], 0)
     return xi, units
 

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 from pyomo_stepcvx._backends.native.newton import Direction, Newton
 from pyomo_stepcvx._backends.native.scaling import Iterate
 
-P = dict(frac=0.9, top=0.09, power=2)
-
 
 @dataclass(frozen=True, eq=False)
 class Step:
@@ -28,22 +26,20 @@ def plain_step(newton: Newton, correctors: int) -> Step:
     """A step with a primal and a dual length of its own. It is the cheaper, and usually longer."""
     scaling, gap = newton.scaling, newton.point.gap
     direction = newton.direction(None, refine=False)
-    # The predictor has Δz = -λ - Δs, so one spectrum gives both its lengths.
-    least, greatest = scaling.extremes(direction.primal)
-    primal, dual = _length(least, 1.0), _length(-1 - greatest, 1.0)
+    primal, dual = (_length(scaling.least(d), 1.0) for d in (direction.primal, direction.dual))
     here = scaling.point
     predicted = (here + primal * direction.primal) @ (here + dual * direction.dual)
-    target = min(predicted / gap, 1.0) ** P["power"] * newton.mu
+    target = min(predicted / gap, 1.0) ** 2 * newton.mu
     fraction = _fraction(min(primal, dual))
 
     primal = dual = 0.0
     for _ in range(correctors):
         trial = newton.direction(scaling.shift(target, direction.primal, direction.dual))
-        lengths = [_length(scaling.extremes(d)[0], fraction) for d in (trial.primal, trial.dual)]
+        lengths = [_length(scaling.least(d), fraction) for d in (trial.primal, trial.dual)]
         if sum(lengths) < primal + dual:
             break
         direction, (primal, dual) = trial, lengths
-        if min(lengths) > P.get("enough", 0.95):
+        if min(lengths) > 0.95:
             break
     return Step(newton.moved(direction, primal, dual), primal, dual)
 
@@ -75,7 +71,7 @@ class Homogeneous:
             d_tau = (wanted - newton.gap_change(direction, share)) / curvature
             d_kappa = target - kappa * (1 + d_tau)
             direction = direction.plus(d_tau, ray)
-            least = min(scaling.extremes(direction.primal)[0], scaling.extremes(direction.dual)[0])
+            least = min(scaling.least(direction.primal), scaling.least(direction.dual))
             return direction, d_tau, d_kappa, min(least + d_tau, d_tau, d_kappa / kappa)
 
         direction, d_tau, d_kappa, least = completed(predictor, 1.0, 0.0)
@@ -107,4 +103,4 @@ def _length(least: float, fraction: float) -> float:
 
 def _fraction(predicted_length: float) -> float:
     """Go nearer to the boundary when the predictor went far."""
-    return P["frac"] + P["top"] * predicted_length
+    return 0.9 + 0.097 * predicted_length

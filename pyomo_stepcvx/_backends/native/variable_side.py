@@ -23,17 +23,22 @@ from pyomo_stepcvx._core.functions import Floats
 
 
 class VariableSide:
-    """The factorisation at one iterate. `rows` are in the scaled space, which has this `basis`."""
+    """`factor` must be called at each iterate, after the curvature's."""
 
-    def __init__(
-        self, curvature: SingleRows | CoupledRows, rows: Measurements, basis: Floats
-    ) -> None:
-        self._curvature, self._form = curvature, curvature.form
+    def __init__(self, curvature: SingleRows | CoupledRows) -> None:
+        self.curvature, self._form = curvature, curvature.form
+        self._packed = Packed(len(self._form.objective))
+        self._factor = Cholesky(len(self._packed.matrix))
+        self._border_factor = Cholesky(len(self._form.coupling))
+
+    def factor(self, rows: Measurements, basis: Floats) -> None:
+        """`rows` are in the scaled space, which has this `basis`."""
+        curvature = self.curvature
         self._rotation = _grading_rotation(basis)
         self._rows = rows.in_basis(self._rotation)
-        self._packed = Packed(self._rows)
+        self._packed.reset(self._rows)
         curvature.add_information(self._packed)
-        self._factor = Cholesky(self._packed.matrix)
+        self._factor.factor(self._packed.matrix)
 
         border = self._form.border
         columns, own = [], []
@@ -44,14 +49,14 @@ class VariableSide:
             columns.append(self._packed.pack(self._rows.adjoint(y)))
             own.append(self._form.link(xi)[border])
         self._border = blas.dtrsm(1.0, self._factor.lower, np.array(columns).T, lower=1)
-        self._border_factor = Cholesky(np.array(own) + self._border.T @ self._border)
+        self._border_factor.factor(np.array(own) + self._border.T @ self._border)
 
     def solve(self, on_matrix: Floats, on_xi: Floats, on_rows: Floats) -> tuple[Floats, ...]:
         """`(ΔY, Δξ, Δy)` for the right-hand sides of `newton.py`."""
         form, rotation = self._form, self._rotation
         inner, border = slice(0, form.border.start), form.border
         y = np.zeros(border.stop)
-        xi, y[inner] = self._curvature.given(-on_rows[inner], on_xi)
+        xi, y[inner] = self.curvature.given(-on_rows[inner], on_xi)
         pull = rotation.T @ on_matrix @ rotation + self._rows.adjoint(y)
         half = self._factor.forward(self._packed.pack(pull))
         missing = (on_rows - form.link(xi))[border] - half @ self._border
@@ -59,7 +64,7 @@ class VariableSide:
         matrix = self._packed.unpack(self._factor.backward(half + self._border @ y[border]))
         y[inner] = 0
         t = (self._rows(matrix) - on_rows)[inner]
-        xi, y[inner] = self._curvature.given(t, on_xi + form.link_adjoint(y))
+        xi, y[inner] = self.curvature.given(t, on_xi + form.link_adjoint(y))
         return rotation @ matrix @ rotation.T, xi, y
 
 
