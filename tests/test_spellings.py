@@ -130,6 +130,15 @@ def test_the_transformation_keeps_the_optimum_and_gains_the_bound(method, drawn)
         assert sense * sc.solve(strong).objective == pytest.approx(optimum, rel=1e-4, abs=1e-5)
 
 
+def test_a_hull_may_hold_both_sides_of_one_binary():
+    case = random_instance(
+        0, rows=2, variables=2, joint=True, two_sided=True, lower=-2.0, upper=1.5
+    )
+    case = replace(case, Q=np.outer(case.Q[0], case.Q[0]), a=case.Q[0] * case.a[0])
+    assert set(sc.explain(build(case)).formulation) == {"rank-one hull"}
+    assert sc.solve(build(case)).objective == pytest.approx(enumerated_optimum(case), rel=1e-4)
+
+
 def test_a_nonzero_marker_is_not_read_as_two_sided():
     m = pyo.ConcreteModel()
     m.x = pyo.Var([0, 1])

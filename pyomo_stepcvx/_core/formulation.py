@@ -131,7 +131,12 @@ def formulate(
     lifts, families, forms = [], [], []
     flat_steps, flat_columns = [no_ints()], [no_ints()]
     for place, request in enumerate(requests):
-        lift = _build(program, _open_steps(program, request.labels), request, tighten)
+        steps = _open_steps(program, request.labels)
+        if not request.forms:
+            flat_steps.append(steps[np.diff(program.steps.x.matrix.indptr)[steps] > 0])
+            flat_columns.append(lifted_columns(program, steps, {}))
+            continue
+        lift = _build(program, steps, request, tighten)
         flat_rows, flat_variables = flat_parts(lift)
         flat_steps.append(lift.steps[flat_rows])
         flat_columns.append(lift.columns[flat_variables])
@@ -145,7 +150,7 @@ def formulate(
         lift = replace(lift, subsets=(singles,) if len(singles) else ())
         if request.subsets:
             lift = with_subsets(lift, _local_subsets(program, lift, request.subsets))
-        if len(lift.steps) and (lift.forms or len(lift.limits)):
+        if len(lift.steps):
             lifts.append(lift)
             families.append(Family(place, request.order, side))
             forms.append(request.forms)

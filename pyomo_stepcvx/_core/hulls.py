@@ -45,11 +45,11 @@ def with_hulls(program: Program, hulls: Sequence[Hull]) -> tuple[Program, Quadra
         return program, Quadratic()
     inner = inner_rows(program.steps, hulls)
     up = _distinct_literals(program.steps, hulls)
+    down = _distinct_literals(replace(program.steps, negated=~program.steps.negated), hulls)
     t = program.width + np.arange(len(hulls))
     program = program.with_variables(np.zeros(len(t)), np.full(len(t), np.inf))
     program = _with_side(program, t, inner, up)
 
-    down = Affine(-up.matrix, np.diff(up.matrix.indptr) - up.offset)
     two_sided = np.array([hull.two_sided for hull in hulls], dtype=float)
     down = down.scaled(two_sided) + Affine.constants(1 - two_sided, 0)
     return _with_side(program, t, -inner, down), Quadratic.of_affine(t, np.ones(len(t)))
