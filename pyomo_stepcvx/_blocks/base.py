@@ -123,6 +123,9 @@ class Arguments:
     def has(self, keyword: str) -> bool:
         return self._given[keyword] is not None
 
+    def is_rule(self, keyword: str) -> bool:
+        return is_rule(self._given[keyword])
+
     def whole(self, keyword: str, *, split_components: bool = False) -> Any:
         """An argument for the block as a whole. In an indexed block, it may differ by member."""
         argument = self._given[keyword]

@@ -5,6 +5,7 @@ expressions, and building those can cost more than the solve.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from pyomo.core.base.constraint import IndexedConstraint
@@ -54,10 +55,10 @@ class DeferredConstraint(_Deferred, IndexedConstraint):
 class ComputedParam(_Deferred, IndexedParam):
     """A mutable Param whose values are recomputed each time that a solver reads them."""
 
-    def compute(self, key: Any, function: Callable[..., float], *arguments: Any) -> None:
-        entry = _ComputedValue(self)
+    def compute(self, key: Any, function: Callable[..., float], *arguments: Any) -> Any:
+        entry = self._data.setdefault(key, _ComputedValue(self))
         entry._index, entry._value = key, (function, arguments)
-        self._data[key] = entry
+        return entry
 
 
 class _ComputedValue(ParamData):
@@ -66,3 +67,10 @@ class _ComputedValue(ParamData):
     def __call__(self, exception: Any = True) -> float:
         function, arguments = self._value
         return function(*arguments)
+
+
+# Pyomo's SCIP interface is alone in looking a Param up by its exact class.
+with suppress(ImportError, KeyError):
+    from pyomo.contrib.solver.solvers.scip.base import _operator_map
+
+    _operator_map[_ComputedValue] = _operator_map[ParamData]

@@ -3,11 +3,12 @@
 from functools import partial
 from typing import Any
 
-from pyomo.core import Constraint, Expr_if, NonNegativeReals, Var
+from pyomo.core import Constraint, NonNegativeReals, Var, value
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ModelComponentFactory
 
 from pyomo_stepcvx._blocks.base import Arguments, KeywordBlock
+from pyomo_stepcvx._blocks.deferred import ComputedParam
 from pyomo_stepcvx._blocks.step_penalty import StepPenaltyData
 from pyomo_stepcvx._blocks.step_rows import name_row, numbers
 from pyomo_stepcvx._blocks.terms import check_row, split_literal
@@ -28,17 +29,17 @@ class RankOneHullData(BlockData):
         self._indicators = [variable for variable, _ in literals]
         inner = sum(slope * row for slope, row in zip(d, x, strict=True))
         self.t = Var(domain=NonNegativeReals)
-        self._add_side("up", inner, _enablers(d, literals, two_sided))
-        self._add_side("down", -inner, _enablers([-slope for slope in d], literals, two_sided))
+        if not all(isinstance(slope, float) for slope in d):
+            self.has_sign = ComputedParam(range(len(d)), [1, -1], mutable=True)
+        self._add_side("up", inner, self._enablers(1, d, literals, two_sided))
+        self._add_side("down", -inner, self._enablers(-1, d, literals, two_sided))
 
     def _add_side(self, side: str, inner: Any, enablers: Any) -> None:
         """`t >= inner₊² / min(1, enablers)`, in the plain variables that Gurobi needs."""
         part = Var(domain=NonNegativeReals)
         self.add_component(f"{side}_part", part)
         self.add_component(f"{side}_part_limit", Constraint(expr=inner <= part))
-        if isinstance(enablers, int):
-            share = min(enablers, 1)
-        elif enablers.is_variable_type() and enablers.lb is not None:
+        if isinstance(enablers, int) or (enablers.is_variable_type() and enablers.lb is not None):
             share = enablers
         else:
             share = Var(bounds=(0, 1))
@@ -46,24 +47,29 @@ class RankOneHullData(BlockData):
             self.add_component(f"{side}_share_limit", Constraint(expr=share <= enablers))
         self.add_component(f"{side}_cone", Constraint(expr=part**2 <= self.t * share))
 
+    def _enablers(self, sign: int, d: list[Any], literals: list[Literal], two_sided: bool) -> Any:
+        """A count that is at least 1 whenever `d'x` can have this sign."""
+        terms: dict[Any, Any] = {}
+        for row, (slope, (z, negated)) in enumerate(zip(d, literals, strict=True)):
+            on, off = (1 - z, z) if negated else (z, 1 - z)
+            if not isinstance(slope, float):
+                # The sign of a mutable Param is not known until the solve.
+                same, other = (
+                    self.has_sign.compute((row, s), _has_sign, slope, s) for s in (sign, -sign)
+                )
+                terms[row] = same * on + other * (off if two_sided else 1)
+            elif sign * slope > 0:
+                terms[id(z), negated] = on
+            elif sign * slope < 0 and two_sided:
+                terms[id(z), not negated] = off
+            elif sign * slope < 0:
+                return 1
+        # With no terms the square is 0, and any share will do.
+        return sum(terms.values()) if terms else 1
 
-def _enablers(d: list[Any], literals: list[Literal], two_sided: bool) -> Any:
-    """A count that is at least 1 whenever `d'x` can be positive."""
-    terms: dict[Any, Any] = {}
-    for row, (slope, (z, negated)) in enumerate(zip(d, literals, strict=True)):
-        on, off = (1 - z, z) if negated else (z, 1 - z)
-        if not isinstance(slope, float):
-            # The sign of a mutable Param is not known until the solve.
-            terms[row] = Expr_if(slope > 0, 1, 0) * on
-            terms[row] += Expr_if(slope < 0, 1, 0) * (off if two_sided else 1)
-        elif slope > 0:
-            terms[id(z), negated] = on
-        elif slope < 0 and two_sided:
-            terms[id(z), not negated] = off
-        elif slope < 0:
-            return 1
-    # With no terms the square is 0, and any share will do.
-    return sum(terms.values()) if terms else 1
+
+def _has_sign(slope: Any, sign: int) -> float:
+    return float(sign * value(slope) > 0)
 
 
 def _read_step(arguments: Arguments) -> tuple[list[Any], list[Any], list[Literal], bool]:

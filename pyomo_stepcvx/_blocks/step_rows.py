@@ -58,11 +58,12 @@ def read_rows(arguments: Arguments) -> tuple[StepRows, list[Any]]:
         return _read_matrix(arguments, keys), []
     if arguments.has("variables") or arguments.has("offset"):
         raise arguments.error("variables= and offset= belong to matrix=. Leave them out.")
-    if keys is None:
+    if keys is None and arguments.is_rule("expr"):
         given = arguments.whole("expr")
-        keys = [normalize_index(key) if key is not None else None for key in keys_of(given)]
-        entries = [given[key] for key in keys_of(given)] if keys != [None] else [given]
+        keys = keys_of(given)
+        entries = arguments.spread("expr", given, keys)
     else:
+        keys = arguments.shared_keys(["expr"]) if keys is None else keys
         entries = arguments.each("expr", keys)
     return _read_expressions(arguments, keys, entries)
 
