@@ -68,6 +68,9 @@ def solve(program: Program, options: Options) -> Solution:
         result = _optimize(form, unit, _settings(tuning, options), watch)
         said = str(result.status)
         status = STATUSES.get(said, Status.FAILED)
+        if safer and said == "AlmostDualInfeasible":
+            # Twice running. Along a parabola, say, no ray is ever exact.
+            status = Status.UNBOUNDED
         multipliers = np.array(result.z[: len(form.offset)])
         if status is Status.INFEASIBLE:
             return infeasible_if_proved(said, form, multipliers)

@@ -120,6 +120,8 @@ def examine(form: StandardForm, x: Floats, multipliers: Floats, rough: bool = Fa
 
 
 def _gap_at_zero(form: StandardForm, magnitude: float) -> float:
+    if not form.largest_cost:
+        return _GAP_TO_LARGEST
     return max(
         _GAP_TO_TERMS * magnitude,
         _GAP_TO_SMALLEST * form.smallest_cost,
