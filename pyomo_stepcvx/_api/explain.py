@@ -80,7 +80,10 @@ def explain(model: Any, *, order: int = 1, mixed_signs: bool = False) -> Explana
 def _lines(reading: Reading, formulation: Formulation | None) -> list[tuple[Any, ...]]:
     steps = reading.program.steps
     used, notes = _treatment(reading, formulation)
-    two_sided = np.isin(steps.indicator, steps.indicator[steps.mirrored])
+    two_sided = np.zeros(len(steps), dtype=bool)
+    # The two terms of a disjunction come to share a binary only in the reduced program.
+    for known in [steps] + ([formulation.exact.steps] if formulation else []):
+        two_sided[known.label] |= np.isin(known.indicator, known.indicator[known.mirrored])
     lines: list[tuple[Any, ...]] = [
         (
             reading.step_name(label),
@@ -135,9 +138,8 @@ def _counts(table: pd.DataFrame) -> list[str]:
         lines = ["Found no sign indicators."]
     else:
         kinds = ", ".join(f"{count:,} {kind}" for kind, count in Counter(found.kind).items())
-        both = found.indicator[found.two_sided].nunique()
-        binaries = found.indicator.nunique()
-        sides = f"{both:,} of them two-sided" if both else "all one-sided"
+        both, binaries = found.two_sided.sum(), found.indicator.nunique()
+        sides = f"{both:,} of the rows in two-sided pairs" if both else "all one-sided"
         lines = [f"Found {len(found):,} rows ({kinds}) on {binaries:,} binaries, {sides}."]
     for why, rows in skipped.groupby("note", sort=False).row:
         lines.append(f"Skipped {advice.some(rows, len(rows))}: {why}.")

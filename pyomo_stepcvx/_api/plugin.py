@@ -16,6 +16,7 @@ from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
+from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_stepcvx._api.loader import Loader
 from pyomo_stepcvx._backends.choice import SOLVERS, require, run
@@ -85,6 +86,7 @@ class StepcvxSolver(SolverBase):
             config[name] = settings.pop(name)
         require(config.backend)
         reading = read_model(model)
+        StaleFlagManager.mark_all_as_stale()
         limit = math.inf if config.time_limit is None else config.time_limit
         options = Options(
             time_limit=max(limit - (time.monotonic() - started), 0.0),

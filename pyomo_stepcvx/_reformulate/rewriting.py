@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.modeling import unique_component_name
-from pyomo.core import Block, ConstraintList, Objective, Var, quicksum
+from pyomo.core import Block, ConstraintList, Objective, Reference, Var, quicksum
 from pyomo.gdp.disjunct import DisjunctionData
 
 from pyomo_stepcvx._blocks.copositive_lift import CopositiveLift
 from pyomo_stepcvx._blocks.rank_one_hull import RankOneHull
 from pyomo_stepcvx._blocks.step_penalty import StepPenalty
+from pyomo_stepcvx._core.convexity import square_root
 from pyomo_stepcvx._core.decomposition import Decomposition
 from pyomo_stepcvx._core.formulation import LiftRequest
 from pyomo_stepcvx._core.functions import Ints, Quadratic, entry_rows
@@ -78,7 +79,8 @@ class Rewriter:
         lifted = [(b, r.forms[OBJECTIVE]) for b, r in self._lifts if OBJECTIVE in r.forms]
         rest = Quadratic.total([decomposition.remainder, *(form * -1 for _, form in lifted)])
         strengthened = (
-            self._expression(rest)
+            self._as_squares(rest)
+            + self._expression(rest.affine_part())
             + quicksum(lift.linearize(self._expression(form)) for lift, form in lifted)
             + quicksum(hull.t for hull in self._block.hull.values())
             + writing.add_guard(self._block, self._model, (lift for lift, _ in reading.lifts))
@@ -97,6 +99,10 @@ class Rewriter:
         for disjunction in disjunctions:
             chosen = quicksum(term.binary_indicator_var for term in disjunction.disjuncts)
             block.constraints.add(chosen == 1 if disjunction.xor else chosen >= 1)
+        terms = (term for disjunction in disjunctions for term in disjunction.disjuncts)
+        if local := [v for term in terms for v in term.component_data_objects(Var)]:
+            # Some solver interfaces find only the variables of active blocks.
+            block.disjunct_variables = Reference(local)
         if self._cost is not None:
             block.objective = Objective(expr=reading.sense * self._cost, sense=reading.sense)
 
@@ -117,6 +123,18 @@ class Rewriter:
 
     def _expression(self, function: Quadratic) -> Any:
         return writing.to_expression(self._reading, self._reduction.kept, function)
+
+    def _as_squares(self, function: Quadratic) -> Any:
+        """The curved part in squares of plain variables: SCIP finds no bound for a dense one."""
+        coupled = np.isin(function.rows, function.rows[function.rows != function.columns])
+        root = square_root(function.curved_part(coupled), self._reduction.program.width)
+        self._block.factor = Var(range(root.shape[0]))
+        for row, factor in self._block.factor.items():
+            span = slice(*root.indptr[row : row + 2])
+            inner = Quadratic.of_affine(root.indices[span], root.data[span])
+            self._block.constraints.add(factor == self._expression(inner))
+        squares = quicksum(factor**2 for factor in self._block.factor.values())
+        return squares + self._expression(function.curved_part(~coupled))
 
     def _declare_steps(self, labels: Ints) -> list[Any]:
         """`StepPenalty` blocks that hold exactly these rows; the user's own where they do."""

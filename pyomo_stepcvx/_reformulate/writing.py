@@ -92,8 +92,7 @@ def add_guard(block: Any, model: Any, replaced: Iterable[Any]) -> Any:
         if entry.active
     ]
     block.unchanged = ComputedParam([0], mutable=True)
-    block.unchanged.compute(0, _zero_if_unchanged, numbers, ranges, constraints)
-    return block.unchanged[0]
+    return block.unchanged.compute(0, _zero_if_unchanged, numbers, ranges, constraints)
 
 
 def _range(variable: Any) -> tuple[float, float]:

@@ -1,0 +1,67 @@
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_stepcvx as sc
+from pyomo_stepcvx.svm import cardinality_model, make_outliers
+from tests import models
+from tests.models import build, random_instance
+
+
+def test_the_table_lists_what_was_found_and_skipped():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var(bounds=(None, 0))
+    m.z = pyo.Var(range(4), domain=pyo.Binary)
+    m.first = pyo.Constraint(expr=m.x - 1 <= 40 * m.z[0])
+    m.second = pyo.Constraint(expr=m.x + m.y >= 2 - 30 * (1 - m.z[1]))
+    m.idle = pyo.Constraint(expr=m.y <= 5 * m.z[2])
+    m.both = pyo.Constraint(expr=m.x <= 9 * (m.z[2] + m.z[3]))
+    m.tied = pyo.Constraint(expr=m.y == -m.z[3])
+    m.cost = pyo.Objective(expr=m.x**2 + m.y**2)
+    before = models.structure(m)
+    table = sc.explain(m, order=2)
+    assert isinstance(table, pd.DataFrame)
+    assert models.structure(m) == before
+    found = table.set_index("row")
+    columns = ["kind", "indicator", "holds_when", "big_m", "formulation"]
+    assert found.loc["first", columns].tolist() == ["big-M", "z[0]", 0, 40, "lift 1"]
+    assert found.loc["second", columns].tolist() == ["big-M", "z[1]", 1, 30, "lift 1"]
+    assert "already decided" in found.note["idle"]
+    assert found.kind[["both", "tied"]].tolist() == ["skipped"] * 2
+    assert str(table).splitlines()[:3] == [
+        "Found 3 rows (3 big-M) on 3 binaries, all one-sided.",
+        "Skipped tied: it is an equality, so its binary switches nothing off.",
+        "Skipped both: it has several binaries, and none stands out as the indicator.",
+    ]
+    assert "up to 3 subsets" in table.summary
+
+
+@pytest.mark.parametrize("spelling", models.SPELLINGS)
+@pytest.mark.parametrize("two_sided", [False, True])
+def test_sides_are_reported_as_written(spelling, two_sided):
+    table = sc.explain(build(random_instance(1, two_sided=two_sided), [spelling]))
+    assert table.two_sided.tolist() == [two_sided] * 5 * (1 + two_sided)
+
+
+def test_no_curvature_is_named():
+    m = build(random_instance(1, Q=np.diag([1.0, 1, 0])))
+    with pytest.warns(sc.ModelWarning, match=r"no curvature in w\[2\],"):
+        table = sc.explain(m)
+    assert set(table.note) == {"no curvature"}
+    assert "w[2]" in table.summary
+
+
+def test_a_formulation_that_is_too_large_is_described():
+    m = cardinality_model(*make_outliers(1000, 2, random_state=0), 100)
+    assert "166,667,500 subsets" in sc.explain(m, order=3).summary
+
+
+def test_a_model_without_indicators():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 1))
+    m.cost = pyo.Objective(expr=m.x)
+    assert sc.explain(m).empty
+    assert str(sc.explain(m)) == "Found no sign indicators."
+    m.never = pyo.Constraint(expr=m.x >= 2)
+    assert "infeasible" in sc.explain(m).summary

@@ -1,0 +1,110 @@
+"""`SolverFactory("stepcvx")`, in the classic interface and the new."""
+
+import io
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
+from pyomo.contrib.solver.common.util import NoDualsError
+
+import pyomo_stepcvx as sc
+from tests.models import svm_model
+from tests.programs import CASES
+from tests.solvers import each
+
+SVM = CASES["svm"][0]
+
+
+def conic(sense):
+    m = pyo.ConcreteModel()
+    m.side = pyo.Param(range(6), initialize=dict(enumerate([1, 2, 4, 0.1, 0, 1.5])), mutable=True)
+    m.v = pyo.Var(range(7))
+    m.t = pyo.Var(bounds=(0, None))
+    v = m.v
+    m.row = pyo.ConstraintList(starting_index=0)
+    m.row.add(v[0] + v[1] == m.side[0])
+    m.row.add(v[0] - v[1] >= m.side[1])
+    m.row.add(v[2] ** 2 + v[3] ** 2 <= m.side[2])
+    m.row.add(-(v[4] ** 2) + v[0] >= m.side[3])
+    m.row.add(v[5] ** 2 + 1 - m.t**2 <= m.side[4])
+    m.row.add(abs(v[6]) <= m.side[5])
+    cost = v[0] ** 2 + v[1] ** 2 + v[2] + 2 * v[3] - v[4] - v[5] + 2 * m.t + v[6]
+    m.cost = pyo.Objective(expr=sense * cost, sense=sense)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return m
+
+
+def rate_of_change(m, param, solve):
+    start, values = pyo.value(param), []
+    for change in (1e-2, -1e-2):
+        param.set_value(start + change)
+        solve()
+        values.append(pyo.value(m.cost))
+    param.set_value(start)
+    solve()
+    return (values[0] - values[1]) / 2e-2
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_duals_are_rates_of_change(sense):
+    m, solver = conic(sense), pyo.SolverFactory("stepcvx")
+    for k in m.side:
+        rate = rate_of_change(m, m.side[k], lambda: solver.solve(m))
+        assert abs(rate) > 0.01
+        assert m.dual[m.row[k]] == pytest.approx(rate, rel=2e-3)
+
+
+@each("native", "clarabel", "mosek")
+def test_a_lift_with_its_budgets_dual(solver):
+    m = svm_model(SVM | {"k": 12}, order=2, big_m=100)
+    m.k = pyo.Param(initialize=SVM["k"], mutable=True)
+    m.limit = pyo.Constraint(expr=m.miss.penalty <= m.k)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    plugin = pyo.SolverFactory("stepcvx", backend=solver)
+    rate = rate_of_change(m, m.k, lambda: plugin.solve(m, relax_integrality=True))
+    assert pyo.value(m.cost) == pytest.approx(SVM["order2"], rel=1e-3)
+    assert m.dual[m.limit] == pytest.approx(rate, rel=1e-2)
+    assert m.dual[m.miss.when_off[0]] <= 0
+
+
+def test_integers_are_never_relaxed_unasked():
+    solver = pyo.SolverFactory("stepcvx")
+    m = svm_model(SVM, order=1)
+    solver.solve(m, options={"relax_integrality": True}, timelimit=100)
+    assert (dict(solver.options), solver.config.time_limit) == ({}, None)
+    with pytest.raises(sc.ModelError, match=r"'lift' is semidefinite.*'miss.z\[0\]'"):
+        solver.solve(m)
+    pyo.TransformationFactory("core.relax_integer_vars").apply_to(m)
+    assert solver.solve(m).problem.lower_bound == pytest.approx(SVM["order1"], rel=1e-4)
+    m.lift.deactivate()
+    with pytest.raises(sc.ModelError, match=r"'miss.x\[0\]' has no M and a continuous indicator"):
+        solver.solve(m)
+
+
+@each("scip", "gurobi")
+def test_an_integer_model_is_solved_as_one(solver):
+    m = svm_model(SVM)
+    results = NewSolverFactory("stepcvx").solve(m, backend=solver, rel_gap=1e-6)
+    assert results.incumbent_objective == pytest.approx(SVM["optimum"], rel=1e-4)
+    assert results.extra_info.backend == solver
+    with pytest.raises(NoDualsError):
+        results.solution_loader.get_duals()
+
+
+@each("clarabel", "gurobi")
+def test_the_classic_interface_reports_a_status_and_loads_nothing(solver):
+    m, solver = conic(1), pyo.SolverFactory("stepcvx", backend=solver)
+    m.side[2] = -1
+    assert solver.solve(m).solver.termination_condition == pyo.TerminationCondition.infeasible
+    m.row[2].deactivate()
+    assert solver.solve(m).solver.termination_condition == pyo.TerminationCondition.unbounded
+    assert m.v[0].value is None
+
+
+def test_options_and_the_log_reach_the_backend():
+    m, log = conic(1), io.StringIO()
+    solver = NewSolverFactory("stepcvx", backend="clarabel")
+    results = solver.solve(m, tee=[log], solver_options={"max_iter": 77})
+    assert "77" in log.getvalue() == results.solver_log
+    with pytest.raises(sc.ModelError, match="max_itre"):
+        solver.solve(m, solver_options={"max_itre": 1})
