@@ -46,5 +46,5 @@ def _clarabel_seconds(shape: Shape) -> float:
     """Clarabel's time for one of our iterations. It writes out `Y`'s block and every square."""
     dense_rows = shape.steps + shape.crosses + shape.products
     factorisation = shape.entries**2 * (dense_rows + shape.entries)
-    sparse = 1.2e-5 * (shape.steps + 3 * shape.crosses) + 3e-6 * (shape.inner + shape.border)
-    return 3e-4 + sparse + 3e-7 * dense_rows * shape.entries + 2e-10 * factorisation
+    sparse = 4e-6 * (shape.steps + 5 * shape.crosses) + 3e-6 * (shape.inner + shape.border)
+    return 3e-4 + sparse + 2e-7 * dense_rows * shape.entries + 2e-10 * factorisation
