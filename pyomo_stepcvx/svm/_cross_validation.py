@@ -104,13 +104,19 @@ class ConicSVCCV(LinearClassifier):
                 f"cv gives {len(splits)} splits. Give at least one; with refit=False, exactly one."
             )
         folds = [self._fold(X, codes, weight, *split) for split in splits]
-        self.cv_results_ = _table(paths, self._validate(paths, folds))
+        trials = self._validate(paths, folds)
+        measured = [(*trial.errors, trial.seconds) for trial in trials]
+        self.cv_results_ = _table(paths, np.reshape(measured, (len(folds), -1, 3)))
         self.best_index_ = int(self.cv_results_["rank"].idxmin())
 
         path, value = [(path, value) for path in paths for value in path.values][self.best_index_]
         self.best_params_ = {"method": path.method, path.parameter: float(value)}
-        training = self._training(X, codes, weight) if self.refit else folds[0].training
-        self._keep(training, next(path.over([value]).planes(training)), X, codes)
+        if self.refit:
+            training = self._training(X, codes, weight)
+            planes = next(path.over([value]).planes(training))
+        else:
+            training, planes = folds[0].training, trials[self.best_index_].planes
+        self._keep(training, planes, X, codes)
         conic = path.order is not None
         self.k_ = each_plane([budget(value, p) for p in training.problems]) if conic else None
         return self
@@ -136,16 +142,16 @@ class ConicSVCCV(LinearClassifier):
         training = self._training(X, codes, weight * np.bincount(rows[train], minlength=len(X)))
         return _Fold(training, X[test], codes[test], weight[test])
 
-    def _validate(self, paths: list["_Path"], folds: list["_Fold"]) -> Floats:
-        """The error, the soft error and the seconds, for each fold and candidate."""
-        tasks = (delayed(fold.validate)(path) for fold in folds for path in paths)
+    def _validate(self, paths: list["_Path"], folds: list["_Fold"]) -> list["_Trial"]:
+        """Every candidate on the first fold, then on the second, and so on."""
+        tasks = (delayed(fold.validate)(path, not self.refit) for fold in folds for path in paths)
         total = len(folds) * sum(len(path.values) for path in paths)
-        rows: list[tuple[float, float, float]] = []
+        trials: list[_Trial] = []
         with tqdm(total=total, unit="fit", disable=not self.progress) as bar:
             for part in Parallel(n_jobs=self.n_jobs, return_as="generator")(tasks):
-                rows += part
+                trials += part
                 bar.update(len(part))
-        return np.reshape(rows, (len(folds), -1, 3))
+        return trials
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,22 +188,29 @@ class _Path:
 
 
 @dataclass(frozen=True, eq=False)
+class _Trial:
+    errors: tuple[float, float]
+    seconds: float
+    planes: tuple[Plane, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class _Fold:
     training: Training
     X: Floats
     codes: Ints
     weight: Floats
 
-    def validate(self, path: _Path) -> list[tuple[float, float, float]]:
-        rows, began = [], time.monotonic()
+    def validate(self, path: _Path, keep_planes: bool) -> list[_Trial]:
+        trials, began = [], time.monotonic()
         for planes in path.planes(self.training):
             errors = (np.nan, np.nan)
             if all(plane.w is not None for plane in planes):
                 slopes, intercepts = self.training.coefficients(planes)
                 errors = validation_errors(self.X @ slopes.T + intercepts, self.codes, self.weight)
-            rows.append((*errors, time.monotonic() - began))
+            trials.append(_Trial(errors, time.monotonic() - began, planes if keep_planes else ()))
             began = time.monotonic()
-        return rows
+        return trials
 
 
 def _grid(name: str, given: Any, default: Callable[[int], Floats]) -> Floats:

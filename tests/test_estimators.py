@@ -1,0 +1,197 @@
+"""ConicSVC, against the models, CVXPY, enumeration and scikit-learn's own checks."""
+
+import itertools
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.datasets import load_breast_cancer, load_wine, make_blobs
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import cross_val_score
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import pyomo_stepcvx as sc
+from pyomo_stepcvx.svm import (
+    ConicSVC,
+    ConicSVCCV,
+    cardinality_model,
+    make_outliers,
+    penalized_model,
+    phi_loss,
+)
+from pyomo_stepcvx.svm._training import quantile
+from tests.solvers import each
+
+X, y = make_outliers(30, 2, sigma=0.3, random_state=1)
+
+
+def plane(model):
+    return np.r_[model.intercept_, model.coef_[0]]
+
+
+@parametrize_with_checks([ConicSVC(), ConicSVCCV(budgets=[0.05], penalties=1, cv=2)])
+@pytest.mark.filterwarnings("ignore:Every training point")
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize(
+    ("build", "name", "value"), [(cardinality_model, "k", 3), (penalized_model, "penalty", 2.0)]
+)
+def test_without_scaling_it_is_the_papers_problem(build, name, value, order):
+    X, y = make_outliers(14, 2, outliers="spread", sigma=0.3, random_state=2)
+    model = build(X, y, value)
+    result = sc.relax(model, order=order)
+    fitted = ConicSVC(**{name: value}, order=order, scale=False).fit(X, y)
+    assert fitted.bound_ == pytest.approx(result.bound, rel=1e-4)
+    assert plane(fitted) == pytest.approx([w.value for w in model.w.values()], abs=1e-2)
+    assert (fitted.d_ is None) == (order == 2)
+
+
+def test_a_budget_below_one_point_matches_cvxpy():
+    rows = np.c_[np.ones(len(y)), -y[:, None] * np.c_[np.ones(len(y)), X]]
+    Y, z, g = cp.Variable((4, 4), PSD=True), cp.Variable(len(y)), cp.Variable(len(y))
+    constraints = [Y[0, 0] == 1, z <= 1, cp.sum(z) <= 0.6, g >= rows @ Y[0]]
+    constraints += [cp.quad_over_lin(g[i], z[i]) <= b @ Y @ b for i, b in enumerate(rows)]
+    expected = cp.Problem(cp.Minimize(cp.trace(Y) - 1), constraints).solve(cp.CLARABEL)
+    fitted = ConicSVC(0.02, scale=False).fit(X, y)
+    assert fitted.k_ == pytest.approx(0.6)
+    assert fitted.bound_ == pytest.approx(expected, rel=1e-4)
+
+
+@each("clarabel", "gurobi", "scip")
+def test_solvers_agree(solver):
+    fitted = ConicSVC(3, solver=solver).fit(X[:14], y[:14])
+    assert fitted.results_[0].solver == solver
+    assert fitted.bound_ == pytest.approx(ConicSVC(3).fit(X[:14], y[:14]).bound_, rel=1e-3)
+
+
+@settings(max_examples=12)
+@given(st.integers(0, 999), st.sampled_from([{"penalty": 0.5}, {"penalty": 4}, {"k": 7}]))
+@pytest.mark.filterwarnings("ignore:Every training point")
+def test_phi_gives_back_the_bound(seed, parameter):
+    X, y = make_outliers(30, 3, sigma=0.4, random_state=seed)
+    weight = np.random.default_rng(seed).integers(0, 4, len(y))
+    fitted = ConicSVC(**parameter, scale=False).fit(X, y, weight)
+    assert fitted.shortfall_ == pytest.approx(1 - y * fitted.decision_function(X))
+    losses = phi_loss(fitted.shortfall_, fitted.d_, fitted.penalty_)
+    total = plane(fitted) @ plane(fitted) + weight @ losses - fitted.penalty_ * (fitted.k_ or 0)
+    assert total == pytest.approx(fitted.bound_, rel=1e-4)
+    points = np.c_[np.ones(len(y)), X]
+    assert np.linalg.eigvalsh((points.T * weight * fitted.d_) @ points).max() <= 1 + 1e-8
+
+
+@pytest.mark.parametrize("parameter", [{"k": 2}, {"k": 0.3}, {"penalty": 6.0}])
+def test_exact_matches_enumeration(parameter):
+    X = np.array([[-2.0], [-1.0], [-0.2], [0.1], [0.6], [1.5], [-3.0]])
+    y = np.array([-1, -1, -1, 1, 1, 1, 1])
+    w, kept = cp.Variable(2), cp.Parameter(7)
+    margins = cp.multiply(kept, cp.multiply(y, w[0] + X[:, 0] * w[1]))
+    problem, costs = cp.Problem(cp.Minimize(cp.sum_squares(w)), [margins >= kept]), []
+    for pattern in itertools.product([0, 1], repeat=7):
+        kept.value, missed = np.array(pattern), 7 - sum(pattern)
+        if "penalty" in parameter or missed <= 2:
+            costs.append(problem.solve(cp.CLARABEL) + parameter.get("penalty", 0) * missed)
+    fitted = ConicSVC(**parameter, exact=True, scale=False).fit(X, y)
+    assert fitted.results_[0].objective == pytest.approx(min(costs), rel=1e-4)
+    assert fitted.outlier_score_.tolist() == (fitted.shortfall_ > 1e-5).tolist()
+
+
+def test_a_share_and_a_count_agree():
+    assert plane(ConicSVC(0.2).fit(X, y)) == pytest.approx(plane(ConicSVC(6).fit(X, y)))
+    assert ConicSVC().fit(X, y).k_ == pytest.approx(0.1 * min(sum(y > 0), sum(y < 0)))
+
+
+def test_units_and_constant_columns_change_nothing():
+    raw = pd.DataFrame({"a": 1e6 * X[:, 0] - 5, "b": 1e-4 * X[:, 1] + 3, "c": 7.0})
+    labels = np.where(y > 0, "yes", "no")
+    fitted = ConicSVC(4).fit(raw, labels)
+    expected = ConicSVC(4).fit(X, y).decision_function(X)
+    assert fitted.decision_function(raw) == pytest.approx(expected, abs=1e-4)
+    assert fitted.coef_[0, 2] == 0
+    assert fitted.predict(raw).tolist() == np.where(expected > 0, "yes", "no").tolist()
+
+
+def test_class_weights_are_sample_weights():
+    balanced = len(y) / (2 * np.where(y > 0, sum(y > 0), sum(y < 0)))
+    for class_weight, weight in (({1: 3}, np.where(y > 0, 3, 1)), ("balanced", balanced)):
+        expected = plane(ConicSVC(4).fit(X, y, weight))
+        assert plane(ConicSVC(4, class_weight=class_weight).fit(X, y)) == pytest.approx(expected)
+
+
+@given(st.lists(st.tuples(st.integers(-9, 9), st.integers(1, 4)), min_size=1), st.integers(1, 3))
+def test_weighted_quantiles_are_those_of_repeats(pairs, quarter):
+    values, weight = np.array(pairs).T
+    expected = np.quantile(values.repeat(weight), quarter / 4, method="averaged_inverted_cdf")
+    assert quantile(values[:, None], weight, quarter / 4) == [expected]
+
+
+def test_outliers_score_highest():
+    X, y, u = make_outliers(100, 3, random_state=0, return_direction=True)
+    score, outlier = ConicSVC(0.2).fit(X, y).outlier_score_, X @ u < -3
+    assert score[outlier].min() > np.quantile(score[~outlier], 0.9)
+
+
+@pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
+def test_defaults_classify_raw_data(load):
+    assert cross_val_score(ConicSVC(), *load(return_X_y=True)).mean() >= 0.9
+
+
+def test_small_classes_are_not_drowned_by_large_ones():
+    centres = [[0, 0], [8, 0], [0, 8], [8, 8]]
+    X, y = make_blobs([120, 40, 12, 12], centers=centres, random_state=0)
+    fitted = ConicSVC().fit(X, y)
+    assert all(fitted.score(X[y == label], y[y == label]) >= 0.9 for label in range(4))
+    assert fitted.bound_.shape == (4,)
+    assert fitted.d_.shape == fitted.shortfall_.shape == (len(y), 4)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"k": 3, "penalty": 1}, "k or penalty, not both"),
+        ({"k": -1}, "k must be"),
+        ({"k": 30}, "miss all 30 points"),
+        ({"penalty": 0}, "penalty=0"),
+        ({"order": 0}, "order must be"),
+        ({"solver": "cplex"}, "Unknown solver"),
+        ({"scale": "standard"}, "scale must be True or False"),
+        ({"class_weight": {1: 0}}, "class '1' has no training point"),
+        ({"k": 0}, "infeasible.*Raise k"),
+        ({"k": 1, "exact": True}, "infeasible.*Raise k"),
+    ],
+)
+def test_errors_name_the_cause_and_leave_no_plane(parameters, message):
+    model = ConicSVC().fit(X, y).set_params(**parameters)
+    with pytest.raises(sc.ModelError, match=message):
+        model.fit(X, y)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+
+
+def test_running_out_of_time_is_an_error():
+    with pytest.raises(sc.SolverError, match="Raise time_limit"):
+        ConicSVC(time_limit=0).fit(X, y)
+
+
+def test_a_constant_classifier_is_reported():
+    with pytest.warns(sc.ModelWarning, match="Every training point is predicted as '1'"):
+        ConicSVC(scale=False).fit(*load_breast_cancer(return_X_y=True))
+
+
+def test_scikit_learn_is_needed_only_for_the_estimators():
+    code = """
+import sys
+from pyomo_stepcvx.svm import *
+assert not {"sklearn", "joblib", "tqdm"} & set(sys.modules)
+sys.modules["sklearn"] = None
+from pyomo_stepcvx.svm import ConicSVC
+"""
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert "pip install 'pyomo-stepcvx[svm]'" in error.splitlines()[-1]
