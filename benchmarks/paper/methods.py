@@ -19,7 +19,7 @@ BIG_M = 1000
 
 
 def tuned_plane(method, train, validation, values, time_limit=None):
-    """The `w`, intercept first, with the least validation error; and the solvers used."""
+    """The `w`, intercept first, with the least validation error; and the solver that gave it."""
     if method == "robustSVM":
         planes = [robust_svm(*train, penalty) for penalty in penalty_grid(values)]
         return _best(planes, *validation), "highs"

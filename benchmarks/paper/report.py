@@ -130,7 +130,9 @@ def _synthetic(rows):
             lines.append(_beside([sigma, method], ours, [none, clustered, clustered, spread]))
         parts += [
             f"### Table {table}: test error",
-            "The paper has one figure for clustered outliers, shown beside both shares.",
+            "The paper has one figure for clustered outliers, shown beside both shares. A solve "
+            "that reaches a time limit gives its best plane so far: for conic2, that of its last "
+            "finished round, which lies between orders 1 and 2.",
             _what_was_run(chosen),
             _table(["σ", "method", *OUTLIERS], lines),
         ]
