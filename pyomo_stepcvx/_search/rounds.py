@@ -24,6 +24,7 @@ from pyomo_stepcvx._core.subsets import (
 )
 
 _ALL_AT_ONCE = 100
+_ALL_FOR_NATIVE = 50_000
 _PER_ROUND = 300
 _SUBSET_TOLERANCE = 2e-5
 _PRODUCT_TOLERANCE = 1e-7
@@ -43,53 +44,75 @@ class Relaxed:
 def solve_in_rounds(
     formulation: Formulation, solver: str, options: Options, report: Report | None = None
 ) -> Relaxed:
-    watch = Watch(options)
-    formulation = _with_small_families(formulation)
-    last: Relaxed | None = None
-    notes: dict[str, None] = {}
-    bounds: list[float] = []
+    rounds = _Rounds(solver, options)
     try:
-        while True:
-            previous = last.solution if last else options.previous
-            settings = replace(options, time_limit=watch.remaining, previous=previous)
-            solution = run(formulation.program, solver, settings)
-            status = solution.status
-            notes.update(dict.fromkeys(solution.notes))
-            bounds += [] if solution.bound is None else [solution.bound]
-            if status is not Status.OPTIMAL:
-                break
-            last = Relaxed(formulation, solution)
-            if (report and report(formulation, solution)) or not (
-                tighter := _with_violated(formulation, solution, watch)
-            ):
-                break
-            formulation = tighter
+        status = rounds.run(_with_all(formulation, _ALL_AT_ONCE), report)
     except TimeoutError:
         status = Status.TIME_LIMIT
     except KeyboardInterrupt:
-        status, solution = Status.INTERRUPTED, Solution(Status.INTERRUPTED, solver)
-    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        return Relaxed(formulation, solution)
-    last = last or Relaxed(formulation, Solution(status, solution.solver))
-    whole = replace(last.solution, status=status, bound=max(bounds, default=None), notes=(*notes,))
-    return Relaxed(last.formulation, whole)
+        status = Status.INTERRUPTED
+    last = rounds.last
+    if last is None or status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        last = Relaxed(formulation, Solution(status, rounds.solver_used))
+    bound = None if status is Status.INFEASIBLE else max(rounds.bounds, default=None)
+    solution = replace(last.solution, status=status, bound=bound, notes=(*rounds.notes,))
+    return Relaxed(last.formulation, solution)
+
+
+class _Rounds:
+    def __init__(self, solver: str, options: Options) -> None:
+        self._solver, self._options, self._watch = solver, options, Watch(options)
+        self.last: Relaxed | None = None
+        self.solver_used = solver
+        self.bounds: list[float] = []
+        self.notes: dict[str, None] = {}
+
+    def run(self, formulation: Formulation, report: Report | None) -> Status:
+        solution, may_list_pairs = self._solve(formulation, self._solver), True
+        while solution.status is Status.OPTIMAL:
+            assert self.last is not None
+            current = self.last.formulation
+            if report and report(current, solution):
+                break
+            if (tighter := _with_violated(current, solution, self._watch)) is None:
+                break
+            if may_list_pairs and solution.solver == "native":
+                # It has a lazy loop of its own for pairs, which is quicker as it restarts warm.
+                may_list_pairs = False
+                if (listed := _with_all(tighter, _ALL_FOR_NATIVE, largest=2)) is not tighter:
+                    solution = self._solve(listed, "native")
+                    if solution.status is not Status.FAILED:
+                        continue
+            solution = self._solve(tighter, self._solver)
+        return solution.status
+
+    def _solve(self, formulation: Formulation, solver: str) -> Solution:
+        previous = self.last.solution if self.last else self._options.previous
+        options = replace(self._options, time_limit=self._watch.remaining, previous=previous)
+        solution = run(formulation.program, solver, options)
+        self.solver_used = solution.solver
+        self.notes.update(dict.fromkeys(solution.notes))
+        self.bounds += [] if solution.bound is None else [solution.bound]
+        if solution.status is Status.OPTIMAL:
+            self.last = Relaxed(formulation, solution)
+        return solution
 
 
 def _with_lifts(formulation: Formulation, lifts: list[Lift]) -> Formulation:
+    """The same object if no lift is new."""
+    if all(new is old for new, old in zip(lifts, formulation.program.lifts, strict=True)):
+        return formulation
     return replace(formulation, program=replace(formulation.program, lifts=tuple(lifts)))
 
 
-def _with_small_families(formulation: Formulation) -> Formulation:
+def _with_all(formulation: Formulation, most: int, largest: int = 60) -> Formulation:
+    """With every subset of up to `largest` rows, in each lift that has at `most` so many."""
     lifts = []
     for lift, family in zip(formulation.program.lifts, formulation.families, strict=True):
-        sizes = _larger_sizes(lift, family)
-        if (
-            sizes
-            and sum(count_subsets(n, sizes[-1]) for n in np.bincount(family.side)) <= _ALL_AT_ONCE
-        ):
-            lift = with_subsets(
-                lift, (c for size in sizes for c in all_subsets(lift, family.side, size))
-            )
+        sizes = _larger_sizes(lift, family)[: largest - 1]
+        if sizes and sum(count_subsets(n, sizes[-1]) for n in np.bincount(family.side)) <= most:
+            chunks = (chunk for size in sizes for chunk in all_subsets(lift, family.side, size))
+            lift = with_subsets(lift, chunks)
         lifts.append(lift)
     return _with_lifts(formulation, lifts)
 
@@ -103,13 +126,10 @@ def _with_violated(
 ) -> Formulation | None:
     """The next round, or `None` if the solution violates nothing."""
     assert solution.point is not None
-    lifts = formulation.program.lifts
-    grown = [
-        _grow(lift, family, matrix, solution.point, watch)
-        for lift, family, matrix in zip(lifts, formulation.families, solution.matrices, strict=True)
-    ]
-    changed = any(new is not old for new, old in zip(grown, lifts, strict=True))
-    return _with_lifts(formulation, grown) if changed else None
+    solved = zip(formulation.program.lifts, formulation.families, solution.matrices, strict=True)
+    grown = [_grow(lift, family, matrix, solution.point, watch) for lift, family, matrix in solved]
+    tighter = _with_lifts(formulation, grown)
+    return None if tighter is formulation else tighter
 
 
 def _grow(lift: Lift, family: Family, matrix: Floats, point: Floats, watch: Watch) -> Lift:

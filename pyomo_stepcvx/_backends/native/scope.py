@@ -39,12 +39,18 @@ def preferred(program: Program) -> bool:
     iteration = working.common_seconds + min(map(working.seconds, SIDES))
     # The rounds of a working set take about four times the iterations of one solve.
     rounds = 4 if shape.pairs > PAIRS_TAKEN_WHOLE else 1
-    return rounds * iteration < _clarabel_seconds(shape)
+    return rounds * iteration < _clarabel_seconds(program, shape)
 
 
-def _clarabel_seconds(shape: Shape) -> float:
-    """Clarabel's time for one of our iterations. It writes out `Y`'s block and every square."""
-    dense_rows = shape.steps + shape.crosses + shape.products
-    factorisation = shape.entries**2 * (dense_rows + shape.entries)
-    sparse = 4e-6 * (shape.steps + 5 * shape.crosses) + 3e-6 * (shape.inner + shape.border)
-    return 3e-4 + sparse + 2e-7 * dense_rows * shape.entries + 2e-10 * factorisation
+def _clarabel_seconds(program: Program, shape: Shape) -> float:
+    """Clarabel's time for one of our iterations. It writes out each `Y`'s block and every square.
+
+    Unlike us, it keeps several lifts apart.
+    """
+    seconds = 3e-4 + 4e-6 * (shape.steps + 5 * shape.crosses) + 3e-6 * (shape.inner + shape.border)
+    for lift in program.lifts:
+        entries = lift.size * (lift.size + 1) // 2
+        share = len(lift.factor) / max(shape.steps, 1)
+        dense_rows = len(lift.factor) + share * shape.crosses + len(lift.products)
+        seconds += 2e-7 * dense_rows * entries + 2e-10 * entries**2 * (dense_rows + entries)
+    return seconds
