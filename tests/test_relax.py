@@ -33,9 +33,10 @@ def test_each_order_is_tighter_and_none_passes_the_optimum(seed, two_sided):
 def test_lazy_pairs_reach_the_bound_of_all_pairs(capsys):
     X, y = make_outliers(30, 4, sigma=0.5, random_state=0)
     m = cardinality_model(X, y, 6)
-    lazy = sc.relax(m, order=2, tee=True).bound
+    lazy = sc.relax(m, order=2, tee=True, solver="clarabel").bound
     assert "465 subsets" not in (log := capsys.readouterr().out)
     assert "30 subsets, bound" in log
+    assert sc.relax(m, order=2, solver="native").bound == pytest.approx(lazy, rel=1e-4)
     pairs = [(i, j) for i in range(30) for j in range(i)]
     m.lift = sc.CopositiveLift(step=m.miss, subsets=pairs)
     m.cost.expr = m.lift.linearize(m.cost.expr)
@@ -191,6 +192,12 @@ def test_bad_arguments(bad):
 def test_bad_svm_data(X, y, k, message):
     with pytest.raises(sc.ModelError, match=message):
         cardinality_model(X, y, k)
+
+
+def test_a_column_of_zeros_changes_nothing():
+    m = cardinality_model(np.c_[SVM["X"], np.zeros(12)], SVM["y"], SVM["k"])
+    assert sc.relax(m, solver="native").bound == pytest.approx(SVM["order1"], rel=1e-4)
+    assert m.w[4].value == 0
 
 
 def test_any_two_labels_will_do():

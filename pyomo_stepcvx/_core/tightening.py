@@ -15,9 +15,9 @@ class Infeasible(Exception):
 
 
 def tighten(program: Program) -> Program:
-    """The same integer points, with short rows as bounds and forced variables fixed."""
+    """The same optimum, with short rows as bounds and the variables that are decided fixed."""
     program = _settle_steps(_absorb_short_rows(_flatten_closed_cones(program)))
-    program = _fix_forced_integers(program)
+    program = _fix_isolated(_fix_forced_integers(program))
     excess = program.lower - program.upper
     if (excess > 0).any():
         if (excess > _ROUNDING * (1 + np.abs(program.upper))).any():
@@ -79,6 +79,32 @@ def _settle_steps(program: Program) -> Program:
     if not (largest > 0).all():
         steps = steps[largest > 0]
     return replace(program, lower=lower, upper=upper, steps=steps)
+
+
+def _fix_isolated(program: Program) -> Program:
+    """A variable that only its own square in the objective involves, as for a column of zeros."""
+    objective = program.objective
+    own = objective.rows == objective.columns
+    involved = np.zeros(program.width, dtype=bool)
+    for columns in (
+        objective.rows[~own],
+        program.rows.matrix.indices,
+        program.cones.entries.matrix.indices,
+        program.steps.x.matrix.indices,
+        program.steps.indicator,
+        *(np.r_[q.rows, q.linear_columns] for q in program.quadratics),
+    ):
+        involved[columns] = True
+    isolated = own & ~involved[objective.rows] & (objective.values > 0)
+    if not isolated.any():
+        return program
+    columns = objective.rows[isolated]
+    best = -objective.linear(program.width)[columns] / (2 * objective.values[isolated])
+    best = np.where(program.integer[columns], best.round(), best)
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[columns] = np.maximum(best.clip(max=upper[columns]), lower[columns])
+    upper[columns] = np.minimum(lower[columns], upper[columns])
+    return replace(program, lower=lower, upper=upper)
 
 
 def _fix_forced_integers(program: Program) -> Program:
