@@ -35,6 +35,7 @@ class _Effort:
 
 _QUICK = _Effort(per_row=4, dive=5, share=0.2)
 _THOROUGH = _Effort(per_row=100, dive=30, share=0.4)
+_LONGEST_FIRST_TURN = 60.0
 
 
 class _Finished(Exception):
@@ -205,12 +206,18 @@ class Search:
         return trace
 
     def _is_falling_behind(self, trace: Trace) -> bool:
-        """Whether larger subsets, which close about half of the gap, now promise more."""
-        seconds, root = trace.seconds[-1], self.record.bound
+        """Whether to break off the first turn, and lose its tree, for the sake of larger subsets.
+
+        A tree that ends soon passes the order-1 bound early on, and one that is hopeless stays
+        far below it. Halfway through the time, only a gap that is nearly closed will do.
+        """
+        seconds, bound, root = trace.seconds[-1], trace.bounds[-1], self.record.bound
         if seconds < self._probe or not math.isfinite(root):
             return False
-        closed = (trace.bounds[-1] - root) / max(trace.incumbent - root, 1e-300)
-        return not closed >= (0.3 if seconds < 0.4 * self._options.time_limit else 0.7)
+        if seconds > min(self._options.time_limit / 2, _LONGEST_FIRST_TURN):
+            return not bound >= root + 0.7 * (trace.incumbent - root)
+        start = next((b for b in trace.bounds if math.isfinite(b)), root)
+        return not bound >= start + (root - start) * min(seconds / (3 * self._probe), 1.0)
 
     def _is_behind(self, trace: Trace, rival: Trace) -> bool:
         """Decided once, when this form has had as long as the rival's probe."""
