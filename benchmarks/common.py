@@ -1,0 +1,78 @@
+"""What the benchmark scripts share. Import it first: it sets the number of BLAS threads."""
+
+import os
+
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
+import itertools  # noqa: E402
+import sys  # noqa: E402
+import time  # noqa: E402
+
+import numpy as np  # noqa: E402
+
+from pyomo_stepcvx.svm import make_outliers  # noqa: E402
+
+CLASSES = ("none", "clustered", "spread")
+
+
+def instance(points, features, sigma=1.0, outliers="clustered", seed=0):
+    return make_outliers(points, features, outliers=outliers, sigma=sigma, random_state=seed)
+
+
+def timed(function, *args, seconds=2.0, most=15, **keywords):
+    """The last value, and the median time of as many calls as fit in `seconds`."""
+    times = []
+    while not times or (sum(times) < seconds and len(times) < most):
+        started = time.perf_counter()
+        value = function(*args, **keywords)
+        times.append(time.perf_counter() - started)
+    return value, float(np.median(times))
+
+
+def cvxpy_lift(X, y, k, solver, pairs=False):
+    """The lift (36) of problem (11), solved as someone would without this package."""
+    import cvxpy as cp
+
+    B = np.c_[np.ones(len(y)), -y[:, None] * np.c_[np.ones(len(y)), X]]
+    B /= np.linalg.norm(B, axis=1)[:, None]
+    Y = cp.Variable((B.shape[1],) * 2, PSD=True)
+    z, g, x, square = (cp.Variable(len(y)) for _ in range(4))
+    constraints = [Y[0, 0] == 1, z <= 1, cp.sum(z) <= k, g >= x, x == B @ Y[:, 0]]
+    constraints += [square == cp.sum(cp.multiply(B @ Y, B), axis=1)]
+    constraints += [cp.SOC(z + square, cp.vstack([2 * g, z - square]), axis=0)]
+    if pairs:
+        i, j = np.array(list(itertools.combinations(range(len(y)), 2))).T
+        cross = cp.Variable(len(i))
+        products = (B[i, :, None] * B[j, None, :]).reshape(len(i), -1)
+        first, second = cp.Variable(len(i)), cp.Variable(len(i))
+        entries = [z[i] + z[j], first, second, first, square[i], cross, second, cross, square[j]]
+        blocks = cp.reshape(cp.vstack(entries).T, (len(i), 3, 3), order="C")
+        constraints += [cross == products @ cp.vec(Y, order="C"), first >= x[i], second >= x[j]]
+        constraints += [cp.PSD(blocks)]
+    problem = cp.Problem(cp.Minimize(cp.trace(Y) - 1), constraints)
+    problem.solve(solver=solver, canon_backend="SCIPY" if pairs else None)
+    return problem
+
+
+class Report:
+    """Prints Markdown tables as they fill, and ends the script with 1 if a target was missed."""
+
+    def __init__(self):
+        self.missed = []
+
+    def table(self, title, *header):
+        print(f"\n{title}\n")
+        self.row(*header)
+        self.row(*["---"] * len(header))
+
+    def row(self, *cells):
+        shown = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        print("| " + " | ".join(shown) + " |", flush=True)
+
+    def check(self, met, target):
+        self.missed += [] if met else [target]
+
+    def finish(self):
+        print("\n" + ("Missed: " + "; ".join(self.missed) if self.missed else "All targets met."))
+        sys.exit(bool(self.missed))
