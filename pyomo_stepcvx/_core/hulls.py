@@ -36,14 +36,35 @@ def sum_of_squares(rows: Affine) -> Quadratic:
     )
 
 
+def typical_sizes(program: Program, hulls: Sequence[Hull]) -> Floats:
+    """A guess at each `|s|`. Solvers lose digits in a cone whose `t` is far from its `z`.
+
+    It is the largest of `s` at the origin, `s` where the linear costs push it, and `s` where the
+    objective's curvature has cost as much as the literals do.
+    """
+    inner, objective = inner_rows(program.steps, hulls), program.objective
+    slopes, cost = inner.matrix, objective.linear(program.width)
+    squared_length = slopes.power(2).sum(axis=1)
+    curvature = (slopes @ objective.matrix(program.width)).multiply(slopes).sum(axis=1)
+    curvature = np.maximum(curvature, squared_length**2).clip(1e-300)
+    pushed = np.abs(slopes @ cost) * squared_length / (2 * curvature)
+    price = abs(_distinct_literals(program.steps, hulls).matrix) @ np.abs(cost)
+    size = np.max(
+        [np.abs(inner.offset), pushed, np.sqrt(price / curvature) * squared_length], axis=0
+    )
+    return np.where(size > 0, size, 1.0)
+
+
 def with_hulls(program: Program, hulls: Sequence[Hull]) -> tuple[Program, Quadratic]:
     """The program with `t >= s₊²/min(1, up)` and `t >= s₋²/min(1, down)` for each hull.
 
-    Returns it with the sum of the new variables `t`, which nothing uses yet.
+    Each `s` is measured in its `typical_sizes`. Returns the program, and the sum of the new
+    variables `t` in the original units, which nothing uses yet.
     """
     if not hulls:
         return program, Quadratic()
-    inner = inner_rows(program.steps, hulls)
+    size = typical_sizes(program, hulls)
+    inner = inner_rows(program.steps, hulls).scaled(1 / size)
     up = _distinct_literals(program.steps, hulls)
     down = _distinct_literals(replace(program.steps, negated=~program.steps.negated), hulls)
     t = program.width + np.arange(len(hulls))
@@ -52,7 +73,7 @@ def with_hulls(program: Program, hulls: Sequence[Hull]) -> tuple[Program, Quadra
 
     two_sided = np.array([hull.two_sided for hull in hulls], dtype=float)
     down = down.scaled(two_sided) + Affine.constants(1 - two_sided, 0)
-    return _with_side(program, t, -inner, down), Quadratic.of_affine(t, np.ones(len(t)))
+    return _with_side(program, t, -inner, down), Quadratic.of_affine(t, size**2)
 
 
 def _with_side(program: Program, t: Ints, inner: Affine, enablers: Affine) -> Program:

@@ -16,6 +16,7 @@ from pyomo_stepcvx._core.decomposition import Decomposition
 from pyomo_stepcvx._core.formulation import LiftRequest
 from pyomo_stepcvx._core.functions import Ints, Quadratic, entry_rows
 from pyomo_stepcvx._core.graph import component_labels
+from pyomo_stepcvx._core.hulls import typical_sizes
 from pyomo_stepcvx._core.lift import OBJECTIVE
 from pyomo_stepcvx._core.lifting import lifted_columns
 from pyomo_stepcvx._core.presolve import Reduction
@@ -69,9 +70,10 @@ class Rewriter:
         """One `RankOneHull` for each square, and the objective in terms of them."""
         reading, labels = self._reading, self._reduction.program.steps.label
         members = {j: labels[hull.steps].tolist() for j, hull in enumerate(decomposition.hulls)}
+        size = typical_sizes(self._reduction.program, decomposition.hulls).tolist()
         self._block.hull = RankOneHull(
             list(members),
-            d={j: hull.weights.tolist() for j, hull in enumerate(decomposition.hulls)},
+            d={j: (hull.weights / size[j]).tolist() for j, hull in enumerate(decomposition.hulls)},
             x={j: [writing.step_row(reading, k) for k in rows] for j, rows in members.items()},
             z={j: [writing.step_literal(reading, k) for k in rows] for j, rows in members.items()},
             two_sided={j: hull.two_sided for j, hull in enumerate(decomposition.hulls)},
@@ -82,7 +84,7 @@ class Rewriter:
             self._as_squares(rest)
             + self._expression(rest.affine_part())
             + quicksum(lift.linearize(self._expression(form)) for lift, form in lifted)
-            + quicksum(hull.t for hull in self._block.hull.values())
+            + quicksum(size[j] ** 2 * hull.t for j, hull in self._block.hull.items())
             + writing.add_guard(self._block, self._model, (lift for lift, _ in reading.lifts))
         )
         if decomposition.exact and not self._reduction.epigraphs:
