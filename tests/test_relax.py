@@ -90,6 +90,29 @@ def test_a_free_intercept_is_named_and_the_bound_holds(order):
     assert (result.bound > 0.1) == (order == 2)
 
 
+def test_single_rows_stand_in_when_flat_subsets_do_not_converge(monkeypatch):
+    def run(program, *arguments):
+        failure = Solution(sc.Status.FAILED, "clarabel", bound=0.05)
+        return failure if program.lifts else real(program, *arguments)
+
+    real = rounds.run
+    monkeypatch.setattr(rounds, "run", run)
+    with pytest.warns(sc.ModelWarning, match="no curvature"):
+        result = sc.relax(free_intercept(), order=2)
+    assert (result.status, result.bound) == ("optimal", 0.05)
+    assert "single rows" in str(result)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e5])
+@each("clarabel", "gurobi")
+def test_hulls_are_accurate_at_any_scale_of_the_objective(scale, solver):
+    case = random_instance(2, rows=3, Q=np.diag([1.0, 2, 3]), A=np.diag([1.0, -2, 1]))
+    scaled = replace(case, Q=scale * case.Q, a=scale * case.a, c=scale * case.c)
+    result = sc.relax(build(scaled), solver=solver)
+    assert result.status == "optimal"
+    assert result.bound == pytest.approx(scale * enumerated_optimum(case), rel=1e-5)
+
+
 @pytest.mark.parametrize("box", [{}, {"lower": -2.0, "upper": 2.0}])
 def test_a_linear_objective_is_reported(box):
     case = random_instance(7, Q=np.zeros((3, 3)), a=np.zeros(3), **box)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from pyomo_stepcvx._api.call import Call, check_whole, with_binary_indicators
 from pyomo_stepcvx._api.result import Result
 from pyomo_stepcvx._backends.options import Options
@@ -68,13 +70,26 @@ def relax(
 
     options = Options(time_limit=call.remaining, tee=tee)
     relaxed = solve_relaxation(formulation, solver, options, report if tee else None)
+    bounds = [relaxed.solution.bound]
+    if relaxed.solution.status is Status.FAILED and _lifts_flat_rows(formulation):
+        # Without curvature, larger subsets may have no solution for a solver to converge to.
+        notes.append("Larger subsets failed to converge; the point is that of single rows.")
+        declared = reading.declared and [r.up_to_singles() for r in reading.declared]
+        singles = strengthen(reduction, declared, min(order, 1), mixed_signs)
+        relaxed = solve_relaxation(singles, solver, Options(time_limit=call.remaining, tee=tee))
     solution = relaxed.solution
     notes += solution.notes
+    bound = max((b for b in (*bounds, solution.bound) if b is not None), default=None)
     if solution.point is None or solution.status is Status.FAILED:
-        return call.result(solution.status, solution.solver, None, solution.bound, notes)
+        return call.result(solution.status, solution.solver, None, bound, notes)
 
     loaded = LiftedPoint(reading, reduction, solution.point, relaxed.formulation, solution.matrices)
     loaded.load()
     if order:
         call.warn(advice.on_binding_m(reading, loaded.point))
-    return call.result(solution.status, solution.solver, solution.objective, solution.bound, notes)
+    return call.result(solution.status, solution.solver, solution.objective, bound, notes)
+
+
+def _lifts_flat_rows(formulation: Formulation) -> bool:
+    lifts = formulation.program.lifts
+    return any(np.isin(lift.steps, formulation.flat_steps).any() for lift in lifts)

@@ -42,6 +42,9 @@ class LiftRequest:
     mixed_signs: bool = False
     subsets: Sequence[Ints] = ()
 
+    def up_to_singles(self) -> "LiftRequest":
+        return replace(self, order=min(self.order, 1), subsets=())
+
 
 @dataclass(frozen=True, eq=False)
 class Family:
