@@ -51,7 +51,7 @@ def sources(folder):
 def feasible_value(Y, X, y, k, penalty):
     """The lift's objective at `Y`, with its spread widened until the least `z` fits the budget."""
     w, B = Y[0, 1:], -y[:, None] * np.c_[np.ones(len(y)), X]
-    scale = np.sqrt(Y.diagonal()[1:]).clip(1e-300)
+    scale = np.sqrt(Y.diagonal()[1:]).clip(1e-100)
     eigenvalues, vectors = np.linalg.eigh((Y[1:, 1:] - np.outer(w, w)) / np.outer(scale, scale))
     root = scale[:, None] * vectors * np.sqrt(eigenvalues.clip(1e-14))
     x, spread = 1 + B @ w, ((B @ root) ** 2).sum(axis=1)

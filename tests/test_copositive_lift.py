@@ -105,6 +105,19 @@ def test_the_matrix_after_a_solve():
     assert np.linalg.matrix_rank(m.lift.matrix, 1e-9) == 1
 
 
+def test_the_matrix_has_the_variables_that_presolve_removes():
+    m = pyo.ConcreteModel()
+    m.x, m.w, m.idle = pyo.Var(), pyo.Var(), pyo.Var()
+    m.define = pyo.Constraint(expr=m.x == 1 - 2 * m.w)
+    m.step = sc.StepPenalty(expr=m.x, budget=0.5)
+    m.lift = sc.CopositiveLift(step=m.step)
+    m.cost = pyo.Objective(expr=m.lift.linearize(m.w**2 + (m.idle - 3) ** 2))
+    sc.relax(m)
+    assert [v.name for v in m.lift.variables] == ["x", "w", "idle"]
+    assert m.lift.matrix @ [-1, 1, 2, 0] == pytest.approx(np.zeros(4), abs=1e-9)
+    assert m.lift.matrix[3, 3] == pytest.approx(9)
+
+
 def test_deactivating_the_lift_gives_the_quadratic_back():
     m = svm_model(SVM, order=2, big_m=100)
     m.lift.deactivate()

@@ -1,10 +1,12 @@
 """`CopositiveLift`: the semidefinite relaxation of rows with sign indicators."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from pyomo.common.collections import ComponentMap
 from pyomo.core import Any as AnyIndex
 from pyomo.core import Constraint, Expression, Var
@@ -22,6 +24,21 @@ from pyomo_stepcvx._core.subsets import require_room_for_subsets
 
 Member = tuple[int, int]
 """A row: the position of its block among the lift's steps, and its position in that block."""
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedMatrix:
+    """`W = w w' + T S T'`, where the spread `S` is on the variables that presolve kept."""
+
+    variables: list[Any]
+    point: Floats
+    expansion: sp.csr_array
+    spread: Floats
+
+    def whole(self) -> Floats:
+        first = np.r_[1.0, self.point]
+        spread = self.expansion @ (self.expansion @ self.spread).T
+        return np.outer(first, first) + np.pad(spread, (1, 0))
 
 
 class CopositiveLiftData(BlockData):
@@ -46,13 +63,13 @@ class CopositiveLiftData(BlockData):
 
     @property
     def variables(self) -> list[Any]:
-        """The variables `w` that the last solve lifted, in the order of `matrix`."""
-        return list(self._last_solve()[0])
+        """The variables `w` of the rows and the quadratics, in the order of `matrix`."""
+        return list(self._last_solve().variables)
 
     @property
     def matrix(self) -> Floats:
         """`Y = [[1, w'], [w, W]]` from the last solve, as a NumPy array."""
-        return self._last_solve()[1].copy()
+        return self._last_solve().whole()
 
     def activate(self) -> None:
         super().activate()
@@ -78,7 +95,7 @@ class CopositiveLiftData(BlockData):
         require_room_for_subsets(sides, self._order, arguments.owner)
 
         self._steps = steps
-        self._solution: tuple[list[Any], Floats] | None = None
+        self._solution: SolvedMatrix | None = None
         self.quadratic = Expression(AnyIndex)
         self.lifted = Var(AnyIndex, dense=False)
         self.linearized = Expression(AnyIndex)
@@ -106,11 +123,12 @@ class CopositiveLiftData(BlockData):
                 "positive semidefinite (or negative, to maximise)."
             )
 
-    def _store_solution(self, variables: list[Any], matrix: Floats) -> None:
-        self._solution = (variables, matrix)
-        self.least_eigenvalue.set_value(float(np.linalg.eigvalsh(matrix)[0]))
+    def _store_solution(self, solution: SolvedMatrix) -> None:
+        self._solution = solution
+        least = np.linalg.eigvalsh(solution.spread).min(initial=0.0)
+        self.least_eigenvalue.set_value(float(least))
 
-    def _last_solve(self) -> tuple[list[Any], Floats]:
+    def _last_solve(self) -> SolvedMatrix:
         if self._solution is None:
             raise ModelError(f"{describe(self)} has no matrix yet. Call relax(model) first.")
         return self._solution

@@ -13,7 +13,7 @@ from pyomo_stepcvx._core.errors import SolverError
 
 
 class CopositiveLift_is_semidefinite__solve_it_with_pyomo_stepcvx_relax(NumericExpression):
-    """The least eigenvalue of the lifted matrix. Its one argument holds the last solve's value."""
+    """The least eigenvalue of `W - w w'`, up to 0. Its argument holds the last solve's value."""
 
     # Pyomo 6.10 has this slot in the base class, and 6.11 does not.
     __slots__ = () if hasattr(NumericExpression, "_args_") else ("_args_",)

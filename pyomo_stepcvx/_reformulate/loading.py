@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_stepcvx._blocks.copositive_lift import SolvedMatrix
 from pyomo_stepcvx._core.formulation import Formulation
-from pyomo_stepcvx._core.functions import Floats, Ints, Quadratic
+from pyomo_stepcvx._core.functions import Floats, Ints, Quadratic, no_ints
 from pyomo_stepcvx._core.lifting import lifted_columns
 from pyomo_stepcvx._core.presolve import Reduction
 from pyomo_stepcvx._reformulate.reading import Reading
@@ -55,18 +56,11 @@ class LiftedPoint:
         for variable, level in self.values():
             variable.set_value(level, skip_validation=True)
         for block, request in self._reading.lifts:
-            if id(block) in self._spreads:
-                reduced, spread = self._spreads[id(block)]
-                columns = self._reduction.kept[reduced]
-            else:
-                program = self._reduction.program
-                steps = np.flatnonzero(np.isin(program.steps.label, request.labels))
-                forms = self._reduction.reduce_forms(request.forms)
-                columns = self._reduction.kept[lifted_columns(program, steps, forms)]
-                spread = np.zeros((len(columns),) * 2)
-            first = np.r_[1.0, self.point[columns]]
+            columns = lifted_columns(self._reading.program, request.labels, request.forms)
+            reduced, spread = self._spreads.get(id(block), (no_ints(), np.zeros((0, 0))))
             variables = [self._reading.variables[column] for column in columns]
-            block._store_solution(variables, np.outer(first, first) + np.pad(spread, (1, 0)))
+            expansion = self._reduction.expansion.matrix[columns][:, reduced]
+            block._store_solution(SolvedMatrix(variables, self.point[columns], expansion, spread))
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def _excess(self, block: Any, function: Quadratic) -> float:
