@@ -63,7 +63,8 @@ def test_missing_licence(monkeypatch, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_order_of_preference(without):
+def test_order_of_preference(without, monkeypatch):
+    monkeypatch.setattr(native, "preferred", lambda program: True)
     without("mosek", "gurobi")
     assert [choose(p, "auto") for p in (LIFTED, INTEGER.relaxed(), INTEGER)] == [
         "native",
@@ -145,6 +146,7 @@ def too_large(program, options):
 def test_auto_moves_on_with_the_time_left(fault, note, monkeypatch, without):
     without("mosek")
     limits, real = [], clarabel.solve
+    monkeypatch.setattr(native, "preferred", lambda program: True)
     monkeypatch.setattr(native, "solve", fault)
     monkeypatch.setattr(clarabel, "solve", lambda p, o: limits.append(o.time_limit) or real(p, o))
     solution = run(LIFTED, "auto", Options(time_limit=60))
