@@ -31,6 +31,12 @@ class Cholesky:
                 return self
         raise LinAlgError("the Newton system is singular")
 
+    def factor_single(self, matrix: Floats) -> bool:
+        """From a matrix in single precision, which it overwrites. Whether that went through."""
+        lower, failed = lapack.spotrf(matrix, lower=1, clean=0, overwrite_a=1)
+        self.lower[:] = lower
+        return not failed and bool(np.isfinite(diagonal(self.lower)).all())
+
     def forward(self, vector: Floats) -> Floats:
         """`L⁻¹ vector`."""
         return blas.dtrsv(self.lower, vector, lower=1)

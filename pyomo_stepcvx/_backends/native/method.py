@@ -29,6 +29,8 @@ _SHORT_STEP, _LONG_STEP = 0.3, 0.5
 _WORST_DIRECTION = 0.1
 """A direction whose error is a larger share of the gap than this is taken on the other side."""
 _SYSTEMS: dict[str, type[RowSide | VariableSide]] = {"row": RowSide, "variable": VariableSide}
+_ROUGH_UNTIL = 1e-5
+"""The relative gap below which single precision will not do."""
 _PATIENCE = 8
 _NEAR_ENOUGH = 5
 """After a stall, the best iterate still counts if it is within this multiple of the tolerance."""
@@ -140,9 +142,14 @@ class InteriorPoint:
         # A free scalar has no cone to give it curvature, so it gets that of a bound this far off.
         distances = np.abs(point.xi[free]) + start.units[free] * min(progress, 1.0) ** 0.5
         refine = point.gap < 1e-3 * size or not 1e-6 < progress < 1e2
-        newton = Newton(self._system, point, distances, refine)
+        system = self._system
+        system.is_rough &= not self._short_steps and point.gap > _ROUGH_UNTIL * size
+        newton = Newton(system, point, distances, refine)
         take = self._homogeneous.step if self._homogeneous else plain_step
         step = take(newton, self._shape.correctors(self._sides[0]))
+        if system.is_rough and not newton.error < _WORST_DIRECTION:
+            system.is_rough = False
+            return self._step(size)
         if len(self._sides) > 1 and not newton.error < _WORST_DIRECTION:
             # The two systems lose accuracy on different problems.
             del self._sides[0]

@@ -34,11 +34,12 @@ class Packed:
     `size` unknowns, and only squares and products are dense.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, dtype: type = np.float64) -> None:
         self._size = size
         self._positions, self._entry, self._weights = triangle(size)
-        self.matrix = np.empty((len(self._weights),) * 2, order="F")
-        self._columns = np.empty(len(self._weights) * CHUNK)
+        self.matrix: Floats = np.empty((len(self._weights),) * 2, dtype, order="F")
+        self._columns: Floats = np.empty(len(self._weights) * CHUNK, dtype)
+        self._syrk = blas.get_blas_funcs("syrk", dtype=dtype)
 
     def reset(self, rows: Measurements) -> None:
         """Start again from `I`, with these rows as `A`."""
@@ -61,8 +62,9 @@ class Packed:
         """
         shape = (len(self._weights), len(left))
         fits = len(left) <= CHUNK
-        columns = self._columns[: shape[0] * shape[1]].reshape(shape) if fits else np.empty(shape)
-        left, right = np.ascontiguousarray(left.T), np.ascontiguousarray(right.T)
+        room = self._columns if fits else np.empty(shape[0] * shape[1], self._columns.dtype)
+        columns = room[: shape[0] * shape[1]].reshape(shape)
+        left, right = (np.ascontiguousarray(side.T, room.dtype) for side in (left, right))
         start = 0
         for i in range(self._size):
             stop = start + self._size - i
@@ -82,7 +84,7 @@ class Packed:
         return self._outer(left, right).copy() + self._outer(right, left)
 
     def _add(self, columns: Floats, sign: float = 1.0) -> None:
-        blas.dsyrk(sign, columns.T, beta=1.0, c=self.matrix, trans=1, lower=1, overwrite_c=1)
+        self._syrk(sign, columns.T, beta=1.0, c=self.matrix, trans=1, lower=1, overwrite_c=1)
 
     def add_squares(self, weights: Floats, slopes: Floats) -> None:
         """Add `Σ weight (X - slope x)²` over the lifted rows."""

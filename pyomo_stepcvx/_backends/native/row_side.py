@@ -22,6 +22,9 @@ _CHUNK = 64
 class RowSide:
     """`factor` must be called at each iterate, after the curvature's."""
 
+    is_rough = False
+    """This side is always in double precision."""
+
     def __init__(self, curvature: SingleRows | CoupledRows) -> None:
         self.curvature = curvature
         self._normal = np.zeros((curvature.form.border.stop,) * 2, order="F")

@@ -54,7 +54,8 @@ def starting_point(form: StandardForm) -> Start:
     prices = np.abs(form.cost * form.movable)[: len(units)] * units
     costs = np.concatenate([scaled.diagonal(), np.abs(scaled[0]), prices])
     largest = costs.max() or 1.0
-    mu = 0.7 * largest
+    # Many small cones share the gap, so each needs less of it. Measured on the paper's instances.
+    mu = largest * float(np.clip(1.2 * math.sqrt(size / max(len(form.sign), 1)), 0.12, 0.7))
 
     z = np.zeros(len(s))
     on_diagonal = np.flatnonzero(form.identity[: len(s)])

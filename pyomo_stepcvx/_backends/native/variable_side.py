@@ -21,13 +21,23 @@ from pyomo_stepcvx._backends.native.packed import Packed
 from pyomo_stepcvx._backends.native.single_rows import SingleRows
 from pyomo_stepcvx._core.functions import Floats
 
+_WORTH_SINGLE = 150
+
 
 class VariableSide:
-    """`factor` must be called at each iterate, after the curvature's."""
+    """`factor` must be called at each iterate, after the curvature's.
+
+    While `is_rough`, the matrix is formed and factored in single precision, in half the time. The
+    residuals stay in double precision, so a later step takes out whatever error that leaves.
+    """
 
     def __init__(self, curvature: SingleRows | CoupledRows) -> None:
         self.curvature, self._form = curvature, curvature.form
         self._packed = Packed(len(self._form.objective))
+        self._rough = Packed(len(self._form.objective), np.float32)
+        self.is_rough = (
+            isinstance(curvature, SingleRows) and len(self._packed.matrix) >= _WORTH_SINGLE
+        )
         self._factor = Cholesky(len(self._packed.matrix))
         self._border_factor = Cholesky(len(self._form.coupling))
 
@@ -36,9 +46,14 @@ class VariableSide:
         curvature = self.curvature
         self._rotation = _grading_rotation(basis)
         self._rows = rows.in_basis(self._rotation)
-        self._packed.reset(self._rows)
-        curvature.add_information(self._packed)
-        self._factor.factor(self._packed.matrix)
+        if self.is_rough:
+            self._rough.reset(self._rows)
+            curvature.add_information(self._rough)
+            self.is_rough = self._factor.factor_single(self._rough.matrix)
+        if not self.is_rough:
+            self._packed.reset(self._rows)
+            curvature.add_information(self._packed)
+            self._factor.factor(self._packed.matrix)
 
         border = self._form.border
         columns, own = [], []
