@@ -87,22 +87,39 @@ def most_violated_subsets(
     each_chunk: Callable[[], None] = lambda: None,
 ) -> Ints:
     """At most `most` subsets of `size` rows, not yet in `lift`, that the solution violates."""
-    half = lift.factor @ matrix
-    products = half @ lift.factor.T
-    # The ridge keeps the blocks of parallel rows invertible, and only understates a violation.
-    products[np.diag_indices(len(products))] += 1e-9 * np.abs(products.diagonal()) + 1e-12
-    literals = np.where(lift.negated, 1 - point[lift.indicator], point[lift.indicator])
+    moments = _moments(lift, matrix, point)
     present = {tuple(s) for b in lift.subsets if b.shape[1] == size for s in b.tolist()}
     worst, amounts = np.zeros((0, size), dtype=np.intp), np.zeros(0)
     for chunk in all_subsets(lift, side, size):
         each_chunk()
-        amount = violations(lift, chunk, products, half[:, 0], literals)
+        amount = violations(lift, chunk, *moments)
         violated = amount > tolerance
         worst, amounts = np.r_[worst, chunk[violated]], np.r_[amounts, amount[violated]]
         best = np.argsort(-amounts, kind="stable")[: most + len(present)]
         worst, amounts = worst[best], amounts[best]
     new = np.array([tuple(subset) not in present for subset in worst.tolist()], dtype=bool)
     return worst[new][:most]
+
+
+def without_slack(lift: Lift, first: Lift, matrix: Floats, point: Floats, slack: float) -> Lift:
+    """`lift` without the subsets added since `first` that hold with more than this `slack`."""
+    moments, own = _moments(lift, matrix, point), {b.shape[1]: len(b) for b in first.subsets}
+    batches = []
+    for batch in lift.subsets:
+        kept = violations(lift, batch, *moments) > -slack
+        kept[: own.get(batch.shape[1], 0)] = True
+        batches += [batch[kept]] if kept.any() else []
+    return replace(lift, subsets=tuple(batches))
+
+
+def _moments(lift: Lift, matrix: Floats, point: Floats) -> tuple[Floats, Floats, Floats]:
+    """`X`, `x` and the literals."""
+    half = lift.factor @ matrix
+    products = half @ lift.factor.T
+    # The ridge keeps the blocks of parallel rows invertible, and only understates a violation.
+    products[np.diag_indices(len(products))] += 1e-9 * np.abs(products.diagonal()) + 1e-12
+    z = point[lift.indicator]
+    return products, half[:, 0], np.where(lift.negated, 1 - z, z)
 
 
 def most_violated_products(lift: Lift, matrix: Floats, most: int, tolerance: float) -> Ints:

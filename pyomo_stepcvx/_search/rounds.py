@@ -1,8 +1,9 @@
 """Solve a formulation in rounds, adding the subsets and products that each solution violates.
 
-Every round is a relaxation of the next, so each one's bound is valid.
+Every round is a relaxation of the whole, so each one's bound is valid.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -21,11 +22,14 @@ from pyomo_stepcvx._core.subsets import (
     most_violated_products,
     most_violated_subsets,
     with_subsets,
+    without_slack,
 )
 
 _ALL_AT_ONCE = 100
 _ALL_FOR_NATIVE = 50_000
 _PER_ROUND = 300
+# Dropping stops after some rounds, so that they cannot cycle.
+_SLACK, _ROUNDS_THAT_DROP = 0.01, 6
 _SUBSET_TOLERANCE = 2e-5
 _PRODUCT_TOLERANCE = 1e-7
 
@@ -69,7 +73,9 @@ class _Rounds:
 
     def run(self, formulation: Formulation, report: Report | None) -> Status:
         solution, may_list_pairs = self._solve(formulation, self._solver), True
-        while solution.status is Status.OPTIMAL:
+        for number in itertools.count(1):
+            if solution.status is not Status.OPTIMAL:
+                break
             assert self.last is not None
             current = self.last.formulation
             if report and report(current, solution):
@@ -83,6 +89,8 @@ class _Rounds:
                     solution = self._solve(listed, "native")
                     if solution.status is not Status.FAILED:
                         continue
+            if solution.solver != "native" and number <= _ROUNDS_THAT_DROP:
+                tighter = _without_slack(tighter, formulation, solution)
             solution = self._solve(tighter, self._solver)
         return solution.status
 
@@ -130,6 +138,17 @@ def _with_violated(
     grown = [_grow(lift, family, matrix, solution.point, watch) for lift, family, matrix in solved]
     tighter = _with_lifts(formulation, grown)
     return None if tighter is formulation else tighter
+
+
+def _without_slack(formulation: Formulation, first: Formulation, solution: Solution) -> Formulation:
+    """Most of the subsets that early rounds add turn out not to bind."""
+    assert solution.point is not None
+    solved = zip(formulation.program.lifts, first.program.lifts, solution.matrices, strict=True)
+    lifts = [
+        without_slack(lift, start, Y, solution.point, _SLACK) if len(lift.subsets) > 1 else lift
+        for lift, start, Y in solved
+    ]
+    return _with_lifts(formulation, lifts)
 
 
 def _grow(lift: Lift, family: Family, matrix: Floats, point: Floats, watch: Watch) -> Lift:
