@@ -33,12 +33,18 @@ def _largest_rows(program: Program, level: Quadratic) -> Floats:
     `a'w = p'L w` is at most `|p| * radius - p'h`. Variables without curvature use their bounds.
     """
     x, linear = program.steps.x, level.linear(program.width)
-    spread, centre = np.zeros(len(x)), np.zeros(len(x))
-    confined, squared_radius = np.zeros(program.width, dtype=bool), -level.constant
-    by_column = x.matrix.tocsc()
-    label = component_labels(program.width, level.rows, level.columns)
-    for entries in positions_by_label(label[level.rows]).values():
-        block = level.curved_part(entries)
+    # Separate squares first, all at once.
+    coupled = np.isin(level.rows, level.rows[level.rows != level.columns])
+    squares = level.curved_part(~coupled & (level.values > 0))
+    reciprocal = np.zeros(program.width)
+    reciprocal[squares.rows] = 1 / squares.values
+    spread, centre = x.matrix.power(2) @ reciprocal, x.matrix @ (-linear * reciprocal / 2)
+    confined, squared_radius = reciprocal > 0, float(linear**2 @ reciprocal) / 4 - level.constant
+
+    by_column, rest = x.matrix.tocsc(), level.curved_part(coupled)
+    label = component_labels(program.width, rest.rows, rest.columns)
+    for entries in positions_by_label(label[rest.rows]).values():
+        block = rest.curved_part(entries)
         columns = block.curved_columns
         if len(columns) > _LARGEST_BLOCK:
             continue
@@ -51,7 +57,7 @@ def _largest_rows(program: Program, level: Quadratic) -> Floats:
         squared_radius += float(h @ h)
         touching = by_column[:, columns]
         rows = np.unique(touching.indices)
-        slopes = touching.tocsr()[rows].toarray() if len(columns) > 1 else touching.data[:, None]
+        slopes = touching.tocsr()[rows].toarray()
         p = slopes @ inverse
         spread[rows] += np.where(_spans(root, p, slopes), np.einsum("ij,ij->i", p, p), np.inf)
         centre[rows] -= p @ h
