@@ -32,12 +32,14 @@ def with_fixed(program: Program, values: Floats, fixed: Bools) -> Program:
     return replace(program, lower=lower, upper=upper)
 
 
-def complete(program: Program, values: Floats, fixed: Bools, options: Options) -> Candidate | None:
+def complete(
+    program: Program, values: Floats, fixed: Bools, options: Options, solver: str = "auto"
+) -> Candidate | None:
     """Solve for the other variables. The fixed ones are substituted, so no M is left to leak."""
     reduction = presolve(with_fixed(program, values, fixed))
     if reduction is None:
         return None
-    solution = run(reduction.program, "auto", options)
+    solution = run(reduction.program, solver, options)
     if solution.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     if solution.point is None:

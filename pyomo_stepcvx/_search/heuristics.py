@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_stepcvx._backends.choice import run
 from pyomo_stepcvx._backends.options import Options
 from pyomo_stepcvx._backends.watch import Watch
+from pyomo_stepcvx._core.errors import SolverError, TooLargeError
 from pyomo_stepcvx._core.formulation import strengthen
 from pyomo_stepcvx._core.functions import Floats
 from pyomo_stepcvx._core.presolve import presolve
@@ -30,7 +31,8 @@ _SOFTNESS = 0.02
 class PointSearch:
     """Proposes candidates for `program`. They are feasible only once they have been verified."""
 
-    def __init__(self, program: Program, seed: int) -> None:
+    def __init__(self, program: Program, integer_solver: str, seed: int) -> None:
+        self._integer_solver = integer_solver
         self._program, self._patterns = program, Patterns(program)
         self._random = np.random.default_rng(seed)
         self._quick = LeastDistance(program) if LeastDistance.applies(program) else None
@@ -73,7 +75,9 @@ class PointSearch:
         if patterns and (program.integer & ~self._patterns.switch).any():
             # The other integers were only rounded; let a solver choose them.
             options = Options(time_limit=min(self._watch.remaining / 4, 10.0), gap=1e-2)
-            if found := complete(program, patterns[0], self._patterns.switch, options):
+            if found := complete(
+                program, patterns[0], self._patterns.switch, options, self._integer_solver
+            ):
                 yield found
         elif self._quick and len(program.steps) <= 1000:
             soft = LeastDistance(program, _SOFTNESS)
@@ -159,9 +163,13 @@ class PointSearch:
     def _relax(self, program: Program, solver: str) -> Floats | None:
         if (reduction := presolve(program)) is None:
             return None
-        relaxation = strengthen(reduction, None, 1, False).program
-        options = Options(time_limit=self._watch.remaining, rough=True)
-        solution = run(relaxation, solver if relaxation.lifts else "auto", options)
+        try:
+            relaxation = strengthen(reduction, None, 1, False).program
+            options = Options(time_limit=self._watch.remaining, rough=True)
+            solution = run(relaxation, solver if relaxation.lifts else "auto", options)
+        except (SolverError, TooLargeError):
+            # A dive is only a guide, so one that the solver cannot take just ends.
+            return None
         if solution.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         if solution.point is None:

@@ -91,7 +91,7 @@ class Search:
         if not (len(self._program.steps) and self._program.integer.any()):
             self._branch(self._program, "branch")
             return
-        points = PointSearch(self._program, self._options.seed)
+        points = PointSearch(self._program, self._branch_solver, self._options.seed)
         root = self._bound(min(self._order, 1))
         self._find_points(points, root, _QUICK)
         big_m = self._branch(self._tight(), "big-M", self._is_falling_behind)
