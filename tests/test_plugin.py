@@ -67,6 +67,30 @@ def test_a_lift_with_its_budgets_dual(solver):
     assert m.dual[m.miss.when_off[0]] <= 0
 
 
+def test_relax_loads_duals_where_it_has_them():
+    m = pyo.ConcreteModel()
+    m.side = pyo.Param([0, 1, 2], initialize={0: 0.5, 1: -0.5, 2: 0.1}, mutable=True)
+    m.x, m.z = pyo.Var([0, 1]), pyo.Var([0, 1], domain=pyo.Binary)
+    m.row = pyo.ConstraintList(starting_index=0)
+    m.row.add(m.z[0] + m.z[1] <= m.side[0])
+    m.row.add(1.5 * m.z[0] - m.x[0] >= m.side[1])
+    m.row.add(m.x[0] - m.x[1] >= m.side[2])
+    m.cost = pyo.Objective(expr=(m.x[0] - 3) ** 2 + (m.x[1] - 4) ** 2 + m.x[0] * m.x[1] / 2)
+    m.dual, m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    for k in (0, 2):
+        bounds = []
+        for change in (1e-2, -2e-2, 1e-2):
+            m.side[k] = pyo.value(m.side[k]) + change
+            bounds.append(sc.relax(m).bound)
+        assert m.dual[m.row[k]] == pytest.approx((bounds[0] - bounds[1]) / 2e-2, rel=1e-2)
+    assert m.dual[m.row[1]] >= 0
+    assert m.rc[m.z[1]] > 0
+
+    m.tie = pyo.Constraint(expr=m.x[0] + m.x[1] == 0.5)
+    assert "No duals were loaded" in str(sc.relax(m))
+    assert len(m.dual) == 0
+
+
 def test_integers_are_never_relaxed_unasked():
     solver = pyo.SolverFactory("stepcvx")
     m = svm_model(SVM, order=1)

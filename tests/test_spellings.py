@@ -152,6 +152,12 @@ def test_a_nonzero_marker_is_not_read_as_two_sided():
     assert m.x[0].value == pytest.approx(-3, abs=1e-4)
 
 
+def test_a_tiny_epsilon_on_a_round_constant_is_reported():
+    case = random_instance(1, b=np.full(5, 1 + 1e-8))
+    with pytest.warns(sc.ModelWarning, match="epsilon 1e-08"):
+        sc.relax(build(case, [models.big_m]))
+
+
 def test_an_m_that_is_too_small_stays_and_is_reported():
     m = pyo.ConcreteModel()
     m.x, m.z = pyo.Var(), pyo.Var(domain=pyo.Binary)

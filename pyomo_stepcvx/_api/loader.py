@@ -62,7 +62,7 @@ class Loader(SolutionLoader):
         if (duals := self._solution.duals) is None:
             raise NoReducedCostsError()
         costs = zip(
-            self._reading.variables, (self._reading.sense * duals.bounds).tolist(), strict=True
+            self._reading.variables, (self._reading.sense * duals.bounds).tolist(), strict=False
         )
         found = ComponentMap((v, cost) for v, cost in costs if v is not None)
         if vars_to_load is None:
@@ -77,13 +77,14 @@ class Loader(SolutionLoader):
     def _constraint_duals(self, duals: Duals) -> Iterator[tuple[Any, float]]:
         reading, program = self._reading, self._reading.program
         yield from zip(reading.row_sources, duals.rows, strict=False)
-        labels = np.flatnonzero(np.isfinite(program.steps.big_m))
-        for label, dual in zip(labels.tolist(), duals.rows[len(program.rows) :], strict=True):
+        labels = np.flatnonzero(np.isfinite(program.steps.big_m)).tolist()
+        for label, dual in zip(labels, duals.rows[len(duals.rows) - len(labels) :], strict=True):
             origin, row = reading.origin(label)
-            block = origin.component
-            side = "when_off" if origin.sign > 0 else "when_on"
-            if origin.rows is not None and (logic := block.component(side)) is not None:
-                yield logic[block._logic_key(row)], dual
+            source, side = origin.component, "when_off" if origin.sign > 0 else "when_on"
+            if origin.kind == "big-M":
+                yield source, origin.sign * dual
+            elif origin.kind == "StepPenalty" and (logic := source.component(side)) is not None:
+                yield logic[source._logic_key(row)], dual
         for (constraint, sign), dual in zip(
             reading.quadratic_sources, duals.quadratics, strict=True
         ):

@@ -5,7 +5,6 @@ import io
 import math
 import time
 from contextlib import redirect_stdout
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from pyomo_stepcvx._core.errors import ModelError, SolverError
 from pyomo_stepcvx._core.formulation import formulate
 from pyomo_stepcvx._core.functions import Bools
 from pyomo_stepcvx._core.solution import Solution, Status
+from pyomo_stepcvx._core.version import VERSION
 from pyomo_stepcvx._reformulate.reader import read_model
 from pyomo_stepcvx._reformulate.reading import Reading
 from pyomo_stepcvx._search.rounds import Relaxed, solve_in_rounds
@@ -62,7 +62,7 @@ class StepcvxSolver(SolverBase):
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        return tuple(int(part) for part in version("pyomo-stepcvx").split(".")[:3])
+        return tuple(int(part) for part in VERSION.split(".")[:3])
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         results = self._solve(model, **keywords)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_stepcvx._api.call import Call, check_whole, with_binary_indicators
+from pyomo_stepcvx._api.duals import load_duals, wants_duals
 from pyomo_stepcvx._api.result import Result
 from pyomo_stepcvx._backends.options import Options
 from pyomo_stepcvx._core.formulation import Formulation, strengthen
@@ -28,7 +29,8 @@ def relax(
 
     A declared `CopositiveLift` or `RankOneHull` is used as it stands. Otherwise the model's sign
     indicators are found and strengthened. Only the variables' values change; integer variables
-    are given fractional ones.
+    are given fractional ones. An import `Suffix` named `dual` or `rc` is filled, at the cost of a
+    second solve.
 
     Args:
         model: A Pyomo model with a linear or convex quadratic objective.
@@ -85,6 +87,8 @@ def relax(
 
     loaded = LiftedPoint(reading, reduction, solution.point, relaxed.formulation, solution.matrices)
     loaded.load()
+    if solution.status is Status.OPTIMAL and wants_duals(model):
+        notes += load_duals(model, call, order, mixed_signs, solver, solution)
     if order:
         call.warn(advice.on_binding_m(reading, loaded.point))
     return call.result(solution.status, solution.solver, solution.objective, bound, notes)

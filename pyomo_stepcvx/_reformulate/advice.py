@@ -40,6 +40,10 @@ def on_epsilons(reading: Reading) -> list[str]:
         8 * np.finfo(float).eps * (np.abs(offset) + np.where(np.isinf(steps.big_m), 0, steps.big_m))
     )
     margin = np.abs(offset)
+    # On top of a constant it shows only if most rows are a hair off a round number.
+    hair = np.abs(offset - offset.round(2))
+    if len(hair) and ((hair > 1e3 * noise) & (hair < SOLVER_TOLERANCE)).mean() > 0.5:
+        margin = hair
     if steps.mirrored.any():
         first, second = _opposite_rows(steps.indicator, steps.negated)
         sums = abs(matrix[first] + matrix[second]).sum(axis=1)
