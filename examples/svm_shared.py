@@ -16,7 +16,7 @@ try:
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import RobustScaler
 except ImportError:
-    sys.exit("error: the SVM examples need scikit-learn. Run: pip install 'pyomo-stepcvx[svm]'")
+    sys.exit("error: the SVM examples need scikit-learn. Run: pip install scikit-learn tqdm")
 
 BIG_M = 1000  # the paper's
 

@@ -194,4 +194,4 @@ sys.modules["sklearn"] = None
 from pyomo_stepcvx.svm import ConicSVC
 """
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    assert "pip install 'pyomo-stepcvx[svm]'" in error.splitlines()[-1]
+    assert "pip install scikit-learn tqdm" in error.splitlines()[-1]

@@ -29,5 +29,5 @@ def __getattr__(name: str) -> type:
         if (error.name or "").partition(".")[0] not in ("sklearn", "joblib", "tqdm"):
             raise
         raise ImportError(
-            f"{name} needs the svm extra ({error}). Run: pip install 'pyomo-stepcvx[svm]'"
+            f"{name} needs the svm extra ({error}). Run: pip install scikit-learn tqdm"
         ) from error

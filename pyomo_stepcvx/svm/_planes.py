@@ -108,11 +108,7 @@ def hinge_path(points: Points, penalties: Iterable[float]) -> Iterator[Plane]:
 
 
 class _Relaxation:
-    """A model's lift, built once.
-
-    It is not presolved: that would fix to 0 each `z` whose weight is above a fractional budget,
-    which the paper's relaxation does not, and would make small budgets infeasible.
-    """
+    """A model's lift, built once. It is not presolved, so its budget can change between solves."""
 
     def __init__(
         self, model: Any, points: Points, order: int, solver: str, time_limit: float | None
