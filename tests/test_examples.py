@@ -1,0 +1,72 @@
+"""The example scripts, but for the SVM ones, which have their own tests."""
+
+import itertools
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.models import Instance, enumerated_optimum
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run_script(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        names = runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        return names, capsys.readouterr().out
+
+    return run_script
+
+
+def figures(printed):
+    return [float(x) for x in re.findall(r"^(?:Big-M|Order|Optimum)[^:]*: +(\S+)$", printed, re.M)]
+
+
+def rises(values):
+    return all(a <= b + 1e-4 for a, b in itertools.pairwise(values)) and values[0] < values[-1]
+
+
+def test_existing_big_m(run):
+    names, printed = run("existing_big_m.py")
+    assert "Found 40 rows" in printed
+    assert rises(figures(printed))
+    u = [variable.value for variable in names["m"].u.values()]
+    assert (names["effect"] @ u >= names["target"] - 1e-6).sum() >= 32
+
+
+def test_sign_indicators(run):
+    names, printed = run("sign_indicators.py")
+    n, Q = names["n"], names["R"] + np.outer(names["d"], names["d"])
+    case = Instance(Q, names["a"], names["c"], np.eye(n), np.zeros(n), np.arange(n), two_sided=True)
+    assert rises(figures(printed))
+    assert figures(printed)[-1] == pytest.approx(enumerated_optimum(case), abs=1e-3)
+
+
+def test_wind_dispatch(run):
+    names, printed = run("wind_dispatch.py")
+    m = names["m"]
+    supply = np.array([sum(mw.value for mw in m.output[:, t]) for t in m.hours])
+    short = (supply + names["wind"] < np.array(names["DEMAND"]) - 1e-5).any(axis=1)
+    assert rises(figures(printed))
+    assert 0 < names["probability"][short].sum() <= names["RISK"]
+
+
+def test_value_at_risk(run, tmp_path):
+    names, printed = run("value_at_risk.py")
+    assert "Solved: optimal" in printed
+    assert printed.split("Bad periods: ")[1].split("]")[0].count(",") < 4
+
+    returns = names["simulated_returns"]() / 100
+    returns.insert(0, "Date", [f"2020-{1 + k // 28:02}-{1 + k % 28:02}" for k in returns.index])
+    returns.to_csv(
+        path := tmp_path / "returns.csv", sep=";", decimal=",", index=False, encoding="utf-16"
+    )
+    assert run("value_at_risk.py", path)[1].splitlines()[-2:] == printed.splitlines()[-2:]
+    with pytest.raises(SystemExit, match=r"error: .*missing\.csv"):
+        run("value_at_risk.py", tmp_path / "missing.csv")
