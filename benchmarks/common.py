@@ -20,14 +20,14 @@ def instance(points, features, sigma=1.0, outliers="clustered", seed=0):
     return make_outliers(points, features, outliers=outliers, sigma=sigma, random_state=seed)
 
 
-def timed(function, *args, seconds=2.0, most=15, **keywords):
-    """The last value, and the median time of as many calls as fit in `seconds`."""
+def timed(function, *args, seconds=5.0, most=15, **keywords):
+    """The last value, and the least time of as many calls as fit in `seconds`."""
     times = []
     while not times or (sum(times) < seconds and len(times) < most):
         started = time.perf_counter()
         value = function(*args, **keywords)
         times.append(time.perf_counter() - started)
-    return value, float(np.median(times))
+    return value, min(times)
 
 
 def cvxpy_lift(X, y, k, solver, pairs=False):
