@@ -352,3 +352,15 @@ def test_an_unbounded_program_gets_no_bound():
     program = lifted(step_program(np.diag([1, 0]), [0, 1], 1, [[1, 1], [-1, 2]], 1))
     solution = native.solve(program, Options())
     assert (solution.status, solution.point, solution.bound) == ("failed", None, None)
+
+
+def test_single_precision_costs_no_accuracy(monkeypatch):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(400, 18)), rng.choice([-1, 1], 400)
+    program, options = lifted(svm_program(X, y, 80)), Options(settings={"side": "variable"})
+    mixed = native.solve(program, options)
+    monkeypatch.setattr("pyomo_stepcvx._backends.native.method._ROUGH_UNTIL", np.inf)
+    double = native.solve(program, options)
+    assert mixed.status == double.status == "optimal"
+    assert mixed.bound == pytest.approx(double.bound, rel=1e-6)
+    assert mixed.bound != double.bound

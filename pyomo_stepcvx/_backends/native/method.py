@@ -143,7 +143,7 @@ class InteriorPoint:
         distances = np.abs(point.xi[free]) + start.units[free] * min(progress, 1.0) ** 0.5
         refine = point.gap < 1e-3 * size or not 1e-6 < progress < 1e2
         system = self._system
-        system.is_rough &= not self._short_steps and point.gap > _ROUGH_UNTIL * size
+        system.is_rough &= self._short_steps < 2 and point.gap > _ROUGH_UNTIL * size
         newton = Newton(system, point, distances, refine)
         take = self._homogeneous.step if self._homogeneous else plain_step
         step = take(newton, self._shape.correctors(self._sides[0]))
