@@ -45,11 +45,13 @@ def models(returns_file):
             )
     yield "Dispatch (wind_dispatch.py)", example("wind_dispatch.py")["m"]
     yield "SVM, 100 x 10, k = 20", svm(10, 20)
-    yield "SVM, 100 x 50, k = 30, free intercept", svm(50, 30, free_intercept=True)
+    yield "SVM, 100 x 10, k = 20, free intercept", svm(10, 20, free_intercept=True)
 
 
 def bounds(m, seconds):
-    return [sc.relax(m, order=order).bound for order in (0, 1, 2)], sc.solve(m, time_limit=seconds)
+    return [sc.relax(m, order=order, time_limit=30).bound for order in (0, 1, 2)], sc.solve(
+        m, time_limit=seconds
+    )
 
 
 def figure(path, features=(10, 20, 30, 40, 50)):

@@ -86,7 +86,10 @@ def test_relax_loads_duals_where_it_has_them():
     assert m.dual[m.row[1]] >= 0
     assert m.rc[m.z[1]] > 0
 
-    m.tie = pyo.Constraint(expr=m.x[0] + m.x[1] == 0.5)
+    # A lift sees the row's curvature only through this equality.
+    m.y = pyo.Var()
+    m.tie = pyo.Constraint(expr=m.y == m.x[0])
+    m.row[1].set_value(1.5 * m.z[0] - m.y >= m.side[1])
     assert "No duals were loaded" in str(sc.relax(m))
     assert len(m.dual) == 0
 
