@@ -1,0 +1,42 @@
+site_name: pyomo-stepcvx
+strict: true
+theme:
+  name: readthedocs
+nav:
+  - Tutorial: index.md
+  - Blocks:
+      - StepPenalty: blocks/step-penalty.md
+      - RankOneHull: blocks/rank-one-hull.md
+      - CopositiveLift: blocks/copositive-lift.md
+  - Guides:
+      - Bounds and solutions: solving.md
+      - Strengthening an existing model: existing-models.md
+      - Chance constraints: chance-constraints.md
+      - Support vector machines: svm.md
+      - Reading files: files.md
+      - When it helps: when-it-helps.md
+  - Reference:
+      - API: api.md
+      - Solvers: solvers.md
+      - The native solver: native.md
+      - Performance: performance.md
+      - The paper's experiments: paper.md
+      - Architecture: architecture.md
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - tables
+  - toc
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
