@@ -170,6 +170,16 @@ def test_an_order_that_does_not_fit_is_left_out_aloud(monkeypatch):
     assert result.bound > 0
 
 
+def test_a_solver_that_cannot_take_the_pairs_does_not_end_the_search(monkeypatch):
+    without_branching(monkeypatch, sc.Status.TIME_LIMIT)
+    m = build(random_instance(1, Q=np.diag([1.0, 1, 0]), a=np.array([3.0, -2, 0]), budget=2))
+    m.other = sc.StepPenalty(expr=[m.w[0] + m.w[1] + 1, 1 - m.w[0], 1 + m.w[1]], budget=1)
+    with pytest.warns(sc.ModelWarning, match="no curvature"):
+        result = sc.solve(m, solver="native")
+    assert "Order 2 was left out. Solver 'native' cannot take" in str(result)
+    assert result.bound is not None
+
+
 def test_continuous_indicators_are_solved_as_binaries_aloud():
     m = svm_model(SVM)
     pyo.TransformationFactory("core.relax_integer_vars").apply_to(m)

@@ -92,7 +92,7 @@ class Search:
             self._branch(self._program, "branch")
             return
         points = PointSearch(self._program, self._branch_solver, self._options.seed)
-        root = self._bound(min(self._order, 1))
+        root = self._bound(min(self._order, 1) if self._declared is None else 1)
         self._find_points(points, root, _QUICK)
         big_m = self._branch(self._tight(), "big-M", self._is_falling_behind)
 
@@ -143,7 +143,9 @@ class Search:
             solver = self._lift_solver if formulation.program.lifts else "auto"
             options = Options(time_limit=self._time_left() / 2)
             relaxed = solve_in_rounds(formulation, solver, options, report)
-        except TooLargeError as error:
+        except (TooLargeError, SolverError) as error:
+            if isinstance(error, SolverError) and order <= 1:
+                raise
             self.notes[f"Order {order} was left out. {error}"] = None
             return self._bound(0) if order == 1 and self._declared is None else None
         self._note(relaxed.solution)
@@ -156,8 +158,10 @@ class Search:
             return
         budget = effort.per_row * max(min(len(self._program.steps), 1000), 25)
         seconds = effort.share * self._time_left()
-        self._offer(points.sample(relaxed, budget, Watch(Options(seconds / 2))), "sampling")
-        watch = Watch(Options(seconds / 2))
+        self._offer(
+            points.sample(relaxed, budget, Watch(Options(time_limit=seconds / 2))), "sampling"
+        )
+        watch = Watch(Options(time_limit=seconds / 2))
         self._offer(
             points.dive(relaxed, self._lift_solver, effort.dive, budget // 2, watch), "diving"
         )
