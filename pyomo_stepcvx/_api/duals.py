@@ -10,12 +10,12 @@ from pyomo_stepcvx._api.loader import Loader
 from pyomo_stepcvx._backends.choice import takes_lifts
 from pyomo_stepcvx._backends.options import Options
 from pyomo_stepcvx._core.formulation import formulate, plan
-from pyomo_stepcvx._core.solution import Solution, Status
-from pyomo_stepcvx._search.rounds import Relaxed, solve_in_rounds
+from pyomo_stepcvx._core.solution import Solution
+from pyomo_stepcvx._search.rounds import solve_in_rounds
 
 
 def wants_duals(model: Any) -> bool:
-    return any(name in ("dual", "rc") for name, _ in active_import_suffix_generator(model))
+    return bool(_suffixes(model))
 
 
 def load_duals(
@@ -36,10 +36,13 @@ def load_duals(
     if plain.solution.duals is not None and math.isclose(*values, rel_tol=1e-4, abs_tol=1e-8):
         Loader(model, reading, plain).load_import_suffixes()
         return []
-    Loader(
-        model, reading, Relaxed(formulation, Solution(Status.FAILED, solver))
-    ).load_import_suffixes()
-    return [
-        "No duals were loaded: this bound relies on multiplying the model's equalities and bounds "
-        "together. SolverFactory('stepcvx') gives the duals of a declared lift without that."
-    ]
+    for suffix in _suffixes(model):
+        suffix.clear()
+    reason = "this bound relies on the model's equalities and bounds, in ways that have no dual"
+    if plain.solution.duals is None:
+        reason = f"the second solve, for them, ended {plain.solution.status} without any"
+    return [f"No duals were loaded: {reason}."]
+
+
+def _suffixes(model: Any) -> list[Any]:
+    return [s for name, s in active_import_suffix_generator(model) if name in ("dual", "rc")]
