@@ -132,7 +132,7 @@ def _synthetic(rows):
             f"### Table {table}: test error",
             "The paper has one figure for clustered outliers, shown beside both shares. A solve "
             "that reaches a time limit gives its best plane so far: for conic2, that of its last "
-            "finished round, which lies between orders 1 and 2.",
+            "finished round, which may be order 1.",
             _what_was_run(chosen),
             _table(["σ", "method", *OUTLIERS], lines),
         ]
