@@ -72,7 +72,7 @@ def pricing(rng):
     sold = [base[i] - 2 * m.price[i] + 0.2 * sum(m.price.values()) for i in m.price]
     m.transport = pyo.Constraint(expr=sum(sold) <= 40 * m.trucks)
     m.complaints = sc.StepPenalty(
-        over=range(4), expr=lambda m, i: m.price[i] - usual[i], weight=120
+        over=range(4), expr=lambda m, i: m.price[i] - usual[i], weight=400
     )
     revenue = sum(m.price[i] * sold[i] for i in m.price)
     m.goal = pyo.Objective(expr=revenue - 100 * m.trucks - m.complaints.penalty, sense=pyo.maximize)
