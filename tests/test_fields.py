@@ -66,13 +66,13 @@ def unit_commitment(rng):
 
 def pricing(rng):
     """A concave profit, and an integer variable that is no indicator."""
-    base, usual = rng.uniform(60, 120, 4), rng.uniform(25, 50, 4)
+    base, usual = rng.uniform(60, 120, 4), rng.uniform(15, 28, 4)
     m = pyo.ConcreteModel()
     m.price, m.trucks = pyo.Var(range(4), bounds=(0, 100)), pyo.Var(domain=pyo.NonNegativeIntegers)
     sold = [base[i] - 2 * m.price[i] + 0.2 * sum(m.price.values()) for i in m.price]
     m.transport = pyo.Constraint(expr=sum(sold) <= 40 * m.trucks)
     m.complaints = sc.StepPenalty(
-        over=range(4), expr=lambda m, i: m.price[i] - usual[i], weight=400
+        over=range(4), expr=lambda m, i: m.price[i] - usual[i], weight=120
     )
     revenue = sum(m.price[i] * sold[i] for i in m.price)
     m.goal = pyo.Objective(expr=revenue - 100 * m.trucks - m.complaints.penalty, sense=pyo.maximize)
