@@ -65,6 +65,11 @@ FORMS = {
         "variables": lambda m: 2 * list(m.w.values()),
         "offset": list(CASE.b),
     },
+    "sparse, by diagonals": {
+        "matrix": sp.dia_matrix(CASE.A),
+        "variables": lambda m: m.w,
+        "offset": CASE.b,
+    },
     "own z": {"z": own_binaries},
     "one minus own z": {"z": lambda m: [1 - y for y in own_binaries(m).values()]},
     "big M": {"big_m": 100},

@@ -2,7 +2,7 @@
 
 import difflib
 import inspect
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, MappingView, Sequence
 from typing import Any, ClassVar
 
 from pyomo.core.base.block import Block, BlockData
@@ -65,10 +65,8 @@ class KeywordBlock(Block):
 
 def _settled(argument: Any) -> Any:
     """Generators and views as lists, which can be copied and read more than once."""
-    if isinstance(argument, IndexedComponent_slice) or inspect.isgenerator(argument):
-        return list(argument)
-    is_view = isinstance(argument, Iterable) and not hasattr(argument, "__getitem__")
-    return list(argument) if is_view and not isinstance(argument, set | PyomoObject) else argument
+    once = IndexedComponent_slice | Iterator | MappingView
+    return list(argument) if isinstance(argument, once) else argument
 
 
 def _build(block: Any, *_: Any) -> None:

@@ -75,7 +75,10 @@ def _read_keys(arguments: Arguments) -> list[Any]:
     if not hasattr(over, "__iter__") or isinstance(over, str):
         raise arguments.error(f"over must be a set or a sequence of indices, not {over!r}.")
     listed = over.tolist() if hasattr(over, "tolist") else list(over)
-    keys = [normalize_index(key) for key in (sorted(over) if isinstance(over, set) else listed)]
+    keys = [
+        normalize_index(key)
+        for key in (sorted(over) if isinstance(over, set | frozenset) else listed)
+    ]
     if len(set(keys)) < len(keys):
         raise arguments.error("over lists an index twice. Give each row its own.")
     return keys
