@@ -76,7 +76,11 @@ def solve(program: Program, options: Options) -> Solution:
         model.redirectOutput()
     else:
         model.hideOutput()
-    builder = _Builder(model, algebraic_form(program), program.objective * (1 / unit))
+    try:
+        builder = _Builder(model, algebraic_form(program), program.objective * (1 / unit), watch)
+    except TimeoutError:
+        model.free()
+        return Solution(Status.TIME_LIMIT, NAME)
     if integer and options.start is not None:
         builder.suggest(options.start)
     ours = {
@@ -132,8 +136,8 @@ class _Listener(pyscipopt.Eventhdlr):
 class _Builder:
     """Writes a form into a SCIP model, whose objective must be linear."""
 
-    def __init__(self, model: Any, form: AlgebraicForm, objective: Quadratic) -> None:
-        self.model, self.form = model, form
+    def __init__(self, model: Any, form: AlgebraicForm, objective: Quadratic, watch: Watch) -> None:
+        self.model, self.form, self._watch = model, form, watch
         self.x = [
             model.addVar(vtype=kind, lb=_finite(lower), ub=_finite(upper))
             for kind, lower, upper in zip(form.types, form.lower, form.upper, strict=True)
@@ -202,6 +206,9 @@ class _Builder:
             model.addCons(pyscipopt.sqrt(quicksum(w * w for w in (spread, *tail))) <= mean)
 
     def _linear(self, columns: Floats, values: Floats) -> Any:
+        # Every row and cone passes through here, and together they can take seconds.
+        if self._watch.should_stop:
+            raise TimeoutError
         return quicksum(a * self.x[j] for j, a in zip(columns, values.tolist(), strict=True))
 
     def _rows(self, matrix: sp.csr_array) -> Iterator[Any]:
