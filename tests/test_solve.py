@@ -180,6 +180,21 @@ def test_a_solver_that_cannot_take_the_pairs_does_not_end_the_search(monkeypatch
     assert result.bound is not None
 
 
+def test_a_continuous_remainder_gets_a_second_solver_aloud(monkeypatch):
+    real = branching.run
+
+    def run(program, solver, options):
+        return (
+            real(program, solver, options)
+            if solver == "auto"
+            else Solution(sc.Status.FAILED, solver)
+        )
+
+    monkeypatch.setattr(branching, "run", run)
+    result = sc.solve(cardinality_model([[0.0], [1.0], [2.0]], [0, 1, 0], 0), solver="scip")
+    assert (result.status, result.solver) == ("infeasible", "scip + clarabel")
+
+
 def test_continuous_indicators_are_solved_as_binaries_aloud():
     m = svm_model(SVM)
     pyo.TransformationFactory("core.relax_integer_vars").apply_to(m)

@@ -19,12 +19,13 @@ from pyomo_stepcvx._core.presolve import presolve
 from pyomo_stepcvx._core.program import Program
 from pyomo_stepcvx._core.solution import Status
 from pyomo_stepcvx._search.completion import Candidate, LeastDistance, complete, with_fixed
-from pyomo_stepcvx._search.patterns import Patterns
+from pyomo_stepcvx._search.patterns import Patterns, flipped
 from pyomo_stepcvx._search.rounds import Relaxed
 from pyomo_stepcvx._search.swaps import improve
 
 # A general solver's evaluation counts as this many of the quick kind.
 _SOLVER_COST = 25
+_KICK_COST = 10
 _SOFTNESS = 0.02
 
 
@@ -43,7 +44,14 @@ class PointSearch:
         """Round the relaxed point, then points drawn from `N(w, W - w w')`."""
         self._watch, self._effort = watch, effort
         count = effort // (8 if self._quick else 4 * _SOLVER_COST)
-        yield from self._descend(self._rounded_samples(relaxed, count))
+        best = None
+        for candidate in self._descend(self._rounded_samples(relaxed, count)):
+            best = candidate if best is None or candidate.objective < best.objective else best
+            yield candidate
+        # Any effort that is left goes on leaving the best point's neighbourhood at random.
+        while best and self._may_continue():
+            if (found := self._kicked(best)) and found.objective < best.objective:
+                yield (best := found)
 
     def dive(
         self, relaxed: Relaxed, solver: str, solves: int, effort: int, watch: Watch
@@ -68,6 +76,17 @@ class PointSearch:
             yield improve(self._program, self._patterns, self._evaluate, start, self._may_continue)
             if not self._may_continue():
                 return
+
+    def _kicked(self, candidate: Candidate) -> Candidate | None:
+        """The local optimum after one or two random swaps."""
+        self._effort -= _KICK_COST
+        pattern, swaps = candidate.point.round(), self._random.integers(1, 3)
+        sides = [np.flatnonzero(self._patterns.switch & (pattern == value)) for value in (0, 1)]
+        chosen = np.concatenate([self._random.permutation(side)[:swaps] for side in sides])
+        pattern = flipped(pattern, chosen)
+        if start := self._patterns.is_allowed(pattern) and self._evaluate(pattern):
+            return improve(self._program, self._patterns, self._evaluate, start, self._may_continue)
+        return None
 
     def _made_feasible(self, patterns: list[Floats]) -> Iterator[Candidate]:
         """Candidates from patterns that have none."""

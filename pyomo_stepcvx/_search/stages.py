@@ -90,6 +90,10 @@ class Search:
     def _stages(self) -> None:
         if not (len(self._program.steps) and self._program.integer.any()):
             self._branch(self._program, "branch")
+            if self._branch_solver != "auto" and not self._program.integer.any():
+                self.notes["With nothing left to branch on, 'auto' was tried next."] = None
+                self._branch_solver = "auto"
+                self._branch(self._program, "branch")
             return
         points = PointSearch(self._program, self._branch_solver, self._options.seed)
         root = self._bound(min(self._order, 1) if self._declared is None else 1)
