@@ -101,7 +101,8 @@ def cvxpy_optimum(p):
     """The optimum of a continuous program, with its lifts written as the paper writes them."""
     v = cp.Variable(p.width)
     constraints = []
-    for body, sides in ((v, p), (p.all_rows.matrix @ v, p.all_rows)):
+    rows = [(p.all_rows.matrix @ v, p.all_rows)] if len(p.all_rows) else []
+    for body, sides in [(v, p), *rows]:
         constraints += [body[i] >= a for i, a in enumerate(sides.lower) if a > -INF]
         constraints += [body[i] <= a for i, a in enumerate(sides.upper) if a < INF]
     values = {
