@@ -235,6 +235,7 @@ MISTAKES = {
     "over must be a set": {"over": lambda m: 5},
     "True or False": {"two_sided": "yes"},
     "Python `if`": {"over": lambda m: m.I, "expr": lambda _: lambda m, i: 1 if m.w[0] > 0 else 0},
+    "takes no row index": {"over": lambda m: m.I, "expr": lambda _: lambda m: m.w[0]},
     "goes in over=": {"expr": lambda _: lambda m, i: m.w[i]},
     "rule returns a value": {"over": lambda m: m.I, "expr": lambda _: lambda m, i: None},
 }

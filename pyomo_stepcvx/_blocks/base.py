@@ -161,7 +161,13 @@ class Arguments:
         argument = self._given[keyword]
         if is_rule(argument):
             if self._is_rule_for_block(argument):
-                return self.spread(keyword, self.whole(keyword), keys, missing)
+                whole = self.whole(keyword)
+                if keyword == "expr" and len(keys) > 1 and keys_of(whole) == [None]:
+                    raise self.error(
+                        "the rule for expr takes no row index, so all rows would be the same. It "
+                        "gets the parent block, then the block's own index, then the row's."
+                    )
+                return self.spread(keyword, whole, keys, missing)
             return [self._call(keyword, key) for key in keys]
         if self._index is not None and is_keyed(argument):
             full = [normalize_index((*as_tuple(self._index), *as_tuple(key))) for key in keys]
