@@ -25,7 +25,9 @@ def norm(*entries):
 CONVEX = {
     "ball": (
         lambda x, y, t, r: (x - 1) ** 2 + 2 * y**2 + x * y <= 4 + t,
-        lambda x, y, t, r: cp.quad_form(cp.hstack([x, y]), [[1, 0.5], [0.5, 2]]) - 2 * x <= 3 + t,
+        lambda x, y, t, r: (
+            cp.quad_form(cp.hstack([x, y]), np.array([[1, 0.5], [0.5, 2]])) - 2 * x <= 3 + t
+        ),
     ),
     "ball, flipped, with a lower side that is implied": (
         lambda x, y, t, r: (-4, -(x**2) - y**2, 0),
