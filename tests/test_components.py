@@ -131,6 +131,16 @@ def test_positional_arguments_are_index_sets():
         sc.CopositiveLift(m.step["north"])
 
 
+@pytest.mark.parametrize(
+    ("block", "attribute"), [("step", "penalty"), ("hull", "t"), ("lift", "linearize")]
+)
+def test_an_indexed_block_points_to_its_members(block, attribute):
+    indexed = concrete(None if block == "step" else block).component(block)
+    with pytest.raises(AttributeError, match=rf"write {block}\[index\]\.{attribute}"):
+        getattr(indexed, attribute)
+    assert not hasattr(indexed, "anything_else")
+
+
 def test_importing_loads_no_optional_dependency():
     optional = {"mosek", "gurobipy", "sklearn", "matplotlib", "tqdm", "joblib", "cvxpy"}
     code = f"import sys, pyomo_stepcvx, pyomo_stepcvx.svm; print({optional} & set(sys.modules))"

@@ -20,6 +20,7 @@ class KeywordBlock(Block):
     """A block whose members are each built, by their `_build`, from the keywords it was given."""
 
     _kind: ClassVar[str]
+    _member_attributes: ClassVar[tuple[str, ...]]
     _scalar: ClassVar[type]
     _indexed: ClassVar[type]
 
@@ -35,6 +36,15 @@ class KeywordBlock(Block):
             raise TypeError(f"{cls._kind} has no keyword '{keyword}'. {hint}")
         scalar = not index_sets or index_sets[0] is UnindexedComponent_set
         return object.__new__(cls._scalar if scalar else cls._indexed)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._member_attributes and self.is_indexed():
+            hint = " The rows' index set goes in over=." * (self._kind == "StepPenalty")
+            raise AttributeError(
+                f"{self._kind} '{self.name}' is one block for each index of its positional sets, "
+                f"so write {self.local_name}[index].{name}.{hint}"
+            )
+        raise AttributeError(f"'{type(self).__name__}' object has no attribute '{name}'")
 
     def _declare(self, index_sets: Any, name: str | None, doc: str | None, **given: Any) -> None:
         for index_set in index_sets:

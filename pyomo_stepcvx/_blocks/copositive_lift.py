@@ -205,6 +205,7 @@ class CopositiveLift(KeywordBlock):
     """
 
     _kind = "CopositiveLift"
+    _member_attributes = ("linearize", "variables", "matrix")
     _ComponentDataClass = CopositiveLiftData
 
     def __init__(

@@ -130,6 +130,7 @@ class RankOneHull(KeywordBlock):
     """
 
     _kind = "RankOneHull"
+    _member_attributes = ("t",)
     _ComponentDataClass = RankOneHullData
 
     def __init__(

@@ -217,6 +217,7 @@ class StepPenalty(KeywordBlock):
     """
 
     _kind = "StepPenalty"
+    _member_attributes = ("z", "x", "penalty", "violated")
     _ComponentDataClass = StepPenaltyData
 
     def __init__(
