@@ -134,6 +134,9 @@ class _Session:
                 # of a cone. Its barrier works on the cones, and ObjBound is that dual's value.
                 bound = self._bound(unit) if ending.said == "OPTIMAL" else -math.inf
                 evidence = replace(evidence, bound=bound, duals=lambda: duals)
+                # We cannot check that value, and on badly scaled models it can pass the optimum.
+                if not evidence.is_optimal:
+                    evidence = replace(evidence, bound=-math.inf)
             return replace(ending, evidence=evidence)
 
         return best_of_two(NAME, standard_form(program, UPPER_BY_COLUMNS), self.watch, attempt)
