@@ -107,6 +107,11 @@ def solve(program: Program, options: Options) -> Solution:
         said = model.getStatus()
         point = builder.best_point() if model.getNSols() else None
         bound = in_user_units(model.getDualbound(), unit)
+    except Exception as error:
+        # PySCIPOpt's failures have no class of their own. After one, the model is unsafe to read.
+        if not str(error).startswith("SCIP:"):
+            raise
+        return Solution(Status.FAILED, NAME, notes=(f"Solver 'scip' stopped with '{error}'",))
     finally:
         model.free()
     ending = Attempt(said, STATUSES.get(said, Status.FAILED))

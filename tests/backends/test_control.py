@@ -7,6 +7,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pyscipopt
 import pytest
 
 from pyomo_stepcvx._backends.watch import Watch
@@ -103,3 +104,23 @@ def test_in_threads(solver):
         first, second = pool.map(lambda _: solve(random_program(0, "linear"), solver), range(2))
     assert first.status == second.status == "optimal"
     assert first.objective == second.objective
+
+
+def test_a_failure_inside_scip_is_a_status(monkeypatch):
+    class Failing(pyscipopt.Model):
+        def optimize(self):
+            raise Exception("SCIP: error in LP solver!")
+
+    monkeypatch.setattr(pyscipopt, "Model", Failing)
+    solution = solve(random_program(0, integer=True), "scip")
+    assert (solution.status, solution.point, solution.bound) == ("failed", None, None)
+    assert "error in LP solver" in solution.notes[0]
+
+
+def test_a_bound_that_gurobi_cannot_support_is_not_reported(monkeypatch):
+    need("gurobi")
+    program = random_program(0, "conic")
+    too_high = solve(program, "clarabel").objective + 0.01
+    monkeypatch.setattr("pyomo_stepcvx._backends.gurobi._Session._bound", lambda *_: too_high)
+    solution = solve(program, "gurobi")
+    assert (solution.status, solution.bound) == ("failed", None)
