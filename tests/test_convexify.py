@@ -168,3 +168,23 @@ def test_a_second_application_changes_nothing():
     with pytest.warns(sc.ModelWarning, match="already"):
         convexify.apply_to(m)
     assert models.structure(m) == before
+
+
+def in_a_ball(scale):
+    """The ball binds, so the decomposition is not the objective itself. The optimum is `scale`."""
+    m = pyo.ConcreteModel()
+    m.w = pyo.Var(range(2))
+    m.step = sc.StepPenalty(expr=[m.w[0] + m.w[1] - 1, m.w[0] - m.w[1] - 1], budget=1, big_m=20)
+    m.ball = pyo.Constraint(expr=m.w[0] ** 2 + m.w[1] ** 2 <= 25)
+    m.cost = pyo.Objective(expr=scale * ((m.w[0] - 3.6) ** 2 + (m.w[1] - 4.8) ** 2))
+    return m
+
+
+@needs("gurobi")
+@pytest.mark.parametrize("scale", [1e-4, 1, 1e4, 1e6])
+def test_an_inexact_decomposition_works_at_any_scale(scale):
+    result = sc.relax(in_a_ball(scale), solver="gurobi")
+    assert result.status == "optimal"
+    assert result.bound == pytest.approx(scale, rel=1e-4)
+    strong = convexify.create_using(in_a_ball(scale), method="socp")
+    assert sc.relax(strong, solver="gurobi").bound == pytest.approx(scale, rel=1e-4)

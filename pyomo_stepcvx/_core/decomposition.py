@@ -61,10 +61,16 @@ def decomposed_program(exact: Program, decomposition: Decomposition) -> Program:
     strengthened = Quadratic.total([decomposition.remainder, squares])
     if decomposition.exact:
         return replace(program, objective=strengthened)
-    level = Quadratic.of_affine(np.array([program.width]), np.ones(1))
-    below = (Quadratic.total([f, level * -1]) for f in (exact.objective, strengthened))
+    unit = level_unit(exact.objective)
+    level = Quadratic.of_affine(np.array([program.width]), np.full(1, unit))
+    below = (Quadratic.total([f, level * -1]) * (1 / unit) for f in (exact.objective, strengthened))
     program = program.with_variables(np.array([-np.inf]), np.array([np.inf]))
     return replace(program, objective=level, quadratics=(*program.quadratics, *below))
+
+
+def level_unit(objective: Quadratic) -> float:
+    """The unit for a variable that lies above `objective`. In others, its cone loses digits."""
+    return float(np.abs(objective.values).max(initial=0.0)) or 1.0
 
 
 def _constraint_weights(program: Program, solution: Solution) -> dict[int, float]:

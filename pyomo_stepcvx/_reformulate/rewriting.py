@@ -12,7 +12,7 @@ from pyomo_stepcvx._blocks.copositive_lift import CopositiveLift
 from pyomo_stepcvx._blocks.rank_one_hull import RankOneHull
 from pyomo_stepcvx._blocks.step_penalty import StepPenalty
 from pyomo_stepcvx._core.convexity import square_root
-from pyomo_stepcvx._core.decomposition import Decomposition
+from pyomo_stepcvx._core.decomposition import Decomposition, level_unit
 from pyomo_stepcvx._core.formulation import LiftRequest
 from pyomo_stepcvx._core.functions import Ints, Quadratic, entry_rows
 from pyomo_stepcvx._core.graph import component_labels
@@ -90,9 +90,11 @@ class Rewriter:
         if decomposition.exact and not self._reduction.epigraphs:
             self._cost = strengthened
             return
-        self._cost = self._block.cost = Var()
-        self._block.constraints.add(self._cost >= strengthened)
-        self._block.constraints.add(self._cost >= reading.sense * reading.objective.expr)
+        unit = level_unit(self._reduction.program.objective)
+        self._block.level = Var()
+        self._cost = unit * self._block.level
+        for cost in (strengthened, reading.sense * reading.objective.expr):
+            self._block.constraints.add(self._block.level >= cost / unit)
 
     def attach(self) -> None:
         reading, block = self._reading, self._block
