@@ -243,3 +243,32 @@ def test_completions_agree_and_the_tight_m_cuts_off_none(seed, two_sided, total,
         if exact:
             assert fast.objective == pytest.approx(exact.objective, rel=1e-6, abs=1e-6)
             assert is_feasible(with_tight_m(program, exact.objective), exact.point)
+
+
+def reachable_targets(scale):
+    m = pyo.ConcreteModel()
+    m.w = pyo.Var(range(2))
+    m.step = sc.StepPenalty(expr=[m.w[0] - 1, m.w[0] + m.w[1] - 1, m.w[1] - 1], budget=2, big_m=50)
+    m.cost = pyo.Objective(expr=scale * ((m.w[0] + m.w[1] - 2.3) ** 2 + (m.w[0] - 3.1) ** 2))
+    return m
+
+
+@each("scip", "gurobi")
+@pytest.mark.parametrize("scale", [1e-4, 1, 1e4])
+def test_an_optimum_of_zero_is_optimal(scale, solver):
+    result = sc.solve(reachable_targets(scale), solver=solver, time_limit=20)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(0, abs=1e-6 * scale)
+    assert result.gap <= 1e-4 or "so near 0" in result.notes[-1]
+
+
+def test_an_optimum_of_zero_needs_no_branching(monkeypatch):
+    without_branching(monkeypatch, sc.Status.TIME_LIMIT)
+    assert sc.solve(reachable_targets(1)).status == "optimal"
+
+
+def test_a_small_optimum_is_not_taken_for_zero(monkeypatch):
+    without_branching(monkeypatch, sc.Status.TIME_LIMIT)
+    m = svm_model(SVM)
+    m.cost.expr = 1e-9 * m.cost.expr
+    assert sc.solve(m).status == "feasible"

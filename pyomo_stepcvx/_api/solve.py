@@ -18,6 +18,7 @@ from pyomo_stepcvx._search.record import Show
 from pyomo_stepcvx._search.stages import Search
 
 _DEFAULT_ORDER = 2
+_WIDE_GAP = 1e-4
 
 
 def solve(
@@ -81,7 +82,10 @@ def solve(
         call.warn(advice.on_binding_m(reading, loaded.point))
     record.show(str(status))
     bound = min(record.bound, record.objective)
-    return call.result(status, solvers, record.objective, bound, search.notes)
+    notes = list(search.notes)
+    if status is Status.OPTIMAL and relative_gap(record.objective, bound) > max(gap, _WIDE_GAP):
+        notes.append("The optimum is so near 0 that the gap was closed in absolute terms.")
+    return call.result(status, solvers, record.objective, bound, notes)
 
 
 def _binary_program(call: Call) -> Program:

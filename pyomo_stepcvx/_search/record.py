@@ -16,6 +16,7 @@ Show = Callable[[str, float, float], None]
 """Shows the stage, the incumbent and the bound."""
 
 _SOLVER_ACCURACY = 1e-6
+_CANCELLATION = 1e-9
 _SHOW_EVERY = 1.0
 
 
@@ -34,11 +35,7 @@ class Record:
         if self.point is None:
             return False
         allowed = max(self._gap, _SOLVER_ACCURACY) * abs(self.objective)
-        if proved:
-            objective = self._reduction.program.objective
-            unit = np.abs(np.r_[objective.values, objective.linear_values]).max(initial=0.0)
-            allowed = max(allowed, _SOLVER_ACCURACY * min(unit or 1.0, 1.0))
-        return self.objective - self.bound <= allowed
+        return self.objective - self.bound <= max(allowed, self._gap_at_zero(self.point, proved))
 
     def offer_bound(self, bound: float | None, stage: str) -> None:
         if bound is not None and bound > self.bound:
@@ -70,6 +67,18 @@ class Record:
     def original_point(self, point: Floats) -> Floats:
         original = self._reduction.original
         return self._reduction.restore(point).clip(original.lower, original.upper)
+
+    def _gap_at_zero(self, point: Floats, proved: bool) -> float:
+        """No relative gap closes at an optimum of 0, so the coefficients set the scale there."""
+        objective = self._reduction.program.objective
+        sizes = np.abs(np.r_[objective.values, objective.linear_values])
+        sizes = sizes[sizes > 0] if sizes.any() else np.ones(1)
+        tolerance = _SOLVER_ACCURACY * float(np.clip(1.0, sizes.min(), sizes.max()))
+        if proved:
+            return tolerance
+        # Without a proof, only a value that is lost in the terms that cancel counts as 0.
+        terms = abs(objective.curved_part()(point)) + abs(objective.constant)
+        return min(tolerance, _CANCELLATION * terms)
 
     def _accept(self, point: Floats, stage: str) -> bool:
         """Whether the point is feasible. It is kept if it is also the best."""
