@@ -1,6 +1,7 @@
 """Directions in which a lift has nothing to push against."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -19,17 +20,37 @@ def flat_parts(lift: Lift) -> tuple[Bools, Bools]:
     Along a direction `d` that costs nothing in any form and meets no bound, `W` can grow by any
     multiple of `d d'`. Then so can `X` for each row that `d` changes, and its cone says nothing.
     """
-    directions = _unbounded(lift.limits[:, 1:], _costless(lift.forms, lift.size - 1))
+    directions = _flat_directions(lift)
     rows, variables = np.zeros(len(lift.factor), bool), np.zeros(len(lift.columns), bool)
     if directions.shape[1] and len(rows):
-        slopes = lift.factor[:, 1:]
-        change = slopes @ directions
-        rows = np.linalg.norm(change, axis=1) > _MOVES * np.linalg.norm(slopes, axis=1)
+        rows = _moved(lift.factor, directions)
     if rows.any():
+        change = lift.factor[:, 1:] @ directions
         acting = directions @ scipy.linalg.orth(change[rows].T @ change[rows])
-        basis = lift.basis[:, 1:]
-        variables = np.linalg.norm(basis @ acting, axis=1) > _MOVES * np.linalg.norm(basis, axis=1)
+        variables = _moved(lift.basis, acting)
     return rows, variables
+
+
+def without_idle_limits(lift: Lift) -> Lift:
+    """`lift` without the bounds that a flat direction moves away from.
+
+    Their products hold once `W` is large enough, which a solver may mistake for a constraint.
+    """
+    if not len(lift.limits):
+        return lift
+    kept = ~_moved(lift.limits, _flat_directions(lift))
+    products = lift.products[kept[lift.products].all(axis=1)]
+    return replace(lift, limits=lift.limits[kept], products=(np.cumsum(kept) - 1)[products])
+
+
+def _flat_directions(lift: Lift) -> Floats:
+    return _unbounded(lift.limits[:, 1:], _costless(lift.forms, lift.size - 1))
+
+
+def _moved(functions: Floats, directions: Floats) -> Bools:
+    """Which functions of `(1, u)` change along some of these directions."""
+    slopes = functions[:, 1:]
+    return np.linalg.norm(slopes @ directions, axis=1) > _MOVES * np.linalg.norm(slopes, axis=1)
 
 
 def _costless(forms: Mapping[int, Floats], size: int) -> Floats:

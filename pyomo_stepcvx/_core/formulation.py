@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse.linalg
 
-from pyomo_stepcvx._core.curvature import flat_parts
+from pyomo_stepcvx._core.curvature import flat_parts, without_idle_limits
 from pyomo_stepcvx._core.functions import Bools, Ints, Quadratic, no_ints
 from pyomo_stepcvx._core.groups import (
     Group,
@@ -185,7 +185,8 @@ def _build(program: Program, steps: Ints, request: LiftRequest, tighten: bool) -
     if tighten and (program.rows.lower == program.rows.upper).any():
         columns = lifted_columns(program, steps, request.forms)
         equalities = equality_rows(program, equalities_on(program, columns))
-    return build_lift(program, steps, request.forms, equalities, use_bounds=tighten)
+    lift = build_lift(program, steps, request.forms, equalities, use_bounds=tighten)
+    return without_idle_limits(lift)
 
 
 def _local_subsets(program: Program, lift: Lift, subsets: Sequence[Ints]) -> list[Ints]:

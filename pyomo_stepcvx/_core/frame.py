@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from pyomo_stepcvx._core.functions import Affine, Floats, Ints, Quadratic
+from pyomo_stepcvx._core.functions import Affine, Bools, Floats, Ints, Quadratic
 from pyomo_stepcvx._core.lift import OBJECTIVE
 from pyomo_stepcvx._core.program import LinearRows, Program
 
 _RANK_TOLERANCE = 1e-11
+_CANCELLED = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Frame:
         rows[:, 0] += offsets
         length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         before = np.abs(slopes) @ np.linalg.norm(self.basis, axis=1) + np.abs(offsets)
-        rows /= np.where(length > 1e-9 * before, length, np.inf)[:, None]
+        rows /= np.where(length > _CANCELLED * before, length, np.inf)[:, None]
         return rows
 
 
@@ -53,28 +54,57 @@ def choose_frame(
     """A frame for the rows `slopes @ v[columns] + offsets`.
 
     Multiplying the equalities into `Y` would leave it without an interior, so they are eliminated.
+    A scale that is too large costs digits, but one that is far too small hides part of the
+    feasible set from a solver. None depends on how a row is scaled.
     """
-    units = _units(columns, slopes, forms)
+    curvature = _curvature(columns, forms)
+    units = _units(curvature, slopes)
     centre, directions = _solve_equalities(equalities, columns, units)
-    radius = _radius(program, columns, slopes * units, offsets + slopes @ centre, units)
-    scale = radius * units
+    at_centre = offsets + slopes @ centre
+    at_centre[np.abs(at_centre) <= _CANCELLED * np.abs(offsets)] = 0
+    guess = _radius(program, columns, slopes * units, at_centre, units) * units
+    scale = np.maximum(guess, _least_scale(program, columns, guess, curvature == 0))
+    if (scale > guess).any():
+        centre, directions = _solve_equalities(equalities, columns, scale)
     return Frame(columns, np.c_[centre, scale[:, None] * directions], directions.T / scale)
 
 
-def _units(columns: Ints, slopes: Floats, forms: Mapping[int, Quadratic]) -> Floats:
-    """Relative sizes of the variables: equal in curvature, or else in their effect on the rows."""
+def _curvature(columns: Ints, forms: Mapping[int, Quadratic]) -> Floats:
     curvature = np.zeros(len(columns))
     for form in forms.values():
         diagonal = form.curved_part(form.rows == form.columns)
         curvature[columns.searchsorted(diagonal.rows)] += diagonal.values / diagonal.values.max()
-    curved = curvature > 0
-    units = 1 / np.sqrt(np.where(curved, curvature, 1.0))
-    if not curved.all():
-        effect = np.linalg.norm(slopes, axis=0)
-        typical = _median_positive((units * effect)[curved]) or 1.0
-        flat = ~curved & (effect > 0)
-        units[flat] = typical / effect[flat]
+    return curvature
+
+
+def _units(curvature: Floats, slopes: Floats) -> Floats:
+    """Relative sizes of the variables: equal in curvature, or else in their effect on the rows."""
+    known = curvature > 0
+    units = 1 / np.sqrt(np.where(known, curvature, 1.0))
+    while not known.all():
+        terms = slopes[:, known] * units[known]
+        typical = np.linalg.norm(terms, axis=1) / np.sqrt(np.count_nonzero(terms, axis=1).clip(1))
+        neighbours = np.flatnonzero(~known & slopes[typical > 0].any(axis=0))
+        if not len(neighbours):
+            break
+        for column in neighbours:
+            rows = slopes[:, column] != 0
+            units[column] = _median_positive(typical[rows] / np.abs(slopes[rows, column]))
+        known[neighbours] = True
     return units
+
+
+def _least_scale(program: Program, columns: Ints, guess: Floats, flat: Bools) -> Floats:
+    """What the variables' own domains demand.
+
+    Nothing but the secant holds down the square of a `flat` variable, so between two bounds its
+    scale lies midway, in orders of magnitude, between the guess and the farther bound.
+    """
+    lower, upper = program.lower[columns], program.upper[columns]
+    reach = np.maximum(np.abs(lower), np.abs(upper))
+    midway = np.sqrt(guess * np.where(np.isfinite(reach), reach, 0.0))
+    nearest = np.abs(np.clip(0.0, lower, upper))
+    return np.maximum(nearest, flat * np.maximum(midway, program.integer[columns]))
 
 
 def _solve_equalities(
@@ -92,6 +122,7 @@ def _solve_equalities(
     matrix /= length[:, None]
     point = np.linalg.lstsq(matrix, rows.upper / length, rcond=_RANK_TOLERANCE)[0]
     directions = scipy.linalg.null_space(matrix, _RANK_TOLERANCE)[own]
+    point[np.abs(point) < _RANK_TOLERANCE * np.abs(point).max()] = 0
     if len(own) < len(everything) and directions.size:
         vectors, lengths, _ = np.linalg.svd(directions, full_matrices=False)
         directions = vectors[:, lengths > _RANK_TOLERANCE]
