@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_stepcvx._core.functions import Affine, Bools, Floats
+from pyomo_stepcvx._core.functions import Affine, Bools, Floats, Quadratic
 from pyomo_stepcvx._core.program import Cones, LinearRows, Program, Steps
 
 _CANCELLED = 1e-13
+_ROUNDING = 1e-9
 
 
 def fixing(values: Floats, fixed: Bools) -> Affine:
@@ -32,7 +33,7 @@ def substitute(program: Program, expand: Affine, kept: Bools) -> Program:
         integer=program.integer[kept],
         objective=program.objective.after(expand),
         rows=LinearRows.stack([rows, bounds, decided]),
-        quadratics=tuple(quadratic.after(expand) for quadratic in program.quadratics),
+        quadratics=tuple(_substitute_quadratic(q, expand) for q in program.quadratics),
         cones=Cones(program.cones.entries.after(expand), program.cones.sizes),
         steps=steps,
     )
@@ -50,9 +51,18 @@ def _substitute_rows(rows: LinearRows, expand: Affine) -> LinearRows:
     return LinearRows(matrix, lower, upper)
 
 
+def _substitute_quadratic(quadratic: Quadratic, expand: Affine) -> Quadratic:
+    """A constraint that holds with equality must not be left violated by rounding."""
+    result = quadratic.after(expand)
+    size = abs(quadratic.curved_part()(expand.offset)) + abs(quadratic.constant)
+    return replace(result, constant=0.0) if 0 < result.constant <= _ROUNDING * size else result
+
+
 def _substitute_steps(steps: Steps, expand: Affine) -> tuple[Steps, LinearRows]:
     """The steps that still have an indicator, and the plain rows that the others have become."""
     x, literals = steps.x.after(expand), steps.literals.after(expand)
+    cancelled = np.abs(x.offset) <= _CANCELLED * steps.x.magnitude(expand.offset)
+    x = Affine(x.matrix, np.where(cancelled, 0.0, x.offset))
     is_open = np.diff(literals.matrix.indptr) > 0
     limit = np.where(literals.offset > 0.5, steps.big_m, 0.0)
     binds = ~is_open & np.isfinite(limit)
