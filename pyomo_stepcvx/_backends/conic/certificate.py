@@ -151,7 +151,9 @@ def proves_infeasible(form: StandardForm, ray: Floats) -> bool:
     leftover, margin = np.abs(residual).max(initial=0.0), least - float(z @ form.offset)
     # Large sides alone must not pass for a proof: the terms have to cancel, or be next to nothing.
     cancels = leftover <= 1e-5 * max(pull_size.max(initial=0.0), np.abs(z).max(initial=0.0))
-    return bool(cancels and leftover < 1e-4 * margin)
+    # The leftover must not make up the margin even far beyond the sides that take part.
+    sides = np.abs(form.offset)[np.abs(z * form.offset) >= 1e-2 * margin]
+    return bool(cancels and max(1e4, 1e3 * sides.max(initial=0.0)) * leftover < margin)
 
 
 def _dual_point(form: StandardForm, multipliers: Floats) -> Floats:
