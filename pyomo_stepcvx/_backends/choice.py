@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol, cast
 
+import numpy as np
+
 from pyomo_stepcvx._backends import native
 from pyomo_stepcvx._backends.degenerate import solve_by_inspection, without_objective
 from pyomo_stepcvx._backends.licences import unavailable
@@ -13,6 +15,7 @@ from pyomo_stepcvx._backends.watch import Watch
 from pyomo_stepcvx._core.errors import ModelError, SolverError, TooLargeError
 from pyomo_stepcvx._core.program import Program
 from pyomo_stepcvx._core.solution import Solution, Status
+from pyomo_stepcvx._core.units import from_units, in_units
 
 
 class Backend(Protocol):
@@ -77,8 +80,9 @@ def run(program: Program, solver: str, options: Options) -> Solution:
     try:
         for name in _candidates(program, solver, notes):
             solution = Solution(Status.FAILED, name)
+            options = replace(options, time_limit=watch.remaining)
             try:
-                solution = _solve(name, program, replace(options, time_limit=watch.remaining))
+                solution = _solve_in_units(name, program, options)
             except (TooLargeError, SolverError) as error:
                 errors.append(error)
                 notes.append(str(error))
@@ -161,6 +165,14 @@ def _candidates(program: Program, solver: str, notes: list[str]) -> Iterator[str
         raise too_large or SolverError(
             " ".join(["No solver can take this model.", *notes, *missing])
         )
+
+
+def _solve_in_units(name: str, program: Program, options: Options) -> Solution:
+    if options.units is None or program.lifts or (options.units == 1).all():
+        return _solve(name, program, options)
+    units = np.pad(options.units, (0, program.width - len(options.units)), constant_values=1)
+    start = None if options.start is None else options.start / units
+    return from_units(_solve(name, in_units(program, units), replace(options, start=start)), units)
 
 
 def _solve(name: str, program: Program, options: Options) -> Solution:

@@ -27,6 +27,7 @@ class Options:
             rows, which may differ in its sides, bounds, costs, subsets and products. It is only
             a hint: a back end may ignore it, and the answer does not depend on it.
         rough: Three or four digits will do, as for a guide to a heuristic. Bounds stay valid.
+        units: The sizes of the first variables. Without lifts, a back end gets them in these.
     """
 
     time_limit: float = math.inf
@@ -39,3 +40,4 @@ class Options:
     monitor: Callable[[float, float], bool] | None = None
     previous: Solution | None = None
     rough: bool = False
+    units: Floats | None = None

@@ -15,6 +15,7 @@ from pyomo_stepcvx._core.hulls import Hull, with_hulls
 from pyomo_stepcvx._core.lift import OBJECTIVE, Lift
 from pyomo_stepcvx._core.program import Program
 from pyomo_stepcvx._core.solution import LiftDuals, Solution
+from pyomo_stepcvx._core.units import natural_units
 
 # Shares of a lift's curvature: below the first a term is left out, and the second is rounding.
 _NEGLIGIBLE = 1e-6
@@ -27,12 +28,14 @@ class Decomposition:
     """`remainder` plus the squares in `hulls` is at most the objective at every feasible point.
 
     The remainder is convex. When `exact`, the two are equal; otherwise multiples of quadratic
-    constraints and of products of bounds make up the difference.
+    constraints and of products of bounds make up the difference, and a variable lies above both.
+    That variable is measured in `unit`; in others, its cone loses digits.
     """
 
     remainder: Quadratic
     hulls: tuple[Hull, ...]
     exact: bool
+    unit: float = 1.0
 
 
 def decompose(formulation: Formulation, solution: Solution | None) -> Decomposition:
@@ -52,7 +55,7 @@ def decompose(formulation: Formulation, solution: Solution | None) -> Decomposit
             terms.append(part.remainder)
             hulls += part.hulls
             exact &= part.exact
-    return Decomposition(Quadratic.total(terms), tuple(hulls), exact)
+    return Decomposition(Quadratic.total(terms), tuple(hulls), exact, _level_unit(formulation))
 
 
 def decomposed_program(exact: Program, decomposition: Decomposition) -> Program:
@@ -61,16 +64,17 @@ def decomposed_program(exact: Program, decomposition: Decomposition) -> Program:
     strengthened = Quadratic.total([decomposition.remainder, squares])
     if decomposition.exact:
         return replace(program, objective=strengthened)
-    unit = level_unit(exact.objective)
+    unit = decomposition.unit
     level = Quadratic.of_affine(np.array([program.width]), np.full(1, unit))
     below = (Quadratic.total([f, level * -1]) * (1 / unit) for f in (exact.objective, strengthened))
     program = program.with_variables(np.array([-np.inf]), np.array([np.inf]))
     return replace(program, objective=level, quadratics=(*program.quadratics, *below))
 
 
-def level_unit(objective: Quadratic) -> float:
-    """The unit for a variable that lies above `objective`. In others, its cone loses digits."""
-    return float(np.abs(objective.values).max(initial=0.0)) or 1.0
+def _level_unit(formulation: Formulation) -> float:
+    objective, units = formulation.exact.objective, natural_units(formulation)
+    curved = objective.values * units[objective.rows] * units[objective.columns]
+    return float(np.abs(curved).max(initial=0.0)) or 1.0
 
 
 def _constraint_weights(program: Program, solution: Solution) -> dict[int, float]:
@@ -119,8 +123,8 @@ def _decompose_lift(
     in_w = to_u.T @ remainder @ to_u
     length = _row_lengths(program, lift)
     hulls = tuple(
-        Hull(lift.steps[rows], np.sqrt(share) * f / length[rows])
-        for (rows, f), keep in zip(squares, kept, strict=True)
+        Hull(lift.steps[rows], np.sqrt(share) * f / length[rows], size=np.sqrt(size))
+        for (rows, f), size, keep in zip(squares, sizes, kept, strict=True)
         if keep and share > 0
     )
     return Decomposition(Quadratic.of_matrix(lift.columns, (in_w + in_w.T) / 2), hulls, bool(exact))
@@ -157,6 +161,9 @@ def _largest_convex_share(total: Floats, taken: Floats) -> tuple[float, Floats]:
         if eigenvalues.min(initial=0) >= -noise:
             if eigenvalues.min(initial=0) < 0:
                 remainder[1:, 1:] = (vectors * eigenvalues.clip(0)) @ vectors.T
+            # A solver that scales the columns would magnify what rounding left of a flat one.
+            flat = 1 + np.flatnonzero(np.abs(remainder[1:, 1:]).max(axis=0, initial=0) <= noise)
+            remainder[flat, 1:] = remainder[1:, flat] = 0
             return 1 - shrinkage, remainder
     return 0.0, total
 

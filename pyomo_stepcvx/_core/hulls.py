@@ -15,12 +15,14 @@ class Hull:
     """The square of `s = weights @ x[steps]`, with positive weights.
 
     `s` is positive only if a literal of these steps is 1. When `two_sided`, each step has a mirror
-    image, so `s` is negative only if one of those literals is 0.
+    image, so `s` is negative only if one of those literals is 0. A hull that comes from a
+    solved lift knows the `size` of `s`.
     """
 
     steps: Ints
     weights: Floats
     two_sided: bool = False
+    size: float = 0.0
 
 
 def inner_rows(steps: Steps, hulls: Sequence[Hull]) -> Affine:
@@ -39,20 +41,20 @@ def sum_of_squares(rows: Affine) -> Quadratic:
 def typical_sizes(program: Program, hulls: Sequence[Hull]) -> Floats:
     """A guess at each `|s|`. Solvers lose digits in a cone whose `t` is far from its `z`.
 
-    It is the largest of `s` at the origin, `s` where the linear costs push it, and `s` where the
-    objective's curvature has cost as much as the literals do.
+    Where none is known, it is the largest of `s` at the origin, `s` where the linear costs push it,
+    and `s` where the objective's curvature has cost as much as the literals do.
     """
     inner, objective = inner_rows(program.steps, hulls), program.objective
-    slopes, cost = inner.matrix, objective.linear(program.width)
-    squared_length = slopes.power(2).sum(axis=1)
-    curvature = (slopes @ objective.matrix(program.width)).multiply(slopes).sum(axis=1)
-    curvature = np.maximum(curvature, squared_length**2).clip(1e-300)
-    pushed = np.abs(slopes @ cost) * squared_length / (2 * curvature)
+    matrix, cost = objective.matrix(program.width), objective.linear(program.width)
+    # Steepest ascent of `s`, in a metric that does not depend on the variables' units.
+    metric = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf)
+    directions = inner.matrix @ sp.diags_array(1 / metric)
+    rate = directions.multiply(inner.matrix).sum(axis=1)
+    curvature = np.maximum((directions @ matrix).multiply(directions).sum(axis=1), 1e-300)
+    pushed = np.abs(directions @ cost) * rate / (2 * curvature)
     price = abs(_distinct_literals(program.steps, hulls).matrix) @ np.abs(cost)
-    size = np.max(
-        [np.abs(inner.offset), pushed, np.sqrt(price / curvature) * squared_length], axis=0
-    )
-    return np.where(size > 0, size, 1.0)
+    guess = np.max([np.abs(inner.offset), pushed, np.sqrt(price) * rate / curvature**0.5], axis=0)
+    return np.array([hull.size or size or 1.0 for hull, size in zip(hulls, guess, strict=True)])
 
 
 def with_hulls(program: Program, hulls: Sequence[Hull]) -> tuple[Program, Quadratic]:

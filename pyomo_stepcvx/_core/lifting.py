@@ -12,6 +12,7 @@ from pyomo_stepcvx._core.memory import require_memory
 from pyomo_stepcvx._core.program import LinearRows, Program
 
 _ALL_PRODUCTS_UP_TO = 8
+_FAR = 30.0
 
 
 def lifted_columns(program: Program, steps: Ints, forms: Mapping[int, Quadratic]) -> Ints:
@@ -69,6 +70,23 @@ def with_lifts(
             terms[key].append(form * -1)
     remainders = {key: Quadratic.total(t) if len(t) > 1 else t[0] for key, t in terms.items()}
     return replace(program.with_functions(remainders).relaxed(), lifts=tuple(lifts))
+
+
+def reaching(lift: Lift, point: Floats) -> Lift:
+    """The same lift in larger units if the program's `point` is far out in its own."""
+    u = lift.coordinates @ (point[lift.columns] - lift.basis[:, 0])
+    if np.abs(u).max(initial=0.0) <= _FAR:
+        return lift
+    stretch = np.r_[1.0, np.abs(u).clip(1.0)]
+    factor, limits = (rows * stretch for rows in (lift.factor, lift.limits))
+    return replace(
+        lift,
+        basis=lift.basis * stretch,
+        coordinates=lift.coordinates / stretch[1:, None],
+        factor=factor / np.linalg.norm(factor, axis=1, keepdims=True),
+        limits=limits / np.linalg.norm(limits, axis=1, keepdims=True),
+        forms={key: form * np.outer(stretch, stretch) for key, form in lift.forms.items()},
+    )
 
 
 def _varies(rows: Floats) -> np.ndarray:

@@ -12,7 +12,7 @@ from pyomo_stepcvx._blocks.copositive_lift import CopositiveLift
 from pyomo_stepcvx._blocks.rank_one_hull import RankOneHull
 from pyomo_stepcvx._blocks.step_penalty import StepPenalty
 from pyomo_stepcvx._core.convexity import square_root
-from pyomo_stepcvx._core.decomposition import Decomposition, level_unit
+from pyomo_stepcvx._core.decomposition import Decomposition
 from pyomo_stepcvx._core.formulation import LiftRequest
 from pyomo_stepcvx._core.functions import Ints, Quadratic, entry_rows
 from pyomo_stepcvx._core.graph import component_labels
@@ -90,7 +90,7 @@ class Rewriter:
         if decomposition.exact and not self._reduction.epigraphs:
             self._cost = strengthened
             return
-        unit = level_unit(self._reduction.program.objective)
+        unit = decomposition.unit
         self._block.level = Var()
         self._cost = unit * self._block.level
         for cost in (strengthened, reading.sense * reading.objective.expr):

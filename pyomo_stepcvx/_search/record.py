@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_stepcvx._backends.options import Options
 from pyomo_stepcvx._core.functions import Floats
 from pyomo_stepcvx._core.presolve import Reduction
+from pyomo_stepcvx._core.solution import Solution, Status
 from pyomo_stepcvx._core.verification import is_feasible
 from pyomo_stepcvx._search.completion import complete
 
@@ -16,6 +17,7 @@ Show = Callable[[str, float, float], None]
 """Shows the stage, the incumbent and the bound."""
 
 _SOLVER_ACCURACY = 1e-6
+_CONTRADICTION = 1e-4
 _CANCELLATION = 1e-9
 _SHOW_EVERY = 1.0
 
@@ -36,6 +38,15 @@ class Record:
             return False
         allowed = max(self._gap, _SOLVER_ACCURACY) * abs(self.objective)
         return self.objective - self.bound <= max(allowed, self._gap_at_zero(self.point, proved))
+
+    def refutes(self, solution: Solution) -> bool:
+        """Whether a solver's claim about the whole program is at odds with what is known."""
+        if solution.status is Status.UNBOUNDED:
+            return math.isfinite(self.bound)
+        if self.point is None or solution.bound is None:
+            return False
+        slack = _CONTRADICTION * abs(self.objective) + self._gap_at_zero(self.point, proved=True)
+        return solution.bound > self.objective + slack
 
     def offer_bound(self, bound: float | None, stage: str) -> None:
         if bound is not None and bound > self.bound:

@@ -7,10 +7,12 @@ from pyomo_stepcvx._backends.options import Options
 from pyomo_stepcvx._backends.watch import Watch
 from pyomo_stepcvx._core.decomposition import decompose, decomposed_program
 from pyomo_stepcvx._core.formulation import Formulation
-from pyomo_stepcvx._core.solution import Status
+from pyomo_stepcvx._core.solution import Solution, Status
+from pyomo_stepcvx._core.units import natural_units
 from pyomo_stepcvx._search.rounds import Relaxed, Report, solve_in_rounds
 
 _SHARE_FOR_THE_LIFT = 0.8
+_AGREEMENT = 1e-3
 
 
 def solve_relaxation(
@@ -29,7 +31,8 @@ def solve_relaxation(
         return replace(lifted, solution=replace(dual, notes=(*dual.notes, note)))
 
     program = decomposed_program(formulation.exact, decompose(lifted.formulation, dual)).relaxed()
-    solution = run(program, solver, replace(options, time_limit=watch.remaining))
+    options = replace(options, time_limit=watch.remaining, units=natural_units(lifted.formulation))
+    solution = _checked(run(program, solver, options), dual)
     note = f"{dual.solver} supplied F from the lift's dual; {solver} solved the decomposition."
     solution = replace(
         solution,
@@ -38,3 +41,15 @@ def solve_relaxation(
         notes=(*dual.notes, note, *solution.notes),
     )
     return replace(lifted, solution=solution)
+
+
+def _checked(solution: Solution, lift: Solution) -> Solution:
+    """The decomposition's optimum is at most the lift's, whose bound has been checked."""
+    assert lift.bound is not None and lift.objective is not None
+    if solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED, Status.FAILED):
+        if solution.bound is None:
+            return solution
+        if solution.bound <= lift.objective + _AGREEMENT * max(abs(lift.objective), 1.0):
+            return replace(solution, bound=min(solution.bound, lift.bound))
+    note = f"{solution.solver} did not confirm the lift's bound, so this one is {lift.solver}'s."
+    return Solution(Status.FAILED, solution.solver, bound=lift.bound, notes=(*solution.notes, note))

@@ -15,6 +15,7 @@ from pyomo_stepcvx._backends.watch import Watch
 from pyomo_stepcvx._core.formulation import Family, Formulation
 from pyomo_stepcvx._core.functions import Floats
 from pyomo_stepcvx._core.lift import Lift
+from pyomo_stepcvx._core.lifting import reaching
 from pyomo_stepcvx._core.solution import Solution, Status
 from pyomo_stepcvx._core.subsets import (
     all_subsets,
@@ -24,6 +25,7 @@ from pyomo_stepcvx._core.subsets import (
     with_subsets,
     without_slack,
 )
+from pyomo_stepcvx._core.units import natural_units
 
 _ALL_AT_ONCE = 100
 _ALL_FOR_NATIVE = 50_000
@@ -73,6 +75,11 @@ class _Rounds:
 
     def run(self, formulation: Formulation, report: Report | None) -> Status:
         solution, may_list_pairs = self._solve(formulation, self._solver), True
+        doubtful = solution.status in (Status.INFEASIBLE, Status.FAILED)
+        if doubtful and (rescaled := self._rescaled(formulation)) is not formulation:
+            self.bounds.clear()
+            self.notes.clear()
+            formulation, solution = rescaled, self._solve(rescaled, self._solver)
         for number in itertools.count(1):
             if solution.status is not Status.OPTIMAL:
                 break
@@ -94,9 +101,19 @@ class _Rounds:
             solution = self._solve(tighter, self._solver)
         return solution.status
 
+    def _rescaled(self, formulation: Formulation) -> Formulation:
+        """`Y` holds squares, so a solver misses points that lie far out in a lift's units."""
+        lifts, options = formulation.program.lifts, Options(time_limit=self._watch.remaining)
+        point = run(formulation.exact.relaxed(), "auto", options).point if lifts else None
+        if point is None:
+            return formulation
+        return _with_lifts(formulation, [reaching(lift, point) for lift in lifts])
+
     def _solve(self, formulation: Formulation, solver: str) -> Solution:
         previous = self.last.solution if self.last else self._options.previous
         options = replace(self._options, time_limit=self._watch.remaining, previous=previous)
+        if formulation.hulls:
+            options = replace(options, units=natural_units(formulation))
         solution = run(formulation.program, solver, options)
         self.solver_used = solution.solver
         self.notes.update(dict.fromkeys(solution.notes))

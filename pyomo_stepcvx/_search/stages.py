@@ -17,6 +17,7 @@ from pyomo_stepcvx._core.formulation import Formulation, LiftRequest, strengthen
 from pyomo_stepcvx._core.presolve import Reduction
 from pyomo_stepcvx._core.program import Program
 from pyomo_stepcvx._core.solution import Solution, Status
+from pyomo_stepcvx._core.units import natural_units
 from pyomo_stepcvx._search.branching import Trace, branch, with_indicators
 from pyomo_stepcvx._search.completion import Candidate
 from pyomo_stepcvx._search.heuristics import PointSearch
@@ -153,6 +154,7 @@ class Search:
             self.notes[f"Order {order} was left out. {error}"] = None
             return self._bound(0) if order == 1 and self._declared is None else None
         self._note(relaxed.solution)
+        self._options = replace(self._options, units=natural_units(relaxed.formulation))
         self.record.offer_bound(relaxed.solution.bound, f"order {order}")
         self._check(relaxed.solution)
         return relaxed if relaxed.solution.point is not None else None
@@ -204,6 +206,12 @@ class Search:
         options = replace(self._options, time_limit=self._time_left(), gap=self._options.gap / 2)
         solution, trace = branch(program, self._branch_solver, options, self.record, stage, give_up)
         self._note(solution)
+        if self.record.refutes(solution):
+            note = (
+                f"The {stage} stage was ignored: {solution.solver} contradicted a checked result."
+            )
+            self.notes[note] = None
+            solution = replace(solution, status=Status.FAILED, bound=None)
         if solution.status is Status.UNBOUNDED:
             raise _Finished(solution.status)
         self.record.offer_bound(solution.bound, stage)
