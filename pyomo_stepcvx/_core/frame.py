@@ -100,10 +100,9 @@ def _least_scale(program: Program, columns: Ints, guess: Floats, flat: Bools) ->
     Nothing but the secant holds down the square of a `flat` variable, so between two bounds its
     scale lies midway, in orders of magnitude, between the guess and the farther bound.
     """
-    lower, upper = program.lower[columns], program.upper[columns]
-    reach = np.maximum(np.abs(lower), np.abs(upper))
+    reach = program.reach[columns]
     midway = np.sqrt(guess * np.where(np.isfinite(reach), reach, 0.0))
-    nearest = np.abs(np.clip(0.0, lower, upper))
+    nearest = np.abs(np.clip(0.0, program.lower[columns], program.upper[columns]))
     return np.maximum(nearest, flat * np.maximum(midway, program.integer[columns]))
 
 
@@ -151,7 +150,7 @@ def _radius(
         # No row is worth reaching at a cost above all the other prices together.
         if prices := np.abs(objective.linear_values[~own]).sum():
             to_rows = min(to_rows or np.inf, np.sqrt(prices / curvature.max()))
-    reach = np.maximum(np.abs(program.lower[columns]), np.abs(program.upper[columns])) / units
+    reach = program.reach[columns] / units
     return min(max(to_rows, to_minimum) or 1.0, reach.max(initial=0.0) or np.inf)
 
 

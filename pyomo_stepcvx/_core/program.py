@@ -184,6 +184,11 @@ class Program:
         return self.integer & (self.lower >= 0) & (self.upper <= 1)
 
     @property
+    def reach(self) -> Floats:
+        """How far from zero its bounds let each variable go."""
+        return np.maximum(np.abs(self.lower), np.abs(self.upper))
+
+    @property
     def functions(self) -> dict[int, Quadratic]:
         """The objective and the quadratic constraints, keyed as in `Lift.forms`."""
         return {OBJECTIVE: self.objective, **dict(enumerate(self.quadratics))}

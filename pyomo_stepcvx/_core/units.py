@@ -26,7 +26,7 @@ def natural_units(formulation: Formulation) -> Floats:
         np.maximum.at(sizes, inner.indices, 1 / np.abs(inner.data))
     for lift in formulation.program.lifts:
         sizes[lift.columns] = np.linalg.norm(lift.basis, axis=1)
-    sizes = np.minimum(sizes, np.maximum(np.abs(exact.lower), np.abs(exact.upper)))
+    sizes = np.minimum(sizes, exact.reach)
     sizes[exact.integer] = sizes[exact.steps.indicator] = 0
     odd = (sizes > _LEFT_ALONE) | ((sizes > 0) & (sizes < 1 / _LEFT_ALONE))
     return 2.0 ** np.log2(np.where(odd, sizes, 1.0)).round()
