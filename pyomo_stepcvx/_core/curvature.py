@@ -14,13 +14,17 @@ from pyomo_stepcvx._core.lift import Lift
 _MOVES = 1e-7
 
 
-def flat_parts(lift: Lift) -> tuple[Bools, Bools]:
-    """The rows that a flat direction changes, and the variables that it moves to do so.
+def flat_directions(lift: Lift) -> Floats:
+    """The span of the directions that cost nothing in any form and meet no bound."""
+    return _unbounded(lift.limits[:, 1:], _costless(lift.forms, lift.size - 1))
 
-    Along a direction `d` that costs nothing in any form and meets no bound, `W` can grow by any
-    multiple of `d d'`. Then so can `X` for each row that `d` changes, and its cone says nothing.
+
+def flat_parts(lift: Lift, directions: Floats) -> tuple[Bools, Bools]:
+    """The rows that the flat `directions` change, and the variables that they move to do so.
+
+    Along a flat direction `d`, `W` can grow by any multiple of `d d'`. Then so can `X` for each
+    row that `d` changes, and its cone says nothing.
     """
-    directions = _flat_directions(lift)
     rows, variables = np.zeros(len(lift.factor), bool), np.zeros(len(lift.columns), bool)
     if directions.shape[1] and len(rows):
         rows = _moved(lift.factor, directions)
@@ -31,20 +35,16 @@ def flat_parts(lift: Lift) -> tuple[Bools, Bools]:
     return rows, variables
 
 
-def without_idle_limits(lift: Lift) -> Lift:
-    """`lift` without the bounds that a flat direction moves away from.
+def without_idle_limits(lift: Lift, directions: Floats) -> Lift:
+    """`lift` without the bounds that the flat `directions` move away from.
 
     Their products hold once `W` is large enough, which a solver may mistake for a constraint.
     """
     if not len(lift.limits):
         return lift
-    kept = ~_moved(lift.limits, _flat_directions(lift))
+    kept = ~_moved(lift.limits, directions)
     products = lift.products[kept[lift.products].all(axis=1)]
     return replace(lift, limits=lift.limits[kept], products=(np.cumsum(kept) - 1)[products])
-
-
-def _flat_directions(lift: Lift) -> Floats:
-    return _unbounded(lift.limits[:, 1:], _costless(lift.forms, lift.size - 1))
 
 
 def _moved(functions: Floats, directions: Floats) -> Bools:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse.linalg
 
-from pyomo_stepcvx._core.curvature import flat_parts, without_idle_limits
+from pyomo_stepcvx._core.curvature import flat_directions, flat_parts, without_idle_limits
 from pyomo_stepcvx._core.functions import Bools, Ints, Quadratic, no_ints
 from pyomo_stepcvx._core.groups import (
     Group,
@@ -140,13 +140,15 @@ def formulate(
             flat_columns.append(lifted_columns(program, steps, {}))
             continue
         lift = _build(program, steps, request, tighten)
-        flat_rows, flat_variables = flat_parts(lift)
+        directions = flat_directions(lift)
+        flat_rows, flat_variables = flat_parts(lift, directions)
         flat_steps.append(lift.steps[flat_rows])
         flat_columns.append(lift.columns[flat_variables])
         # In larger subsets a flat direction may cancel, so there the rows stay.
         if flat_rows.any() and request.order <= 1 and not request.subsets:
             lift = _build(program, lift.steps[~flat_rows], request, tighten)
-            flat_rows = np.zeros(len(lift.steps), dtype=bool)
+            directions, flat_rows = flat_directions(lift), np.zeros(len(lift.steps), dtype=bool)
+        lift = without_idle_limits(lift, directions)
         side = mirrored[lift.steps] & (not request.mixed_signs)
         require_room_for_subsets(np.bincount(side).tolist(), request.order, "A lift")
         singles = np.flatnonzero(~flat_rows & (request.order > 0))[:, None]
@@ -185,8 +187,7 @@ def _build(program: Program, steps: Ints, request: LiftRequest, tighten: bool) -
     if tighten and (program.rows.lower == program.rows.upper).any():
         columns = lifted_columns(program, steps, request.forms)
         equalities = equality_rows(program, equalities_on(program, columns))
-    lift = build_lift(program, steps, request.forms, equalities, use_bounds=tighten)
-    return without_idle_limits(lift)
+    return build_lift(program, steps, request.forms, equalities, use_bounds=tighten)
 
 
 def _local_subsets(program: Program, lift: Lift, subsets: Sequence[Ints]) -> list[Ints]:
