@@ -13,9 +13,9 @@ from pyomo_stepcvx._api.solve import solve
 from pyomo_stepcvx._blocks.copositive_lift import CopositiveLift
 from pyomo_stepcvx._blocks.rank_one_hull import RankOneHull
 from pyomo_stepcvx._blocks.step_penalty import StepPenalty
-from pyomo_stepcvx._core.errors import ModelError, ModelWarning, SolverError, TooLargeError
-from pyomo_stepcvx._core.solution import Status
-from pyomo_stepcvx._core.version import VERSION as __version__  # noqa: F401
+from pyomo_stepcvx._model.errors import ModelError, ModelWarning, SolverError, TooLargeError
+from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._model.version import VERSION as __version__  # noqa: F401
 
 __all__ = [
     "CopositiveLift",

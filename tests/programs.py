@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_stepcvx._core.functions import Affine, Quadratic
-from pyomo_stepcvx._core.lifting import build_lift, with_lifts
-from pyomo_stepcvx._core.program import LinearRows, Program, Steps
-from pyomo_stepcvx._core.subsets import all_subsets, with_subsets
+from pyomo_stepcvx._formulate.lift_builder import build_lift, with_lifts
+from pyomo_stepcvx._formulate.subsets import all_subsets, with_subsets
+from pyomo_stepcvx._model.functions import Affine, Quadratic
+from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 
 CASES = json.loads((Path(__file__).parent / "data" / "cases.json").read_text())
 

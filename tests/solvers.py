@@ -2,7 +2,7 @@
 
 import pytest
 
-from pyomo_stepcvx._backends.licences import unavailable
+from pyomo_stepcvx._solvers.licences import unavailable
 
 
 def needs(solver):

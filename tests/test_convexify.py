@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_stepcvx as sc
-from pyomo_stepcvx._reformulate import rewriting
+from pyomo_stepcvx._write import added_blocks
 from tests import models
 from tests.models import SPELLINGS, build, enumerated_optimum, random_instance, svm_model
 from tests.programs import CASES
@@ -151,7 +151,7 @@ def test_a_failure_leaves_the_model_as_it_was(monkeypatch):
         with pytest.raises(error, match=r"sdp|oder"):
             convexify.apply_to(m, **keywords)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(rewriting, "Objective", lambda **_: 1 / 0)
+        patch.setattr(added_blocks, "Objective", lambda **_: 1 / 0)
         convexify.apply_to(m)
     assert models.structure(m) == before
     m.side.add(sum(m.w.values()) >= 1)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from pyomo_stepcvx._core.errors import ModelError
+from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx.svm._datasets import flip_labels, make_outliers
 
 N = 100_000

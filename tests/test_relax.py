@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyomo_stepcvx as sc
-from pyomo_stepcvx._core.solution import Solution
+from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._search import rounds
 from pyomo_stepcvx.svm import cardinality_model, make_outliers, penalized_model
 from tests import models

@@ -8,13 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyomo_stepcvx as sc
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.big_m import with_tight_m
-from pyomo_stepcvx._core.solution import Solution
-from pyomo_stepcvx._core.verification import is_feasible
-from pyomo_stepcvx._reformulate.indicators import read_with_indicators
+from pyomo_stepcvx._formulate.big_m import with_tight_m
+from pyomo_stepcvx._model.solution import Solution
+from pyomo_stepcvx._numerics.feasibility import is_feasible
+from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._search import branching, stages
 from pyomo_stepcvx._search.completion import LeastDistance, complete
+from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx.svm import cardinality_model, make_outliers
 from tests import models
 from tests.models import build, enumerated_optimum, largest_violation, random_instance, svm_model

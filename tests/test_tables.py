@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyomo_stepcvx._core.errors import ModelError, ModelWarning
+from pyomo_stepcvx._model.errors import ModelError, ModelWarning
 from pyomo_stepcvx.tables import add_table_options, read_labelled, read_table, table_options
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -10,7 +10,7 @@ from pyomo.contrib.solver.common.results import TerminationCondition
 from scipy.optimize import linprog
 
 from pyomo_stepcvx import SolverError
-from pyomo_stepcvx._backends.licences import gurobi_allows, unavailable
+from pyomo_stepcvx._solvers.licences import gurobi_allows, unavailable
 from pyomo_stepcvx.svm import ConicSVCCV, cardinality_model
 from pyomo_stepcvx.svm._inputs import signed_points
 from pyomo_stepcvx.svm._selection import budget_grid, penalty_grid, ranking, validation_errors

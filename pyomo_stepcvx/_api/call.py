@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_stepcvx._api.result import Result
-from pyomo_stepcvx._backends.choice import require
-from pyomo_stepcvx._core.errors import ModelError, ModelWarning
-from pyomo_stepcvx._core.program import Program
-from pyomo_stepcvx._core.solution import Status
-from pyomo_stepcvx._reformulate.advice import on_epsilons
-from pyomo_stepcvx._reformulate.indicators import read_with_indicators
+from pyomo_stepcvx._model.errors import ModelError, ModelWarning
+from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._read.advice import on_epsilons
+from pyomo_stepcvx._read.indicators import read_with_indicators
+from pyomo_stepcvx._solvers.registry import require
 
 
 def check_whole(name: str, number: Any, least: int = 0) -> None:
@@ -37,8 +37,8 @@ class Call:
         self._time_limit = math.inf if time_limit is None else time_limit
         check_nonnegative("time_limit", self._time_limit)
         require(solver)
-        self.reading = read_with_indicators(model)
-        self._warnings = on_epsilons(self.reading)
+        self.parsed = read_with_indicators(model)
+        self._warnings = on_epsilons(self.parsed)
 
     @property
     def elapsed(self) -> float:
@@ -52,7 +52,7 @@ class Call:
         self._warnings += messages
 
     def warn_if_order_is_ignored(self, order: int) -> None:
-        declared = self.reading.declared
+        declared = self.parsed.declared
         if declared is not None and order > max([1, *(request.order for request in declared)]):
             self.warn(
                 [
@@ -76,7 +76,7 @@ class Call:
         def signed(number: float | None) -> float | None:
             if number is None or math.isinf(number):
                 return None
-            return float(self.reading.sense * number) + 0.0
+            return float(self.parsed.sense * number) + 0.0
 
         return Result(
             status=status,

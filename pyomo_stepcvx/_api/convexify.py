@@ -6,16 +6,16 @@ from typing import Any
 from pyomo.core import Transformation, TransformationFactory
 
 from pyomo_stepcvx._api.call import check_whole, with_binary_indicators
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.decomposition import Decomposition, decompose
-from pyomo_stepcvx._core.errors import ModelError, ModelWarning, SolverError
-from pyomo_stepcvx._core.formulation import Formulation, formulate, plan, strengthen
-from pyomo_stepcvx._core.presolve import presolve
-from pyomo_stepcvx._core.solution import Status
-from pyomo_stepcvx._reformulate import advice
-from pyomo_stepcvx._reformulate.indicators import read_with_indicators
-from pyomo_stepcvx._reformulate.rewriting import Rewriter
+from pyomo_stepcvx._formulate.decomposition import Decomposition, decompose
+from pyomo_stepcvx._formulate.formulation import Formulation, formulate, plan, strengthen
+from pyomo_stepcvx._model.errors import ModelError, ModelWarning, SolverError
+from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._read import advice
+from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._search.rounds import solve_in_rounds
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._write.added_blocks import AddedBlocks
 
 _METHODS = ("auto", "lift", "socp")
 
@@ -35,33 +35,31 @@ class Convexify(Transformation):
 
     def _apply_to(self, model: Any, **keywords: Any) -> None:
         method, order, mixed_signs = _settings(**keywords)
-        reading = read_with_indicators(model)
-        if reading.is_strengthened and not (method == "socp" and reading.lifts):
+        parsed = read_with_indicators(model)
+        if parsed.is_strengthened and not (method == "socp" and parsed.lifts):
             _warn(["The model has a lift or a hull already, so it was left as it stands."])
             return
-        if (reduction := presolve(with_binary_indicators(reading.program))) is None:
+        if (reduction := presolve(with_binary_indicators(parsed.program))) is None:
             raise ModelError(
                 f"Model '{model.name}' is infeasible: its linear constraints and bounds contradict "
                 "each other. Correct them before strengthening it."
             )
-        rewriter = Rewriter(model, reading, reduction)
+        added = AddedBlocks(model, parsed, reduction)
         if method == "socp":
-            formulation = strengthen(reduction, reading.declared, order, mixed_signs)
+            formulation = strengthen(reduction, parsed.declared, order, mixed_signs)
             decomposition = _best_decomposition(formulation)
         else:
             hulls, requests = plan(reduction.program, order, mixed_signs, method == "auto")
             formulation = formulate(reduction.program, hulls, requests)
-            rewriter.add_lifts([requests[family.request] for family in formulation.families])
+            added.add_lifts([requests[family.request] for family in formulation.families])
             decomposition = decompose(formulate(reduction.program, hulls, ()), None)
         if decomposition.hulls:
-            rewriter.add_hulls(decomposition)
-        found = [] if len(reading.program.steps) else ["No sign indicators were found."]
+            added.add_hulls(decomposition)
+        found = [] if len(parsed.program.steps) else ["No sign indicators were found."]
         _warn(
-            found
-            + advice.on_epsilons(reading)
-            + advice.on_curvature(reading, reduction, formulation)
+            found + advice.on_epsilons(parsed) + advice.on_curvature(parsed, reduction, formulation)
         )
-        rewriter.attach()
+        added.attach()
 
 
 def _settings(

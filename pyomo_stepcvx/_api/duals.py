@@ -6,12 +6,12 @@ from typing import Any
 from pyomo.core.base.suffix import active_import_suffix_generator
 
 from pyomo_stepcvx._api.call import Call
-from pyomo_stepcvx._api.loader import Loader
-from pyomo_stepcvx._backends.choice import takes_lifts
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.formulation import formulate, plan
-from pyomo_stepcvx._core.solution import Solution
+from pyomo_stepcvx._api.plugin_solution import PluginSolution
+from pyomo_stepcvx._formulate.formulation import formulate, plan
+from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._search.rounds import solve_in_rounds
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import takes_lifts
 
 
 def wants_duals(model: Any) -> bool:
@@ -25,16 +25,16 @@ def load_duals(
 
     That relaxation is never the stronger. Where it has the same value, its duals are ours too.
     """
-    reading, program = call.reading, call.reading.program
+    parsed, program = call.parsed, call.parsed.program
     hulls, requests = (
-        plan(program, order, mixed_signs) if order and not reading.is_strengthened else ([], [])
+        plan(program, order, mixed_signs) if order and not parsed.is_strengthened else ([], [])
     )
-    formulation = formulate(program, hulls, reading.declared or requests, tighten=False)
+    formulation = formulate(program, hulls, parsed.declared or requests, tighten=False)
     solver = solver if takes_lifts(solver) else "auto"
     plain = solve_in_rounds(formulation, solver, Options(time_limit=call.remaining))
     values = [plain.solution.objective or 0.0, solution.objective or 0.0]
     if plain.solution.duals is not None and math.isclose(*values, rel_tol=1e-4, abs_tol=1e-8):
-        Loader(model, reading, plain).load_import_suffixes()
+        PluginSolution(model, parsed, plain).load_import_suffixes()
         return []
     for suffix in _suffixes(model):
         suffix.clear()

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pyomo_stepcvx._api.call import check_whole, with_binary_indicators
-from pyomo_stepcvx._core.errors import ModelWarning, TooLargeError
-from pyomo_stepcvx._core.formulation import Formulation, strengthen
-from pyomo_stepcvx._core.presolve import presolve
-from pyomo_stepcvx._core.subsets import count_subsets
-from pyomo_stepcvx._reformulate import advice
-from pyomo_stepcvx._reformulate.indicators import read_with_indicators
-from pyomo_stepcvx._reformulate.reading import Reading
+from pyomo_stepcvx._formulate.formulation import Formulation, strengthen
+from pyomo_stepcvx._formulate.subsets import count_subsets
+from pyomo_stepcvx._model.errors import ModelWarning, TooLargeError
+from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._read import advice
+from pyomo_stepcvx._read.indicators import read_with_indicators
+from pyomo_stepcvx._read.parsed_model import ParsedModel
 
 _COLUMNS = ["row", "kind", "indicator", "holds_when", "two_sided", "big_m", "formulation", "note"]
 
@@ -56,39 +56,39 @@ def explain(model: Any, *, order: int = 1, mixed_signs: bool = False) -> Explana
         A pandas table, which prints as a readable summary.
     """
     check_whole("order", order)
-    reading = read_with_indicators(model)
-    messages, formulation = advice.on_epsilons(reading), None
-    if (reduction := presolve(with_binary_indicators(reading.program))) is None:
+    parsed = read_with_indicators(model)
+    messages, formulation = advice.on_epsilons(parsed), None
+    if (reduction := presolve(with_binary_indicators(parsed.program))) is None:
         sizes = [
             "The model is infeasible: its linear constraints and bounds contradict each other."
         ]
     else:
         try:
-            formulation = strengthen(reduction, reading.declared, order, mixed_signs)
-            messages += advice.on_curvature(reading, reduction, formulation)
-            sizes = _sizes(reading, formulation)
+            formulation = strengthen(reduction, parsed.declared, order, mixed_signs)
+            messages += advice.on_curvature(parsed, reduction, formulation)
+            sizes = _sizes(parsed, formulation)
         except TooLargeError as error:
             sizes = [str(error)]
     for message in messages:
         warnings.warn(message, ModelWarning, stacklevel=2)
-    table = Explanation(_lines(reading, formulation), columns=_COLUMNS)
+    table = Explanation(_lines(parsed, formulation), columns=_COLUMNS)
     table = Explanation(table.astype({"holds_when": "Int64", "two_sided": "boolean"}))
     table.summary = "\n".join([*_counts(table), *sizes, *messages])
     return table
 
 
-def _lines(reading: Reading, formulation: Formulation | None) -> list[tuple[Any, ...]]:
-    steps = reading.program.steps
-    used, notes = _treatment(reading, formulation)
+def _lines(parsed: ParsedModel, formulation: Formulation | None) -> list[tuple[Any, ...]]:
+    steps = parsed.program.steps
+    used, notes = _treatment(parsed, formulation)
     two_sided = np.zeros(len(steps), dtype=bool)
     # The two terms of a disjunction come to share a binary only in the reduced program.
     for known in [steps] + ([formulation.exact.steps] if formulation else []):
         two_sided[known.label] |= np.isin(known.indicator, known.indicator[known.mirrored])
     lines: list[tuple[Any, ...]] = [
         (
-            reading.step_name(label),
-            reading.origin(label)[0].kind,
-            reading.variables[steps.indicator[label]].name,
+            parsed.step_name(label),
+            parsed.origin(label)[0].kind,
+            parsed.variables[steps.indicator[label]].name,
             int(steps.negated[label]),
             two_sided[label],
             steps.big_m[label],
@@ -98,24 +98,24 @@ def _lines(reading: Reading, formulation: Formulation | None) -> list[tuple[Any,
         for label in range(len(steps))
     ]
     skipped = (
-        (c.name, "skipped", None, None, None, np.nan, "none", why) for c, why in reading.skipped
+        (c.name, "skipped", None, None, None, np.nan, "none", why) for c, why in parsed.skipped
     )
     return [*lines, *skipped]
 
 
-def _treatment(reading: Reading, formulation: Formulation | None) -> tuple[Any, Any]:
+def _treatment(parsed: ParsedModel, formulation: Formulation | None) -> tuple[Any, Any]:
     """The formulation of each step, and a note on those that have none."""
-    used = np.full(len(reading.program.steps), "none", dtype=object)
+    used = np.full(len(parsed.program.steps), "none", dtype=object)
     notes = np.full(len(used), "", dtype=object)
     if formulation is None:
         return used, notes
     steps = formulation.exact.steps
     notes[:] = "its sign or its binary is already decided"
     notes[steps.label] = (
-        "it is in no declared lift or hull" if reading.is_strengthened else "no curvature"
+        "it is in no declared lift or hull" if parsed.is_strengthened else "no curvature"
     )
-    in_declared = {id(z) for hull in reading.hulls for z in hull._indicators}
-    indicators = (reading.variables[column] for column in reading.program.steps.indicator)
+    in_declared = {id(z) for hull in parsed.hulls for z in hull._indicators}
+    indicators = (parsed.variables[column] for column in parsed.program.steps.indicator)
     used[np.array([id(z) in in_declared for z in indicators], dtype=bool)] = "rank-one hull"
     by_indicator = np.full(formulation.exact.width, "none", dtype=object)
     for hull in formulation.hulls:
@@ -146,8 +146,8 @@ def _counts(table: pd.DataFrame) -> list[str]:
     return lines
 
 
-def _sizes(reading: Reading, formulation: Formulation) -> list[str]:
-    lines = ["The model's own lifts and hulls are used as they stand."] * reading.is_strengthened
+def _sizes(parsed: ParsedModel, formulation: Formulation) -> list[str]:
+    lines = ["The model's own lifts and hulls are used as they stand."] * parsed.is_strengthened
     if hulls := Counter(len(hull.steps) == 1 for hull in formulation.hulls):
         lines.append(f"Hulls: {hulls[True]:,} perspective, {hulls[False]:,} rank-one.")
     lifts = zip(formulation.program.lifts, formulation.families, strict=True)

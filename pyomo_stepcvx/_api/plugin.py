@@ -17,17 +17,17 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_stepcvx._api.loader import Loader
-from pyomo_stepcvx._backends.choice import SOLVERS, require, run
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.errors import ModelError, SolverError
-from pyomo_stepcvx._core.formulation import formulate
-from pyomo_stepcvx._core.functions import Bools
-from pyomo_stepcvx._core.solution import Solution, Status
-from pyomo_stepcvx._core.version import VERSION
-from pyomo_stepcvx._reformulate.reader import read_model
-from pyomo_stepcvx._reformulate.reading import Reading
+from pyomo_stepcvx._api.plugin_solution import PluginSolution
+from pyomo_stepcvx._formulate.formulation import formulate
+from pyomo_stepcvx._model.errors import ModelError, SolverError
+from pyomo_stepcvx._model.functions import Bools
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._model.version import VERSION
+from pyomo_stepcvx._read.parsed_model import ParsedModel
+from pyomo_stepcvx._read.parser import read_model
 from pyomo_stepcvx._search.rounds import Relaxed, solve_in_rounds
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import SOLVERS, require, run
 
 _TERMINATION = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -85,7 +85,7 @@ class StepcvxSolver(SolverBase):
         for name in settings.keys() & {"backend", "relax_integrality"}:
             config[name] = settings.pop(name)
         require(config.backend)
-        reading = read_model(model)
+        parsed = read_model(model)
         StaleFlagManager.mark_all_as_stale()
         limit = math.inf if config.time_limit is None else config.time_limit
         options = Options(
@@ -98,12 +98,12 @@ class StepcvxSolver(SolverBase):
         log = io.StringIO()
         if config.tee:
             with TeeStream(log, *config.tee) as tee, redirect_stdout(tee.STDOUT):
-                relaxed = _solve_as_written(reading, config, options)
+                relaxed = _solve_as_written(parsed, config, options)
         else:
-            relaxed = _solve_as_written(reading, config, options)
+            relaxed = _solve_as_written(parsed, config, options)
 
-        results = _results(reading, relaxed.solution)
-        results.solution_loader = Loader(model, reading, relaxed)
+        results = _results(parsed, relaxed.solution)
+        results.solution_loader = PluginSolution(model, parsed, relaxed)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.getvalue()
         results.timing_info.start_timestamp = stamp
@@ -134,38 +134,38 @@ SolverFactory.register("stepcvx", doc="Conic solver for models with sign indicat
 )
 
 
-def _solve_as_written(reading: Reading, config: Any, options: Options) -> Relaxed:
-    program = reading.program.relaxed() if config.relax_integrality else reading.program
-    if reading.lifts and program.integer.any():
-        name = reading.variables[program.integer.argmax()].name
+def _solve_as_written(parsed: ParsedModel, config: Any, options: Options) -> Relaxed:
+    program = parsed.program.relaxed() if config.relax_integrality else parsed.program
+    if parsed.lifts and program.integer.any():
+        name = parsed.variables[program.integer.argmax()].name
         raise ModelError(
-            f"CopositiveLift '{reading.lifts[0][0].name}' is semidefinite, and no solver takes "
+            f"CopositiveLift '{parsed.lifts[0][0].name}' is semidefinite, and no solver takes "
             f"that with integer variables such as '{name}'. Use pyomo_stepcvx.solve for an integer "
             "solution; or pyomo_stepcvx.relax, or relax_integrality=True, for the bound."
         )
-    _check_products_are_replaced(reading, program.integer)
-    formulation = formulate(program, (), reading.declared or (), tighten=False)
+    _check_products_are_replaced(parsed, program.integer)
+    formulation = formulate(program, (), parsed.declared or (), tighten=False)
     if formulation.program.lifts:
         return solve_in_rounds(formulation, config.backend, options)
     return Relaxed(formulation, run(program, config.backend, options))
 
 
-def _check_products_are_replaced(reading: Reading, integer: Bools) -> None:
+def _check_products_are_replaced(parsed: ParsedModel, integer: Bools) -> None:
     """With a continuous `z`, a row with no M is nonconvex, unless a lift or hull relaxes it."""
-    program, steps = reading.program, reading.program.steps
+    program, steps = parsed.program, parsed.program.steps
     covered = integer | (program.lower == 1) | (program.upper == 0)
-    in_hulls = {id(z) for hull in reading.hulls for z in hull._indicators}
-    covered |= np.array([id(variable) in in_hulls for variable in reading.variables], dtype=bool)
-    for _, request in reading.lifts:
+    in_hulls = {id(z) for hull in parsed.hulls for z in hull._indicators}
+    covered |= np.array([id(variable) in in_hulls for variable in parsed.variables], dtype=bool)
+    for _, request in parsed.lifts:
         covered[steps.indicator[request.labels]] = True
     for label in np.flatnonzero(np.isinf(steps.big_m) & ~covered[steps.indicator]).tolist():
         raise ModelError(
-            f"'{reading.step_name(label)}' has no M and a continuous indicator, which is "
+            f"'{parsed.step_name(label)}' has no M and a continuous indicator, which is "
             "nonconvex. Give it a big_m or a CopositiveLift, or use pyomo_stepcvx.relax."
         )
 
 
-def _results(reading: Reading, solution: Solution) -> Results:
+def _results(parsed: ParsedModel, solution: Solution) -> Results:
     results = Results()
     results.termination_condition = _TERMINATION[solution.status]
     results.solution_status = SolutionStatus.noSolution
@@ -173,9 +173,9 @@ def _results(reading: Reading, solution: Solution) -> Results:
     if solution.point is not None and solution.status is not Status.FAILED:
         optimal = solution.status is Status.OPTIMAL
         results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
-        if reading.objective is not None and solution.objective is not None:
-            results.incumbent_objective = reading.sense * solution.objective
-    if reading.objective is not None:
+        if parsed.objective is not None and solution.objective is not None:
+            results.incumbent_objective = parsed.sense * solution.objective
+    if parsed.objective is not None:
         bound = -math.inf if solution.bound is None else solution.bound
-        results.objective_bound = reading.sense * bound
+        results.objective_bound = parsed.sense * bound
     return results

@@ -7,13 +7,13 @@ import numpy as np
 from pyomo_stepcvx._api.call import Call, check_whole, with_binary_indicators
 from pyomo_stepcvx._api.duals import load_duals, wants_duals
 from pyomo_stepcvx._api.result import Result
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.formulation import Formulation, strengthen
-from pyomo_stepcvx._core.presolve import Reduction, presolve
-from pyomo_stepcvx._core.solution import Solution, Status
-from pyomo_stepcvx._reformulate import advice
-from pyomo_stepcvx._reformulate.loading import LiftedPoint
+from pyomo_stepcvx._formulate.formulation import Formulation, strengthen
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._presolve.reduction import Reduction, presolve
+from pyomo_stepcvx._read import advice
 from pyomo_stepcvx._search.relaxation import solve_relaxation
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._write.values import LiftedPoint
 
 
 def relax(
@@ -51,9 +51,9 @@ def relax(
     check_whole("order", order)
     call = Call(model, solver, time_limit)
     call.warn_if_order_is_ignored(order)
-    reading, program = call.reading, call.reading.program
+    parsed, program = call.parsed, call.parsed.program
     notes = []
-    if order == 0 and reading.declared is None:
+    if order == 0 and parsed.declared is None:
         reduction: Reduction | None = Reduction.identity(program)
         if count := len(program.logical_steps):
             notes.append(f"{count:,} rows have no M, so at order 0 they constrain nothing.")
@@ -62,12 +62,12 @@ def relax(
     if reduction is None:
         return call.contradiction()
 
-    formulation = strengthen(reduction, reading.declared, order, mixed_signs)
-    call.warn(advice.on_curvature(reading, reduction, formulation))
+    formulation = strengthen(reduction, parsed.declared, order, mixed_signs)
+    call.warn(advice.on_curvature(parsed, reduction, formulation))
 
     def report(solved: Formulation, solution: Solution) -> None:
         subsets = sum(len(batch) for lift in solved.program.lifts for batch in lift.subsets)
-        bound = "none" if solution.bound is None else f"{reading.sense * solution.bound:.8g}"
+        bound = "none" if solution.bound is None else f"{parsed.sense * solution.bound:.8g}"
         print(f"{call.elapsed:.2f} s: {subsets:,} subsets, bound {bound}")
 
     options = Options(time_limit=call.remaining, tee=tee)
@@ -76,7 +76,7 @@ def relax(
     if relaxed.solution.status is Status.FAILED and _lifts_flat_rows(formulation):
         # Without curvature, larger subsets may have no solution for a solver to converge to.
         notes.append("Larger subsets failed to converge; the point is that of single rows.")
-        declared = reading.declared and [r.up_to_singles() for r in reading.declared]
+        declared = parsed.declared and [r.up_to_singles() for r in parsed.declared]
         singles = strengthen(reduction, declared, min(order, 1), mixed_signs)
         relaxed = solve_relaxation(singles, solver, Options(time_limit=call.remaining, tee=tee))
     solution = relaxed.solution
@@ -85,12 +85,12 @@ def relax(
     if solution.point is None or solution.status is Status.FAILED:
         return call.result(solution.status, solution.solver, None, bound, notes)
 
-    loaded = LiftedPoint(reading, reduction, solution.point, relaxed.formulation, solution.matrices)
+    loaded = LiftedPoint(parsed, reduction, solution.point, relaxed.formulation, solution.matrices)
     loaded.load()
     if solution.status is Status.OPTIMAL and wants_duals(model):
         notes += load_duals(model, call, order, mixed_signs, solver, solution)
     if order:
-        call.warn(advice.on_binding_m(reading, loaded.point))
+        call.warn(advice.on_binding_m(parsed, loaded.point))
     return call.result(solution.status, solution.solver, solution.objective, bound, notes)
 
 

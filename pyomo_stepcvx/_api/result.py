@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from pyomo_stepcvx._core.solution import Status
+from pyomo_stepcvx._model.solution import Status
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,15 +7,15 @@ import numpy as np
 
 from pyomo_stepcvx._api.call import Call, check_nonnegative, check_whole, with_binary_indicators
 from pyomo_stepcvx._api.result import Result, relative_gap
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.errors import ModelError
-from pyomo_stepcvx._core.presolve import presolve
-from pyomo_stepcvx._core.program import Program
-from pyomo_stepcvx._core.solution import Status
-from pyomo_stepcvx._reformulate import advice
-from pyomo_stepcvx._reformulate.loading import LiftedPoint
+from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._read import advice
 from pyomo_stepcvx._search.record import Show
 from pyomo_stepcvx._search.stages import Search
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._write.values import LiftedPoint
 
 _DEFAULT_ORDER = 2
 _WIDE_GAP = 1e-4
@@ -61,25 +61,23 @@ def solve(
     check_whole("order", _DEFAULT_ORDER if order is None else order)
     call = Call(model, solver, time_limit)
     call.warn_if_order_is_ignored(order or 0)
-    reading = call.reading
+    parsed = call.parsed
     if (reduction := presolve(_binary_program(call))) is None:
         return call.contradiction()
 
     options = Options(time_limit=call.remaining, gap=gap, seed=seed)
     order = _DEFAULT_ORDER if order is None else order
-    search = Search(
-        reduction, reading.declared, order, solver, options, _log(call) if tee else None
-    )
+    search = Search(reduction, parsed.declared, order, solver, options, _log(call) if tee else None)
     status, record = search.run(), search.record
     solvers = " + ".join(search.solvers) or solver
     if search.first_formulation:
-        call.warn(advice.on_curvature(reading, reduction, search.first_formulation))
+        call.warn(advice.on_curvature(parsed, reduction, search.first_formulation))
     if status in (Status.INFEASIBLE, Status.UNBOUNDED):
         return call.result(status, solvers, notes=search.notes)
     if record.point is not None:
-        loaded = LiftedPoint(reading, reduction, record.point)
+        loaded = LiftedPoint(parsed, reduction, record.point)
         loaded.load()
-        call.warn(advice.on_binding_m(reading, loaded.point))
+        call.warn(advice.on_binding_m(parsed, loaded.point))
     record.show(str(status))
     bound = min(record.bound, record.objective)
     notes = list(search.notes)
@@ -89,15 +87,15 @@ def solve(
 
 
 def _binary_program(call: Call) -> Program:
-    declared = call.reading.program
+    declared = call.parsed.program
     program, indicators = with_binary_indicators(declared), np.unique(declared.steps.indicator)
     for column in indicators[~program.integer[indicators] & (program.lower[indicators] % 1 > 0)]:
         raise ModelError(
-            f"The indicator '{call.reading.variables[column].name}' is fixed at "
+            f"The indicator '{call.parsed.variables[column].name}' is fixed at "
             f"{program.lower[column]:g}. Fix it at 0 or 1, or unfix it."
         )
     if len(changed := np.flatnonzero(program.integer & ~declared.integer)):
-        names = advice.some((call.reading.variables[c].name for c in changed), len(changed))
+        names = advice.some((call.parsed.variables[c].name for c in changed), len(changed))
         call.warn(
             [f"The continuous indicators {names} are solved as binaries. Use relax to relax them."]
         )
@@ -108,7 +106,7 @@ def _log(call: Call) -> Show:
     print(f"{'time':>8}  {'stage':<14}{'incumbent':>14}{'bound':>14}{'gap':>10}")
 
     def show(stage: str, incumbent: float, bound: float) -> None:
-        sense = call.reading.sense
+        sense = call.parsed.sense
         cells = [f"{sense * x:.7g}" if math.isfinite(x) else "-" for x in (incumbent, bound)]
         gap = "-" if "-" in cells else f"{relative_gap(incumbent, bound):.2%}"
         print(f"{call.elapsed:7.2f}s  {stage:<14}{cells[0]:>14}{cells[1]:>14}{gap:>10}", flush=True)

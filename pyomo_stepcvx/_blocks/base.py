@@ -13,7 +13,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 from pyomo.core.pyomoobject import PyomoObject
 
-from pyomo_stepcvx._core.errors import ModelError
+from pyomo_stepcvx._model.errors import ModelError
 
 
 class KeywordBlock(Block):

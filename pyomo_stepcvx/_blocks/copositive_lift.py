@@ -17,10 +17,10 @@ from pyomo_stepcvx._blocks.base import Arguments, KeywordBlock, describe, is_lis
 from pyomo_stepcvx._blocks.semidefinite import LeastEigenvalue
 from pyomo_stepcvx._blocks.step_penalty import IndexedStepPenalty, StepPenaltyData
 from pyomo_stepcvx._blocks.terms import check_numeric, has_values, parse, shorten, to_quadratic
-from pyomo_stepcvx._core.convexity import is_convex
-from pyomo_stepcvx._core.errors import ModelError
-from pyomo_stepcvx._core.functions import Floats
-from pyomo_stepcvx._core.subsets import require_room_for_subsets
+from pyomo_stepcvx._formulate.subsets import require_room_for_subsets
+from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._numerics.convexity import is_convex
 
 Member = tuple[int, int]
 """A row: the position of its block among the lift's steps, and its position in that block."""

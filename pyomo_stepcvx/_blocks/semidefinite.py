@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo.core.expr.numeric_expr import NumericExpression
 
-from pyomo_stepcvx._core.errors import SolverError
+from pyomo_stepcvx._model.errors import SolverError
 
 
 class CopositiveLift_is_semidefinite__solve_it_with_pyomo_stepcvx_relax(NumericExpression):

@@ -13,7 +13,7 @@ from pyomo_stepcvx._blocks.base import Arguments, KeywordBlock, as_tuple, descri
 from pyomo_stepcvx._blocks.deferred import ComputedParam, DeferredConstraint, DeferredExpression
 from pyomo_stepcvx._blocks.step_rows import name_row, numbers, read_rows
 from pyomo_stepcvx._blocks.terms import check_number, parse, split_literal
-from pyomo_stepcvx._core.errors import ModelError
+from pyomo_stepcvx._model.errors import ModelError
 
 
 class StepPenaltyData(BlockData):

@@ -14,7 +14,7 @@ from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpressio
 
 from pyomo_stepcvx._blocks.base import Arguments, as_tuple, is_keyed, is_listed, keys_of
 from pyomo_stepcvx._blocks.terms import check_number, check_row
-from pyomo_stepcvx._core.functions import Ints, entry_rows
+from pyomo_stepcvx._model.functions import Ints, entry_rows
 
 
 @dataclass

@@ -11,8 +11,8 @@ from pyomo.core.expr.numvalue import is_potentially_variable, value
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.repn import generate_standard_repn
 
-from pyomo_stepcvx._core.errors import ModelError
-from pyomo_stepcvx._core.functions import Ints, Quadratic
+from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._model.functions import Ints, Quadratic
 
 Name = Callable[[], str]
 """Pyomo builds names slowly, so they are asked for only when something is wrong."""

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyomo_stepcvx._backends.choice import run
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.program import Program, Steps
-from pyomo_stepcvx._core.solution import Solution
+from pyomo_stepcvx._model.program import Program, Steps
+from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._search.record import Record
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import run
 
 
 @dataclass

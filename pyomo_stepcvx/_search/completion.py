@@ -6,12 +6,12 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import nnls
 
-from pyomo_stepcvx._backends.choice import run
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.functions import Affine, Bools, Floats
-from pyomo_stepcvx._core.presolve import presolve
-from pyomo_stepcvx._core.program import LinearRows, Program
-from pyomo_stepcvx._core.solution import Status
+from pyomo_stepcvx._model.functions import Affine, Bools, Floats
+from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import run
 
 _MOST_VARIABLES = 600
 _MOST_ENTRIES = 2e7

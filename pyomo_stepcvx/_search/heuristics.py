@@ -9,19 +9,19 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pyomo_stepcvx._backends.choice import run
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._backends.watch import Watch
-from pyomo_stepcvx._core.errors import SolverError, TooLargeError
-from pyomo_stepcvx._core.formulation import strengthen
-from pyomo_stepcvx._core.functions import Floats
-from pyomo_stepcvx._core.presolve import presolve
-from pyomo_stepcvx._core.program import Program
-from pyomo_stepcvx._core.solution import Status
+from pyomo_stepcvx._formulate.formulation import strengthen
+from pyomo_stepcvx._model.errors import SolverError, TooLargeError
+from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._search.completion import Candidate, LeastDistance, complete, with_fixed
-from pyomo_stepcvx._search.patterns import Patterns, flipped
+from pyomo_stepcvx._search.indicator_patterns import Patterns, flipped
 from pyomo_stepcvx._search.rounds import Relaxed
 from pyomo_stepcvx._search.swaps import improve
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import run
 
 # A general solver's evaluation counts as this many of the quick kind.
 _SOLVER_COST = 25
@@ -38,11 +38,11 @@ class PointSearch:
         self._random = np.random.default_rng(seed)
         self._quick = LeastDistance(program) if LeastDistance.applies(program) else None
         self._seen: dict[int, Candidate | None] = {}
-        self._watch, self._effort = Watch(Options()), 0
+        self._clock, self._effort = Clock(), 0
 
-    def sample(self, relaxed: Relaxed, effort: int, watch: Watch) -> Iterator[Candidate]:
+    def sample(self, relaxed: Relaxed, effort: int, clock: Clock) -> Iterator[Candidate]:
         """Round the relaxed point, then points drawn from `N(w, W - w w')`."""
-        self._watch, self._effort = watch, effort
+        self._clock, self._effort = clock, effort
         count = effort // (8 if self._quick else 4 * _SOLVER_COST)
         best = None
         for candidate in self._descend(self._rounded_samples(relaxed, count)):
@@ -54,10 +54,10 @@ class PointSearch:
                 yield (best := found)
 
     def dive(
-        self, relaxed: Relaxed, solver: str, solves: int, effort: int, watch: Watch
+        self, relaxed: Relaxed, solver: str, solves: int, effort: int, clock: Clock
     ) -> Iterator[Candidate]:
         """Release the rows with the largest literals, solve again, and repeat."""
-        self._watch, self._effort = watch, effort
+        self._clock, self._effort = clock, effort
         yield from self._descend(list(self._dive(relaxed, solver, solves))[::-1])
 
     def _descend(self, proposed: Iterable[Floats]) -> Iterator[Candidate]:
@@ -93,7 +93,7 @@ class PointSearch:
         program = self._program
         if patterns and (program.integer & ~self._patterns.switch).any():
             # The other integers were only rounded; let a solver choose them.
-            options = Options(time_limit=min(self._watch.remaining / 4, 10.0), gap=1e-2)
+            options = Options(time_limit=min(self._clock.remaining / 4, 10.0), gap=1e-2)
             if found := complete(
                 program, patterns[0], self._patterns.switch, options, self._integer_solver
             ):
@@ -112,7 +112,7 @@ class PointSearch:
                         yield found
 
     def _may_continue(self) -> bool:
-        return self._effort > 0 and not self._watch.should_stop
+        return self._effort > 0 and not self._clock.should_stop
 
     def _evaluate(self, pattern: Floats) -> Candidate | None:
         program = self._program
@@ -124,7 +124,7 @@ class PointSearch:
             if self._quick:
                 self._seen[key] = self._quick(pattern)
             else:
-                options = Options(time_limit=self._watch.remaining)
+                options = Options(time_limit=self._clock.remaining)
                 self._seen[key] = complete(program, pattern, program.integer, options)
         return self._seen[key]
 
@@ -167,7 +167,7 @@ class PointSearch:
         fixed, values = np.zeros(program.width, dtype=bool), self._patterns.releasing.copy()
         for remaining in range(solves, 0, -1):
             released = self._released(point) * ~fixed
-            if released.sum() < 0.5 or self._watch.should_stop:
+            if released.sum() < 0.5 or self._clock.should_stop:
                 return
             count = math.ceil((released.sum() - 1e-2) / remaining)
             batch = np.argsort(-released, kind="stable")[:count]
@@ -184,7 +184,7 @@ class PointSearch:
             return None
         try:
             relaxation = strengthen(reduction, None, 1, False).program
-            options = Options(time_limit=self._watch.remaining, rough=True)
+            options = Options(time_limit=self._clock.remaining, rough=True)
             solution = run(relaxation, solver if relaxation.lifts else "auto", options)
         except (SolverError, TooLargeError):
             # A dive is only a guide, so one that the solver cannot take just ends.

@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.functions import Floats
-from pyomo_stepcvx._core.presolve import Reduction
-from pyomo_stepcvx._core.solution import Solution, Status
-from pyomo_stepcvx._core.verification import is_feasible
+from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.feasibility import is_feasible
+from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._search.completion import complete
+from pyomo_stepcvx._solvers.options import Options
 
 Show = Callable[[str, float, float], None]
 """Shows the stage, the incumbent and the bound."""

@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 
-from pyomo_stepcvx._backends.choice import choose, run, takes_lifts
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._backends.watch import Watch
-from pyomo_stepcvx._core.decomposition import decompose, decomposed_program
-from pyomo_stepcvx._core.formulation import Formulation
-from pyomo_stepcvx._core.solution import Solution, Status
-from pyomo_stepcvx._core.units import natural_units
+from pyomo_stepcvx._formulate.decomposition import decompose, decomposed_program
+from pyomo_stepcvx._formulate.formulation import Formulation
+from pyomo_stepcvx._formulate.units import natural_units
+from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._search.rounds import Relaxed, Report, solve_in_rounds
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import choose, run, takes_lifts
 
 _SHARE_FOR_THE_LIFT = 0.8
 _AGREEMENT = 1e-3
@@ -22,7 +21,7 @@ def solve_relaxation(
     if takes_lifts(solver) or not formulation.program.lifts:
         return solve_in_rounds(formulation, solver, options, report)
     choose(formulation.exact.relaxed(), solver)
-    watch = Watch(options)
+    clock = options.clock()
     for_lift = replace(options, time_limit=_SHARE_FOR_THE_LIFT * options.time_limit, settings={})
     lifted = solve_in_rounds(formulation, "auto", for_lift, report)
     dual = lifted.solution
@@ -31,7 +30,7 @@ def solve_relaxation(
         return replace(lifted, solution=replace(dual, notes=(*dual.notes, note)))
 
     program = decomposed_program(formulation.exact, decompose(lifted.formulation, dual)).relaxed()
-    options = replace(options, time_limit=watch.remaining, units=natural_units(lifted.formulation))
+    options = replace(options, time_limit=clock.remaining, units=natural_units(lifted.formulation))
     solution = _checked(run(program, solver, options), dual)
     note = f"{dual.solver} supplied F from the lift's dual; {solver} solved the decomposition."
     solution = replace(

@@ -9,15 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_stepcvx._backends.choice import run
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._backends.watch import Watch
-from pyomo_stepcvx._core.formulation import Family, Formulation
-from pyomo_stepcvx._core.functions import Floats
-from pyomo_stepcvx._core.lift import Lift
-from pyomo_stepcvx._core.lifting import reaching
-from pyomo_stepcvx._core.solution import Solution, Status
-from pyomo_stepcvx._core.subsets import (
+from pyomo_stepcvx._formulate.formulation import Family, Formulation
+from pyomo_stepcvx._formulate.lift_builder import reaching
+from pyomo_stepcvx._formulate.subsets import (
     all_subsets,
     count_subsets,
     most_violated_products,
@@ -25,7 +19,13 @@ from pyomo_stepcvx._core.subsets import (
     with_subsets,
     without_slack,
 )
-from pyomo_stepcvx._core.units import natural_units
+from pyomo_stepcvx._formulate.units import natural_units
+from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.lift import Lift
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import run
 
 _ALL_AT_ONCE = 100
 _ALL_FOR_NATIVE = 50_000
@@ -67,7 +67,7 @@ def solve_in_rounds(
 
 class _Rounds:
     def __init__(self, solver: str, options: Options) -> None:
-        self._solver, self._options, self._watch = solver, options, Watch(options)
+        self._solver, self._options, self._clock = solver, options, options.clock()
         self.last: Relaxed | None = None
         self.solver_used = solver
         self.bounds: list[float] = []
@@ -87,7 +87,7 @@ class _Rounds:
             current = self.last.formulation
             if report and report(current, solution):
                 break
-            if (tighter := _with_violated(current, solution, self._watch)) is None:
+            if (tighter := _with_violated(current, solution, self._clock)) is None:
                 break
             if may_list_pairs and solution.solver == "native":
                 # It has a lazy loop of its own for pairs, which is quicker as it restarts warm.
@@ -103,7 +103,7 @@ class _Rounds:
 
     def _rescaled(self, formulation: Formulation) -> Formulation:
         """`Y` holds squares, so a solver misses points that lie far out in a lift's units."""
-        lifts, options = formulation.program.lifts, Options(time_limit=self._watch.remaining)
+        lifts, options = formulation.program.lifts, Options(time_limit=self._clock.remaining)
         point = run(formulation.exact.relaxed(), "auto", options).point if lifts else None
         if point is None:
             return formulation
@@ -111,7 +111,7 @@ class _Rounds:
 
     def _solve(self, formulation: Formulation, solver: str) -> Solution:
         previous = self.last.solution if self.last else self._options.previous
-        options = replace(self._options, time_limit=self._watch.remaining, previous=previous)
+        options = replace(self._options, time_limit=self._clock.remaining, previous=previous)
         if formulation.hulls:
             options = replace(options, units=natural_units(formulation))
         solution = run(formulation.program, solver, options)
@@ -147,12 +147,12 @@ def _larger_sizes(lift: Lift, family: Family) -> range:
 
 
 def _with_violated(
-    formulation: Formulation, solution: Solution, watch: Watch
+    formulation: Formulation, solution: Solution, clock: Clock
 ) -> Formulation | None:
     """The next round, or `None` if the solution violates nothing."""
     assert solution.point is not None
     solved = zip(formulation.program.lifts, formulation.families, solution.matrices, strict=True)
-    grown = [_grow(lift, family, matrix, solution.point, watch) for lift, family, matrix in solved]
+    grown = [_grow(lift, family, matrix, solution.point, clock) for lift, family, matrix in solved]
     tighter = _with_lifts(formulation, grown)
     return None if tighter is formulation else tighter
 
@@ -168,9 +168,9 @@ def _without_slack(formulation: Formulation, first: Formulation, solution: Solut
     return _with_lifts(formulation, lifts)
 
 
-def _grow(lift: Lift, family: Family, matrix: Floats, point: Floats, watch: Watch) -> Lift:
+def _grow(lift: Lift, family: Family, matrix: Floats, point: Floats, clock: Clock) -> Lift:
     def check_time() -> None:
-        if watch.should_stop:
+        if clock.should_stop:
             raise TimeoutError
 
     products = most_violated_products(lift, matrix, _PER_ROUND, _PRODUCT_TOLERANCE)

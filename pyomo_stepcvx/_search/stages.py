@@ -7,22 +7,22 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from pyomo_stepcvx._backends.choice import choose, takes_integers, takes_lifts
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._backends.watch import Watch
-from pyomo_stepcvx._core.big_m import with_tight_m
-from pyomo_stepcvx._core.decomposition import decompose, decomposed_program
-from pyomo_stepcvx._core.errors import SolverError, TooLargeError
-from pyomo_stepcvx._core.formulation import Formulation, LiftRequest, strengthen
-from pyomo_stepcvx._core.presolve import Reduction
-from pyomo_stepcvx._core.program import Program
-from pyomo_stepcvx._core.solution import Solution, Status
-from pyomo_stepcvx._core.units import natural_units
+from pyomo_stepcvx._formulate.big_m import with_tight_m
+from pyomo_stepcvx._formulate.decomposition import decompose, decomposed_program
+from pyomo_stepcvx._formulate.formulation import Formulation, LiftRequest, strengthen
+from pyomo_stepcvx._formulate.units import natural_units
+from pyomo_stepcvx._model.errors import SolverError, TooLargeError
+from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._search.branching import Trace, branch, with_indicators
 from pyomo_stepcvx._search.completion import Candidate
 from pyomo_stepcvx._search.heuristics import PointSearch
 from pyomo_stepcvx._search.record import Record, Show
 from pyomo_stepcvx._search.rounds import Relaxed, solve_in_rounds
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import choose, takes_integers, takes_lifts
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Search:
         self.notes: dict[str, None] = {}
         self._reduction, self._program = reduction, reduction.program
         self._declared, self._order = declared, order
-        self._options, self._watch = options, Watch(options)
+        self._options, self._clock = options, options.clock()
         self._lift_solver = solver if takes_lifts(solver) else "auto"
         fits = takes_integers(solver) or (solver != "native" and not self._program.integer.any())
         self._branch_solver = solver if fits else "auto"
@@ -126,7 +126,7 @@ class Search:
 
     def _time_left(self) -> float:
         """Less what it takes to verify one last point."""
-        return max(self._watch.remaining - 1.5 * self.record.seconds_to_verify, 0.0)
+        return max(self._clock.remaining - 1.5 * self.record.seconds_to_verify, 0.0)
 
     def _note(self, solution: Solution) -> None:
         self.solvers[solution.solver] = None
@@ -164,19 +164,17 @@ class Search:
             return
         budget = effort.per_row * max(min(len(self._program.steps), 1000), 25)
         seconds = effort.share * self._time_left()
+        self._offer(points.sample(relaxed, budget, Clock(seconds / 2)), "sampling")
+        clock = Clock(seconds / 2)
         self._offer(
-            points.sample(relaxed, budget, Watch(Options(time_limit=seconds / 2))), "sampling"
-        )
-        watch = Watch(Options(time_limit=seconds / 2))
-        self._offer(
-            points.dive(relaxed, self._lift_solver, effort.dive, budget // 2, watch), "diving"
+            points.dive(relaxed, self._lift_solver, effort.dive, budget // 2, clock), "diving"
         )
 
     def _offer(self, candidates: Iterable[Candidate], stage: str) -> None:
         for candidate in candidates:
             margin = 1e-6 * abs(candidate.objective)
             if candidate.objective + margin < self.record.objective:
-                self.record.offer_point(candidate.point, stage, self._watch.remaining)
+                self.record.offer_point(candidate.point, stage, self._clock.remaining)
             self._check()
 
     def _tight(self) -> Program:
@@ -216,7 +214,7 @@ class Search:
             raise _Finished(solution.status)
         self.record.offer_bound(solution.bound, stage)
         if solution.point is not None:
-            grace = self._watch.remaining + 0.05 * self._options.time_limit
+            grace = self._clock.remaining + 0.05 * self._options.time_limit
             self.record.offer_point(solution.point, stage, max(grace, 0.1))
         self._check(solution, proved=solution.status is Status.OPTIMAL)
         return trace

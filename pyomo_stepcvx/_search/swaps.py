@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pyomo_stepcvx._core.functions import Floats
-from pyomo_stepcvx._core.program import Program
+from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._search.completion import Candidate
-from pyomo_stepcvx._search.patterns import Patterns, flipped
+from pyomo_stepcvx._search.indicator_patterns import Patterns, flipped
 
 Evaluate = Callable[[Floats], Candidate | None]
 

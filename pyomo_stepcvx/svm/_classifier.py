@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from pyomo_stepcvx._api.call import check_nonnegative
-from pyomo_stepcvx._core.errors import ModelError
+from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx.svm._linear import LinearClassifier, check_flag, each_plane
 from pyomo_stepcvx.svm._models import cardinality_model, penalized_model
 from pyomo_stepcvx.svm._planes import Plane, Points, budget_path, exact_plane, penalized_plane

@@ -15,8 +15,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
 from pyomo_stepcvx._api.call import check_nonnegative, check_whole
-from pyomo_stepcvx._core.errors import ModelError, SolverError
-from pyomo_stepcvx._core.functions import Floats, Ints
+from pyomo_stepcvx._model.errors import ModelError, SolverError
+from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx.svm._linear import LinearClassifier, check_flag, each_plane
 from pyomo_stepcvx.svm._planes import Plane, budget_path, hinge_path
 from pyomo_stepcvx.svm._selection import budget_grid, penalty_grid, ranking, validation_errors

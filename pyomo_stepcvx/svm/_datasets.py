@@ -8,8 +8,8 @@ from typing import Any, Literal, TypeAlias, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyomo_stepcvx._core.errors import ModelError
-from pyomo_stepcvx._core.functions import Floats, Ints
+from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._model.functions import Floats, Ints
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 

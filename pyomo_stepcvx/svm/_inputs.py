@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pyomo_stepcvx._core.errors import ModelError
-from pyomo_stepcvx._core.functions import Floats
+from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._model.functions import Floats
 
 
 def signed_points(X: Any, y: Any) -> Floats:

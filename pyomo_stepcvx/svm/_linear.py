@@ -15,10 +15,10 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pyomo_stepcvx._api.call import check_nonnegative, check_whole
-from pyomo_stepcvx._backends.choice import require
-from pyomo_stepcvx._core.errors import ModelError, ModelWarning, SolverError
-from pyomo_stepcvx._core.functions import Floats, Ints
-from pyomo_stepcvx._core.solution import Status
+from pyomo_stepcvx._model.errors import ModelError, ModelWarning, SolverError
+from pyomo_stepcvx._model.functions import Floats, Ints
+from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._solvers.registry import require
 from pyomo_stepcvx.svm._planes import Plane
 from pyomo_stepcvx.svm._training import Training, signs
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyomo_stepcvx._core.errors import ModelError
-from pyomo_stepcvx._core.functions import Floats
+from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._model.functions import Floats
 
 
 def phi_loss(x: ArrayLike, d: ArrayLike, penalty: ArrayLike = 1.0) -> Floats:

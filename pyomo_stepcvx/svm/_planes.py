@@ -14,16 +14,16 @@ import scipy.sparse as sp
 from pyomo_stepcvx._api.call import Call
 from pyomo_stepcvx._api.result import Result
 from pyomo_stepcvx._api.solve import solve
-from pyomo_stepcvx._backends.choice import run
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.decomposition import decompose
-from pyomo_stepcvx._core.formulation import Formulation, strengthen
-from pyomo_stepcvx._core.functions import Floats, Ints, Quadratic
-from pyomo_stepcvx._core.presolve import Reduction
-from pyomo_stepcvx._core.program import LinearRows, Program
-from pyomo_stepcvx._core.solution import Solution, Status
+from pyomo_stepcvx._formulate.decomposition import decompose
+from pyomo_stepcvx._formulate.formulation import Formulation, strengthen
+from pyomo_stepcvx._model.functions import Floats, Ints, Quadratic
+from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._search.relaxation import solve_relaxation
 from pyomo_stepcvx._search.rounds import Relaxed
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import run
 from pyomo_stepcvx.svm._inputs import signed_points
 from pyomo_stepcvx.svm._models import cardinality_model, penalized_model
 
@@ -113,11 +113,11 @@ class _Relaxation:
     def __init__(
         self, model: Any, points: Points, order: int, solver: str, time_limit: float | None
     ) -> None:
-        reading = Call(model, solver, time_limit).reading
-        column = {id(variable): place for place, variable in enumerate(reading.variables)}
+        parsed = Call(model, solver, time_limit).parsed
+        column = {id(variable): place for place, variable in enumerate(parsed.variables)}
         self._w = [column[id(w)] for w in model.w.values()]
         self._z = [column[id(z)] for z in model.miss.z.values()]
-        self._formulation = strengthen(Reduction.identity(reading.program), None, order, False)
+        self._formulation = strengthen(Reduction.identity(parsed.program), None, order, False)
         self._points, self._order, self._solver = points, order, solver
         self._options = Options(time_limit=math.inf if time_limit is None else time_limit)
 

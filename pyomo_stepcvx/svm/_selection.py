@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from pyomo_stepcvx._core.functions import Floats, Ints
+from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx.svm._training import quantile
 
 

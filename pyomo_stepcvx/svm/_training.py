@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
-from pyomo_stepcvx._core.errors import ModelError
-from pyomo_stepcvx._core.functions import Floats, Ints
+from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx.svm._planes import Plane, Points
 
 _NORMAL_INTERQUARTILE_RANGE = 1.349

@@ -8,7 +8,7 @@ from collections import Counter
 
 import pandas as pd
 
-from pyomo_stepcvx._core.errors import ModelError
+from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx.tables._cells import (
     OTHER_MARK,
     is_infinite,

@@ -10,7 +10,7 @@ from numbers import Integral
 
 import pandas as pd
 
-from pyomo_stepcvx._core.errors import ModelWarning
+from pyomo_stepcvx._model.errors import ModelWarning
 from pyomo_stepcvx.tables._cells import OTHER_MARK, is_missing, mostly_numeric
 from pyomo_stepcvx.tables._columns import decimal_mark, to_labels, to_numbers
 from pyomo_stepcvx.tables._layout import LABEL_NAMES, find_table

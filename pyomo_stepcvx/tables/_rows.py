@@ -15,7 +15,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
-from pyomo_stepcvx._core.errors import ModelError
+from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx.tables._cells import looks_numeric, mostly_numeric
 from pyomo_stepcvx.tables._source import Source
 

@@ -8,7 +8,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pyomo_stepcvx._core.errors import ModelError
+from pyomo_stepcvx._model.errors import ModelError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {

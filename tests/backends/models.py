@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from pyomo_stepcvx._core.functions import Affine, Quadratic
-from pyomo_stepcvx._core.lift import OBJECTIVE
-from pyomo_stepcvx._core.program import Cones, LinearRows, Program
+from pyomo_stepcvx._model.functions import Affine, Quadratic
+from pyomo_stepcvx._model.lift import OBJECTIVE
+from pyomo_stepcvx._model.program import Cones, LinearRows, Program
 from tests.programs import step_program, svm_program
 
 INF = np.inf

@@ -11,10 +11,10 @@ import mosek
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_stepcvx._backends import scip
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.functions import Affine
-from pyomo_stepcvx._core.program import Steps
+from pyomo_stepcvx._model.functions import Affine
+from pyomo_stepcvx._model.program import Steps
+from pyomo_stepcvx._solvers.adapters import scip
+from pyomo_stepcvx._solvers.options import Options
 from tests.backends import models
 
 HAS_LOWER = (mosek.boundkey.lo, mosek.boundkey.ra, mosek.boundkey.fx)

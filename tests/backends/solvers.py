@@ -4,9 +4,9 @@ from unittest import mock
 
 import pytest
 
-from pyomo_stepcvx._backends import choice
-from pyomo_stepcvx._backends.licences import unavailable
-from pyomo_stepcvx._backends.options import Options
+from pyomo_stepcvx._solvers import registry
+from pyomo_stepcvx._solvers.licences import unavailable
+from pyomo_stepcvx._solvers.options import Options
 
 STAND_IN = "mosek-read-back"
 LIFTS = ("clarabel", "mosek", STAND_IN)
@@ -28,12 +28,12 @@ def need(solver):
 def solve(program, solver, **options):
     if solver != STAND_IN:
         need(solver)
-        return choice.run(program, solver, Options(**options))
+        return registry.run(program, solver, Options(**options))
     mosek = pytest.importorskip("mosek")
     from tests.backends.mosek_stand_in import optimize
 
     with (
-        mock.patch.object(choice, "unavailable", lambda name: None),
+        mock.patch.object(registry, "unavailable", lambda name: None),
         mock.patch.object(mosek.Task, "optimize", optimize),
     ):
-        return choice.run(program, "mosek", Options(**options))
+        return registry.run(program, "mosek", Options(**options))

@@ -7,12 +7,13 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from pyomo_stepcvx._backends import choice, clarabel, licences, native
-from pyomo_stepcvx._backends.choice import choose, require, run, takes_integers, takes_lifts
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core import memory
-from pyomo_stepcvx._core.errors import ModelError, SolverError, TooLargeError
-from pyomo_stepcvx._core.solution import Solution, Status
+from pyomo_stepcvx._model.errors import ModelError, SolverError, TooLargeError
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics import memory
+from pyomo_stepcvx._solvers import interior, licences, registry
+from pyomo_stepcvx._solvers.adapters import clarabel
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import choose, require, run, takes_integers, takes_lifts
 from tests.backends.models import cones, program, random_program, random_svm
 from tests.backends.solvers import need
 from tests.programs import CASES, lifted, sign_program
@@ -26,14 +27,14 @@ LIFTED = lifted(INTEGER)
 def without(monkeypatch):
     def remove(*names):
         real = licences.unavailable
-        monkeypatch.setattr(choice, "unavailable", lambda n: "absent" if n in names else real(n))
+        monkeypatch.setattr(registry, "unavailable", lambda n: "absent" if n in names else real(n))
 
     return remove
 
 
 def test_abilities():
-    assert [s for s in choice.SOLVERS if not takes_lifts(s)] == ["gurobi", "scip"]
-    assert [s for s in choice.SOLVERS if not takes_integers(s)] == ["native", "clarabel"]
+    assert [s for s in registry.SOLVERS if not takes_lifts(s)] == ["gurobi", "scip"]
+    assert [s for s in registry.SOLVERS if not takes_integers(s)] == ["native", "clarabel"]
 
 
 def test_unknown_solver():
@@ -44,7 +45,7 @@ def test_unknown_solver():
 @pytest.mark.parametrize(("solver", "package"), [("gurobi", "gurobipy"), ("mosek", "mosek")])
 def test_missing_package(solver, package, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
-    monkeypatch.setattr(choice, "unavailable", licences.unavailable.__wrapped__)
+    monkeypatch.setattr(registry, "unavailable", licences.unavailable.__wrapped__)
     with pytest.raises(SolverError, match=f"pip install {package}"):
         require(solver)
 
@@ -56,7 +57,7 @@ def test_missing_licence(monkeypatch, capfd):
         raise gurobipy.GurobiError(10009, "expired")
 
     monkeypatch.setattr(gurobipy, "Env", refuse)
-    monkeypatch.setattr(choice, "unavailable", licences.unavailable.__wrapped__)
+    monkeypatch.setattr(registry, "unavailable", licences.unavailable.__wrapped__)
     with pytest.raises(SolverError, match=r"no valid licence.*expired.*'auto'"):
         require("gurobi")
     licences.unavailable.__wrapped__("mosek")
@@ -64,7 +65,7 @@ def test_missing_licence(monkeypatch, capfd):
 
 
 def test_order_of_preference(without, monkeypatch):
-    monkeypatch.setattr(native, "preferred", lambda program: True)
+    monkeypatch.setattr(interior, "preferred", lambda program: True)
     without("mosek", "gurobi")
     assert [choose(p, "auto") for p in (LIFTED, INTEGER.relaxed(), INTEGER)] == [
         "native",
@@ -146,8 +147,8 @@ def too_large(program, options):
 def test_auto_moves_on_with_the_time_left(fault, note, monkeypatch, without):
     without("mosek")
     limits, real = [], clarabel.solve
-    monkeypatch.setattr(native, "preferred", lambda program: True)
-    monkeypatch.setattr(native, "solve", fault)
+    monkeypatch.setattr(interior, "preferred", lambda program: True)
+    monkeypatch.setattr(interior, "solve", fault)
     monkeypatch.setattr(clarabel, "solve", lambda p, o: limits.append(o.time_limit) or real(p, o))
     solution = run(LIFTED, "auto", Options(time_limit=60))
     assert (solution.status, solution.solver) == ("optimal", "clarabel")
@@ -157,7 +158,7 @@ def test_auto_moves_on_with_the_time_left(fault, note, monkeypatch, without):
 
 def test_failure_keeps_the_best_bound(monkeypatch, without):
     without("mosek")
-    monkeypatch.setattr(native, "solve", failing)
+    monkeypatch.setattr(interior, "solve", failing)
     monkeypatch.setattr(clarabel, "solve", too_large)
     solution = run(LIFTED, "auto", Options())
     assert (solution.status, solution.point, solution.bound) == ("failed", None, -9)
@@ -166,7 +167,7 @@ def test_failure_keeps_the_best_bound(monkeypatch, without):
 def test_too_large_for_all(monkeypatch):
     p = lifted(random_svm(300, 120, k=5))
     monkeypatch.setattr(memory, "available_memory", lambda: 2**20)
-    monkeypatch.setattr(native, "solve", too_large)
+    monkeypatch.setattr(interior, "solve", too_large)
     for solver in ("auto", "clarabel"):
         with pytest.raises(TooLargeError, match="too large"):
             run(p, solver, Options())
@@ -184,9 +185,9 @@ def test_ctrl_c_while_building(monkeypatch):
 
 def test_optional_solvers_load_only_when_asked():
     script = (
-        "import sys; from pyomo_stepcvx._backends import choice, options;"
-        "from pyomo_stepcvx._core.program import Program;"
-        "choice.run(Program.free(1), 'auto', options.Options());"
+        "import sys; from pyomo_stepcvx._solvers import registry, options;"
+        "from pyomo_stepcvx._model.program import Program;"
+        "registry.run(Program.free(1), 'auto', options.Options());"
         "assert not {'mosek', 'gurobipy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

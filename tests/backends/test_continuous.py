@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from pyomo_stepcvx._core.program import LinearRows, Program
+from pyomo_stepcvx._model.program import LinearRows, Program
 from tests.backends.models import (
     INF,
     check_duals,

@@ -10,8 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pyscipopt
 import pytest
 
-from pyomo_stepcvx._backends.watch import Watch
-from pyomo_stepcvx._core.errors import ModelError, SolverError
+from pyomo_stepcvx._model.errors import ModelError, SolverError
+from pyomo_stepcvx._numerics.clock import Clock
 from tests.backends.models import check_point, random_program, random_svm
 from tests.backends.solvers import ALL, REAL, STAND_IN, each, need, solve
 from tests.programs import lifted
@@ -82,15 +82,15 @@ def test_ctrl_c(solver, press, monkeypatch, capfd):
         pytest.skip("Windows ends a process that sends itself SIGINT")
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread gets signals")
-    should_stop, asked = Watch.should_stop.fget, []
+    should_stop, asked = Clock.should_stop.fget, []
 
-    def press_once_the_solver_is_running(watch):
+    def press_once_the_solver_is_running(clock):
         asked.append(True)
         if len(asked) == 4:
             press()
-        return should_stop(watch)
+        return should_stop(clock)
 
-    monkeypatch.setattr(Watch, "should_stop", property(press_once_the_solver_is_running))
+    monkeypatch.setattr(Clock, "should_stop", property(press_once_the_solver_is_running))
     handler = signal.getsignal(signal.SIGINT)
     assert solve(long_running(solver), solver, time_limit=20).status == "interrupted"
     assert signal.getsignal(signal.SIGINT) is handler
@@ -121,6 +121,8 @@ def test_a_bound_that_gurobi_cannot_support_is_not_reported(monkeypatch):
     need("gurobi")
     program = random_program(0, "conic")
     too_high = solve(program, "clarabel").objective + 0.01
-    monkeypatch.setattr("pyomo_stepcvx._backends.gurobi._Session._bound", lambda *_: too_high)
+    monkeypatch.setattr(
+        "pyomo_stepcvx._solvers.adapters.gurobi._Session._bound", lambda *_: too_high
+    )
     solution = solve(program, "gurobi")
     assert (solution.status, solution.bound) == ("failed", None)

@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pyomo_stepcvx._backends.algebraic import algebraic_form
-from pyomo_stepcvx._backends.conic.attempts import Attempt
-from pyomo_stepcvx._backends.integers import integer_solution
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._backends.watch import Watch
-from pyomo_stepcvx._core.solution import Status
+from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.adapters.algebraic_form import algebraic_form
+from pyomo_stepcvx._solvers.adapters.integer_results import integer_solution
+from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
 from tests.backends.models import (
     INF,
     check_point,
@@ -168,6 +167,6 @@ def test_only_entries_that_are_not_variables_get_one():
 @pytest.mark.parametrize("point", [[0.5, 0.5], [1.0, 0.0], [4.0, 1.0]])
 def test_wrong_point_is_never_returned(point):
     p = replace(step_program([[1]], 0, 1.0, [[1]], 0), rows=rows(-INF, [1, 0], 3))
-    ending, watch = Attempt("OPTIMAL", Status.OPTIMAL), Watch(Options())
-    solution = integer_solution(p, "any", ending, np.array(point), 0.0, 1e-4, 1.0, watch)
+    ending, clock = Attempt("OPTIMAL", Status.OPTIMAL), Clock()
+    solution = integer_solution(p, "any", ending, np.array(point), 0.0, 1e-4, 1.0, clock)
     assert (solution.status, solution.point) == ("failed", None)

@@ -8,11 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
 
-from pyomo_stepcvx._backends.conic.cones import LOWER_BY_COLUMNS, UPPER_BY_COLUMNS
-from pyomo_stepcvx._core.functions import Quadratic
-from pyomo_stepcvx._core.lifting import build_lift, with_lifts
-from pyomo_stepcvx._core.program import LinearRows
-from pyomo_stepcvx._core.subsets import violations
+from pyomo_stepcvx._formulate.lift_builder import build_lift, with_lifts
+from pyomo_stepcvx._formulate.subsets import violations
+from pyomo_stepcvx._model.functions import Quadratic
+from pyomo_stepcvx._model.program import LinearRows
+from pyomo_stepcvx._solvers.conic_form.cone_blocks import LOWER_BY_COLUMNS, UPPER_BY_COLUMNS
 from tests.backends.models import (
     check_duals,
     check_point,

@@ -8,14 +8,14 @@ from pytest import approx
 
 mosek = pytest.importorskip("mosek")
 
-from pyomo_stepcvx._backends import clarabel
-from pyomo_stepcvx._backends import mosek as backend
-from pyomo_stepcvx._backends.conic.epigraph import with_epigraph
-from pyomo_stepcvx._backends.conic.form import standard_form
-from pyomo_stepcvx._backends.licences import unavailable
-from pyomo_stepcvx._backends.mosek_task import TRIANGLE, ConicTask
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.errors import SolverError
+from pyomo_stepcvx._model.errors import SolverError
+from pyomo_stepcvx._solvers.adapters import clarabel
+from pyomo_stepcvx._solvers.adapters import mosek as backend
+from pyomo_stepcvx._solvers.adapters.mosek_task import TRIANGLE, ConicTask
+from pyomo_stepcvx._solvers.conic_form.epigraph import with_epigraph
+from pyomo_stepcvx._solvers.conic_form.standard_form import standard_form
+from pyomo_stepcvx._solvers.licences import unavailable
+from pyomo_stepcvx._solvers.options import Options
 from tests.backends import mosek_stand_in
 from tests.backends.models import constrained_steps, random_program
 from tests.programs import CASES, lifted, sign_program

@@ -8,14 +8,14 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyomo_stepcvx._backends import native
-from pyomo_stepcvx._backends.choice import run
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core.functions import Affine, Quadratic
-from pyomo_stepcvx._core.lift import OBJECTIVE
-from pyomo_stepcvx._core.lifting import build_lift, with_lifts
-from pyomo_stepcvx._core.program import LinearRows, Program, Steps
-from pyomo_stepcvx._core.subsets import all_subsets, most_violated_subsets, with_subsets
+from pyomo_stepcvx._formulate.lift_builder import build_lift, with_lifts
+from pyomo_stepcvx._formulate.subsets import all_subsets, most_violated_subsets, with_subsets
+from pyomo_stepcvx._model.functions import Affine, Quadratic
+from pyomo_stepcvx._model.lift import OBJECTIVE
+from pyomo_stepcvx._model.program import LinearRows, Program, Steps
+from pyomo_stepcvx._solvers import interior
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import run
 from tests.programs import CASES, lifted, sign_program, step_program, svm_program
 
 SIDES = ["row", "variable"]
@@ -184,7 +184,7 @@ def assert_duals_prove_the_optimum(program, solution):
 
 
 def assert_agrees_with_clarabel(program, side):
-    solution, peer = native.solve(program, on(side)), run(program, "clarabel", Options())
+    solution, peer = interior.solve(program, on(side)), run(program, "clarabel", Options())
     # Clarabel stalls on a few of these. The primal and dual checks below do not need it.
     assert solution.status == ("optimal" if peer.status == "failed" else peer.status)
     if peer.status == "optimal":
@@ -212,7 +212,7 @@ def points(n, p, seed=0):
 @pytest.mark.parametrize("case", CASES["sign"])
 def test_reference_values(case, side):
     for order in (1, 2, 3):
-        solution = native.solve(lifted(sign_program(case), order), on(side))
+        solution = interior.solve(lifted(sign_program(case), order), on(side))
         assert solution.bound == pytest.approx(case[f"order{order}"], rel=2e-4, abs=2e-4)
 
 
@@ -220,7 +220,7 @@ def test_reference_values(case, side):
 def test_many_pairs_go_through_a_working_set(side):
     program = lifted(svm_program(*points(24, 3), k=4), order=2)
     assert_agrees_with_clarabel(program, side)
-    _, pairs = native.solve(program, on(side)).duals.lifts[0].subsets
+    _, pairs = interior.solve(program, on(side)).duals.lifts[0].subsets
     assert 0 < pairs.any(axis=(1, 2)).sum() < len(pairs) / 2
 
 
@@ -228,23 +228,27 @@ def test_lazy_rounds_reach_the_bound_of_all_pairs():
     base = svm_program(*points(40, 4), k=6)
     program, solution, side = lifted(base), None, np.zeros(40, dtype=bool)
     for _ in range(20):
-        solution = native.solve(program, Options(previous=solution))
+        solution = interior.solve(program, Options(previous=solution))
         (lift,), (Y,) = program.lifts, solution.matrices
         new = most_violated_subsets(lift, side, 2, Y, solution.point, 160, 1e-6)
         if not len(new):
             break
         program = replace(program, lifts=(with_subsets(lift, [new]),))
     assert_duals_prove_the_optimum(program, solution)
-    assert solution.bound == pytest.approx(native.solve(lifted(base, 2), Options()).bound, rel=1e-5)
+    assert solution.bound == pytest.approx(
+        interior.solve(lifted(base, 2), Options()).bound, rel=1e-5
+    )
 
 
 def test_previous_is_only_a_hint():
     def program(n, p, k):
         return lifted(svm_program(*points(n, p), k=k), order=2)
 
-    expected = native.solve(program(24, 3, 4), Options()).bound
+    expected = interior.solve(program(24, 3, 4), Options()).bound
     for other in (program(24, 3, 4), program(24, 3, 8), program(25, 2, 4), program(9, 3, 2)):
-        solution = native.solve(program(24, 3, 4), Options(previous=native.solve(other, Options())))
+        solution = interior.solve(
+            program(24, 3, 4), Options(previous=interior.solve(other, Options()))
+        )
         assert solution.bound == pytest.approx(expected, rel=1e-5)
 
 
@@ -263,7 +267,7 @@ def test_independent_lifts_share_a_budget(side):
 
 def test_more_rows_than_one_chunk():
     program = lifted(svm_program(*points(300, 3), k=40, two_sided=True))
-    solution = native.solve(program, on("variable"))
+    solution = interior.solve(program, on("variable"))
     assert_feasible(program, solution)
     assert_duals_prove_the_optimum(program, solution)
 
@@ -271,13 +275,15 @@ def test_more_rows_than_one_chunk():
 @pytest.mark.parametrize("factor", [1e-12, 1e12])
 def test_accuracy_is_relative_to_the_objective(factor):
     program = svm_program(*points(30, 4), penalty=2.0)
-    scaled = native.solve(lifted(replace(program, objective=program.objective * factor)), Options())
+    scaled = interior.solve(
+        lifted(replace(program, objective=program.objective * factor)), Options()
+    )
     expected = run(lifted(program), "clarabel", Options()).objective
     assert scaled.bound / factor == pytest.approx(expected, rel=1e-5)
 
 
 def test_an_optimum_of_zero():
-    solution = native.solve(lifted(svm_program(*points(20, 3), k=20)), Options())
+    solution = interior.solve(lifted(svm_program(*points(20, 3), k=20)), Options())
     assert solution.status == "optimal"
     assert -1e-9 < solution.bound <= 0 <= solution.objective < 1e-9
 
@@ -290,7 +296,7 @@ def test_badly_scaled_columns(scale, columns, penalty):
     X = np.c_[X, X[:, 0], np.ones(40)]
     X[:, columns] *= scale
     program = lifted(svm_program(X, y, penalty=penalty))
-    solution = native.solve(program, Options())
+    solution = interior.solve(program, Options())
     # Any Y gives a feasible point, with each z at the least that its cone allows.
     (lift,), (Y,) = program.lifts, solution.matrices
     half = lift.factor @ Y
@@ -304,7 +310,7 @@ def test_badly_scaled_columns(scale, columns, penalty):
 def test_a_budget_of_zero_is_the_hard_margin(side, big_m):
     X, y = np.array([[2.0], [3.0], [-2.0]]), np.array([1, 1, -1])
     program = lifted(svm_program(X, y, k=0, big_m=big_m), order=2)
-    solution = native.solve(program, on(side))
+    solution = interior.solve(program, on(side))
     assert solution.bound == pytest.approx(0.25, rel=1e-5)
     assert solution.point == pytest.approx([0, 0.5, 0, 0, 0], abs=1e-3)
     assert solution.duals.rows[0] <= 0 and (solution.duals.bounds[2:] >= -1e-6).all()
@@ -335,14 +341,14 @@ def infeasible_programs():
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("program", list(infeasible_programs()))
 def test_infeasible(program, side):
-    solution = native.solve(lifted(program), on(side))
+    solution = interior.solve(lifted(program), on(side))
     assert (solution.status, solution.point, solution.bound) == ("infeasible", None, None)
 
 
 @pytest.mark.parametrize("budget", [1e-3, 1e-6, 1e-9])
 def test_a_distant_optimum_is_not_taken_for_infeasibility(budget):
     program = with_rows(svm_program(*points(30, 2), k=budget), [[1, 1]], [1e4], [np.inf])
-    solution = native.solve(lifted(program), Options())
+    solution = interior.solve(lifted(program), Options())
     # At 1e-9 the entries of Y span sixteen orders of magnitude, and it may stall.
     assert solution.status == "optimal" or (budget, solution.status) == (1e-9, "failed")
     assert solution.bound >= 0.5e8 * (1 - 1e-5)
@@ -350,7 +356,7 @@ def test_a_distant_optimum_is_not_taken_for_infeasibility(budget):
 
 def test_an_unbounded_program_gets_no_bound():
     program = lifted(step_program(np.diag([1, 0]), [0, 1], 1, [[1, 1], [-1, 2]], 1))
-    solution = native.solve(program, Options())
+    solution = interior.solve(program, Options())
     assert (solution.status, solution.point, solution.bound) == ("failed", None, None)
 
 
@@ -358,9 +364,9 @@ def test_single_precision_costs_no_accuracy(monkeypatch):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(400, 18)), rng.choice([-1, 1], 400)
     program, options = lifted(svm_program(X, y, 80)), Options(settings={"side": "variable"})
-    mixed = native.solve(program, options)
-    monkeypatch.setattr("pyomo_stepcvx._backends.native.method._ROUGH_UNTIL", np.inf)
-    double = native.solve(program, options)
+    mixed = interior.solve(program, options)
+    monkeypatch.setattr("pyomo_stepcvx._solvers.interior.method._ROUGH_UNTIL", np.inf)
+    double = interior.solve(program, options)
     assert mixed.status == double.status == "optimal"
     assert mixed.bound == pytest.approx(double.bound, rel=1e-6)
     assert mixed.bound != double.bound

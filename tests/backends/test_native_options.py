@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pyomo_stepcvx._backends import native
-from pyomo_stepcvx._backends.native import method
-from pyomo_stepcvx._backends.options import Options
-from pyomo_stepcvx._core import memory
-from pyomo_stepcvx._core.errors import ModelError, SolverError, TooLargeError
-from pyomo_stepcvx._core.functions import Affine
-from pyomo_stepcvx._core.program import Cones
+from pyomo_stepcvx._model.errors import ModelError, SolverError, TooLargeError
+from pyomo_stepcvx._model.functions import Affine
+from pyomo_stepcvx._model.program import Cones
+from pyomo_stepcvx._numerics import memory
+from pyomo_stepcvx._solvers import interior
+from pyomo_stepcvx._solvers.interior import method
+from pyomo_stepcvx._solvers.options import Options
 from tests.backends.test_native import points
 from tests.programs import lifted, svm_program
 
@@ -32,23 +32,23 @@ def before_each_step(monkeypatch, action):
 def test_refusals():
     program = lifted(BASE)
     cone = Cones(Affine.variables(np.arange(3), program.width), np.array([3]))
-    assert native.refusal(program) is None
+    assert interior.refusal(program) is None
     for other, words in [
         (BASE.relaxed(), "no lift"),
         (replace(program, cones=cone), "cones"),
         (replace(program, objective=BASE.objective), "outside the lift"),
         (replace(program, lifts=program.lifts * 2), "share a variable"),
     ]:
-        assert words in native.refusal(other)
-        assert not native.preferred(other)
+        assert words in interior.refusal(other)
+        assert not interior.preferred(other)
         with pytest.raises(SolverError, match=words):
-            native.solve(other, Options())
+            interior.solve(other, Options())
 
 
 def test_preferred_except_on_tiny_programs():
-    assert native.preferred(lifted(svm_program(*points(100, 30), k=20)))
-    assert native.preferred(lifted(svm_program(*points(1000, 10), k=20)))
-    assert not native.preferred(lifted(svm_program(*points(5, 1), k=2)))
+    assert interior.preferred(lifted(svm_program(*points(100, 30), k=20)))
+    assert interior.preferred(lifted(svm_program(*points(1000, 10), k=20)))
+    assert not interior.preferred(lifted(svm_program(*points(5, 1), k=2)))
 
 
 @pytest.mark.parametrize(
@@ -56,16 +56,16 @@ def test_preferred_except_on_tiny_programs():
 )
 def test_bad_settings_are_named(settings):
     with pytest.raises(ModelError, match=repr(next(iter(settings)))):
-        native.solve(lifted(BASE), Options(settings=settings))
+        interior.solve(lifted(BASE), Options(settings=settings))
 
 
 @pytest.mark.parametrize("order", [1, 2])
 def test_early_stops_give_a_valid_bound_and_no_point(order, monkeypatch):
     program = lifted(BASE, order)
-    optimum = native.solve(program, Options()).objective
-    stalled = native.solve(program, Options(settings={"max_iterations": 5}))
+    optimum = interior.solve(program, Options()).objective
+    stalled = interior.solve(program, Options(settings={"max_iterations": 5}))
     assert "5 iterations" in stalled.notes[0]
-    late = native.solve(program, Options(time_limit=0))
+    late = interior.solve(program, Options(time_limit=0))
     steps = iter(range(7, -1, -1))
 
     def interrupt():
@@ -73,7 +73,7 @@ def test_early_stops_give_a_valid_bound_and_no_point(order, monkeypatch):
             raise KeyboardInterrupt
 
     before_each_step(monkeypatch, interrupt)
-    interrupted = native.solve(program, Options())
+    interrupted = interior.solve(program, Options())
     stops = {"failed": stalled, "time_limit": late, "interrupted": interrupted}
     for status, solution in stops.items():
         assert (solution.status, solution.point, solution.matrices) == (status, None, ())
@@ -83,12 +83,12 @@ def test_early_stops_give_a_valid_bound_and_no_point(order, monkeypatch):
 
 def test_rough_stops_sooner_and_only_tee_prints(capsys):
     program = lifted(BASE)
-    exact = native.solve(program, Options())
+    exact = interior.solve(program, Options())
     assert capsys.readouterr() == ("", "")
-    native.solve(program, Options(tee=True))
+    interior.solve(program, Options(tee=True))
     log = capsys.readouterr().out
     assert "objective" in log and "optimal" in log
-    rough = native.solve(program, Options(tee=True, rough=True))
+    rough = interior.solve(program, Options(tee=True, rough=True))
     assert len(capsys.readouterr().out) < len(log)
     assert exact.objective * (1 - 1e-3) <= rough.bound <= exact.objective
 
@@ -96,7 +96,7 @@ def test_rough_stops_sooner_and_only_tee_prints(capsys):
 def test_too_large(monkeypatch):
     monkeypatch.setattr(memory, "available_memory", lambda: 2**28)
     with pytest.raises(TooLargeError, match="GB"):
-        native.solve(lifted(svm_program(*points(3000, 150), k=5)), Options())
+        interior.solve(lifted(svm_program(*points(3000, 150), k=5)), Options())
 
 
 @pytest.mark.parametrize(("allowed", "asked"), [(1, 2), (2, 1)])
@@ -106,8 +106,8 @@ def test_threads_are_lowered_and_never_raised(allowed, asked, monkeypatch):
 
     seen = set()
     before_each_step(monkeypatch, lambda: seen.add(threads()))
-    monkeypatch.setattr(native.driver, "_SECONDS_WORTH_THREADS", 0)
+    monkeypatch.setattr(interior.driver, "_SECONDS_WORTH_THREADS", 0)
     with threadpool_limits(allowed):
         before = threads()
-        native.solve(lifted(BASE), Options(threads=asked, rough=True))
+        interior.solve(lifted(BASE), Options(threads=asked, rough=True))
         assert (seen, threads()) == ({1}, before)

@@ -1,1 +1,0 @@
-"""Solvers for a `Program`. The layers above import only `choice` and `options`."""

@@ -1,1 +1,0 @@
-"""The standard conic form that general solvers take, and the checks on their answers."""

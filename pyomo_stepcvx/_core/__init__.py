@@ -1,1 +1,0 @@
-"""Frozen arrays that describe a problem, and the formulas on them."""

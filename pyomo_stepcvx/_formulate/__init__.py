@@ -1,0 +1,1 @@
+"""The relaxations: hulls, lifts and their subsets, the decomposition, and big-M."""

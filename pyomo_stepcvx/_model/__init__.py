@@ -1,0 +1,1 @@
+"""Frozen arrays that describe a problem and its solution."""

@@ -1,0 +1,76 @@
+"""The lift of Propositions 8 to 10, held as factors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints
+
+OBJECTIVE = -1
+"""The key of the objective among a program's functions; a quadratic constraint's is its place."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lift:
+    """A matrix variable `Y = [[1, u'], [u, U]] ⪰ 0`, and the constraints that use it.
+
+    With `B = factor`, the rows are `x = B Y e₀` and their products are `X = B Y B'`. Each subset
+    `L` of rows has a vector `g` of its own, with
+
+        g >= x_L,    [[sum of the distinct literals of L, g'], [g, X_L]] ⪰ 0.
+
+    Attributes:
+        columns: The program's variables `w` that `Y` stands for, sorted.
+        basis: `w = basis @ (1, u)`. Any linear equality that it has eliminated is still among
+            the program's rows.
+        coordinates: Its left inverse: `u = coordinates @ (w - basis[:, 0])`.
+        steps: For each row of `factor`, its position in the program's steps.
+        factor: Those rows as functions of `(1, u)`, each scaled to unit length.
+        indicator: For each row, the column of its `z`.
+        negated: For each row, whether its literal is `1 - z` rather than `z`.
+        subsets: Arrays of shape (count, size) that list rows of `factor`; one for each size in
+            use, smallest first.
+        forms: Symmetric matrices `C`. `<C, Y>` is added to the objective (key `OBJECTIVE`) or to
+            the quadratic constraint at that position.
+        limits: Functions of `(1, u)`, of unit length, that the bounds on `w` keep nonnegative.
+        products: Shape (count, 2). Each pair `(i, j)` states `limits[i] @ Y @ limits[j] >= 0`.
+    """
+
+    columns: Ints
+    basis: Floats
+    coordinates: Floats
+    steps: Ints
+    factor: Floats
+    indicator: Ints
+    negated: Bools
+    subsets: tuple[Ints, ...]
+    forms: Mapping[int, Floats]
+    limits: Floats
+    products: Ints
+
+    @property
+    def size(self) -> int:
+        """The number of rows, and of columns, of `Y`."""
+        return self.basis.shape[1]
+
+    def counted(self, subsets: Ints) -> Bools:
+        """Which members of each subset count in its sum: rows that share a literal count once."""
+        literal = (2 * self.indicator + self.negated)[subsets]
+        first = np.ones(subsets.shape, dtype=bool)
+        for member in range(1, subsets.shape[1]):
+            first[:, member] = (literal[:, :member] != literal[:, [member]]).all(axis=1)
+        return first
+
+    def literal_sums(self, subsets: Ints, width: int) -> Affine:
+        """The corner entry of each subset's matrix, as a function of the program's variables."""
+        subset, member = np.nonzero(self.counted(subsets))
+        rows = subsets[subset, member]
+        negated = self.negated[rows].astype(float)
+        entries = (1 - 2 * negated, (subset, self.indicator[rows]))
+        matrix = sp.csr_array(entries, (len(subsets), width))
+        matrix.eliminate_zeros()
+        return Affine(matrix, np.bincount(subset, negated, len(subsets)).astype(float))

@@ -1,0 +1,79 @@
+"""The clock, Ctrl-C and the caller's monitor, for a solver that runs outside Python."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from types import FrameType
+
+from pyomo_stepcvx._model.solution import Status
+
+_MONITOR_INTERVAL = 0.05
+
+
+class Clock:
+    """Tells a solver's callback when to stop. It starts when it is made."""
+
+    def __init__(
+        self, time_limit: float = math.inf, monitor: Callable[[float, float], bool] | None = None
+    ) -> None:
+        self.interrupted = False
+        self._deadline = time.monotonic() + time_limit
+        self._monitor = monitor
+        self._next_report = -math.inf
+        self._dismissed = False
+        self._error: BaseException | None = None
+
+    @property
+    def remaining(self) -> float:
+        return max(self._deadline - time.monotonic(), 0.0)
+
+    @property
+    def should_stop(self) -> bool:
+        return self.interrupted or self._dismissed or not self.remaining
+
+    @property
+    def stop_status(self) -> Status:
+        return Status.INTERRUPTED if self.interrupted else Status.TIME_LIMIT
+
+    @property
+    def wants_report(self) -> bool:
+        return self._monitor is not None and time.monotonic() >= self._next_report
+
+    def report(self, incumbent: float, bound: float) -> None:
+        """Call the monitor. What it raises cannot cross the solver, so it is kept for later."""
+        if self._monitor is None or self._dismissed:
+            return
+        try:
+            self._dismissed = bool(self._monitor(incumbent, bound))
+        except BaseException as error:
+            self._error, self._dismissed = error, True
+        self._next_report = time.monotonic() + _MONITOR_INTERVAL
+
+    @contextmanager
+    def deferring_interrupts(self) -> Iterator[None]:
+        """Turn Ctrl-C into `interrupted`: raised in a callback, it would be printed and lost."""
+        previous = signal.getsignal(signal.SIGINT)
+
+        def note(number: int, frame: FrameType | None) -> None:
+            self.interrupted = True
+            if callable(previous):
+                with suppress(KeyboardInterrupt):
+                    previous(number, frame)
+
+        ours = callable(previous) and threading.current_thread() is threading.main_thread()
+        if ours:
+            signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, previous)
+        if isinstance(self._error, KeyboardInterrupt):
+            self.interrupted = True
+        elif self._error is not None:
+            raise self._error

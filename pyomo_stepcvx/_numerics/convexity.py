@@ -1,0 +1,93 @@
+"""Convexity of quadratics, and their square roots."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic
+from pyomo_stepcvx._numerics.graph import component_labels, positions_by_label
+
+# Eigenvalues this small, in a matrix with unit diagonal, are rounding error.
+FLAT = 1e-10
+_ONE_BLOCK_UP_TO = 40
+
+
+def is_convex(quadratic: Quadratic) -> bool:
+    on_diagonal = quadratic.rows == quadratic.columns
+    if (quadratic.values[on_diagonal] < 0).any():
+        return False
+    if on_diagonal.all():
+        return True
+    # A zero on the diagonal of a semidefinite matrix has a zero row.
+    if on_diagonal.sum() < len(quadratic.curved_columns):
+        return False
+    return all(_spectrum(block)[0][0] >= -FLAT * len(block) for _, block in _blocks(quadratic))
+
+
+def square_root(quadratic: Quadratic, width: int) -> sp.csr_array:
+    """`L` of full row rank with `v'Qv = |L v|²`, for a convex quadratic."""
+    alone = ~np.isin(quadratic.rows, quadratic.rows[quadratic.rows != quadratic.columns])
+    values, columns = [np.sqrt(quadratic.values[alone].clip(0))], [quadratic.rows[alone]]
+    lengths = [np.ones(alone.sum(), dtype=int)]
+    for members, block in _blocks(quadratic.curved_part(~alone)):
+        root = dense_square_root(block)
+        values.append(root.ravel())
+        columns.append(np.tile(members, len(root)))
+        lengths.append(np.full(len(root), len(members)))
+    starts = np.concatenate([[0], *lengths]).cumsum()
+    entries = (np.concatenate(values), np.concatenate(columns), starts)
+    result = sp.csr_array(entries, (len(starts) - 1, width))
+    result.eliminate_zeros()
+    return result
+
+
+def is_nonnegative(quadratic: Quadratic) -> bool:
+    """Whether the whole function, affine part included, is a sum of squares."""
+    return is_convex(_homogeneous(quadratic))
+
+
+def as_squares(quadratic: Quadratic, width: int) -> Affine:
+    """The rows whose squares add up to a function that `is_nonnegative`."""
+    root = square_root(_homogeneous(quadratic), width + 1)
+    return Affine(root[:, 1:], root[:, :1].toarray().ravel())
+
+
+def _homogeneous(quadratic: Quadratic) -> Quadratic:
+    """The same function as a pure quadratic form in `(1, v)`."""
+    linear, halves = quadratic.linear_columns + 1, quadratic.linear_values / 2
+    first = np.zeros_like(linear)
+    rows = np.concatenate([quadratic.rows + 1, linear, first, [0]])
+    columns = np.concatenate([quadratic.columns + 1, first, linear, [0]])
+    values = np.concatenate([quadratic.values, halves, halves, [quadratic.constant]])
+    return Quadratic(rows, columns, values).curved_part(values != 0)
+
+
+def dense_square_root(matrix: Floats) -> Floats:
+    """`L` of full row rank with `matrix = L'L`, for a positive semidefinite matrix."""
+    eigenvalues, vectors, scale = _spectrum(matrix)
+    kept = eigenvalues > FLAT * 1e-3 * len(matrix)
+    return (vectors[:, kept] * np.sqrt(eigenvalues[kept])).T * scale
+
+
+def _spectrum(matrix: Floats) -> tuple[Floats, Floats, Floats]:
+    """Eigenvalues and vectors at unit diagonal, so that the variables' units do not matter."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1
+    eigenvalues, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return eigenvalues, vectors, scale
+
+
+def _blocks(quadratic: Quadratic) -> Iterator[tuple[Ints, Floats]]:
+    """The diagonal blocks of `Q`, each with its columns."""
+    if quadratic.is_linear:
+        return
+    columns = quadratic.curved_columns
+    if len(columns) <= _ONE_BLOCK_UP_TO:
+        yield columns, quadratic.dense(columns)
+        return
+    first, second = columns.searchsorted(quadratic.rows), columns.searchsorted(quadratic.columns)
+    labels = component_labels(len(columns), first, second)
+    for entries in positions_by_label(labels[first]).values():
+        part = quadratic.curved_part(entries)
+        yield part.curved_columns, part.dense(part.curved_columns)

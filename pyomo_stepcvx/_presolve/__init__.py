@@ -1,0 +1,1 @@
+"""Reductions of a program, each with the way back to the original."""

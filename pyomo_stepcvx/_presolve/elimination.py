@@ -1,0 +1,118 @@
+"""Find the variables that only stand for an expression in the others."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_stepcvx._model.functions import Affine, Bools, Ints, entry_rows
+from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._numerics.convexity import is_nonnegative
+from pyomo_stepcvx._presolve.substitution import fixing
+
+# A variable in more rows than this is one of the model's own, and replacing it would fill them.
+_MOST_USES = 4
+
+
+@dataclass(frozen=True)
+class Epigraph:
+    """A variable that the objective presses against one quadratic constraint.
+
+    Attributes:
+        key: The position of the constraint.
+        column: The variable.
+        slope: Its coefficient in the constraint.
+        weight: The multiple of the constraint that cancels it in the objective.
+    """
+
+    key: int
+    column: int
+    slope: float
+    weight: float
+
+
+def find_epigraphs(program: Program) -> tuple[Epigraph, ...]:
+    if not program.quadratics:
+        return ()
+    linear_uses = _count(program, *(q.linear_columns for q in program.quadratics))
+    other_uses = _count(
+        program,
+        program.rows.matrix.indices,
+        program.steps.x.matrix.indices,
+        program.steps.indicator,
+        program.cones.entries.matrix.indices,
+        *(function.rows for function in program.functions.values()),
+    )
+    alone = (linear_uses == 1) & (other_uses == 0) & ~program.integer
+    cost = program.objective.linear(program.width)
+    found = []
+    for key, quadratic in enumerate(program.quadratics):
+        columns, slopes = quadratic.linear_columns, quadratic.linear_values
+        pressed = np.flatnonzero(alone[columns] & (cost[columns] * slopes < 0))
+        if not len(pressed):
+            continue
+        column, slope = int(columns[pressed[0]]), float(slopes[pressed[0]])
+        near, far = (program.lower[column], program.upper[column])[:: 1 if slope < 0 else -1]
+        others = columns != column
+        # A bound such as `t >= 0` may stay behind if the quadratic implies it.
+        at_bound = replace(
+            quadratic,
+            linear_columns=columns[others],
+            linear_values=slopes[others],
+            constant=quadratic.constant + slope * near,
+        )
+        if np.isinf(far) and (np.isinf(near) or is_nonnegative(at_bound)):
+            found.append(Epigraph(key, column, slope, -cost[column] / slope))
+    return tuple(found)
+
+
+def helper_substitution(program: Program) -> tuple[Affine, Bools] | None:
+    """The map that solves equalities for their helper variables, and the variables that it keeps.
+
+    Each helper is in one equality only, so all can be replaced at once.
+    """
+    is_equality = program.rows.lower == program.rows.upper
+    if not is_equality.any():
+        return None
+    equalities = program.rows[is_equality]
+    matrix, row = equalities.matrix, entry_rows(equalities.matrix)
+    merit = _merit(program, equalities)
+    by_merit = np.lexsort((-matrix.indices, -merit, row))
+    best = by_merit[matrix.indptr[:-1]]
+    best = best[merit[best] > 0]
+    if not len(best):
+        return None
+    helpers = matrix.indices[best]
+    gone = np.isin(np.arange(program.width), helpers)
+    keep = fixing(np.zeros(program.width), gone)
+    others = Affine(matrix, -equalities.upper)[row[best]].after(keep)
+    solved = others.scaled(-1 / matrix.data[best])
+    place = sp.csr_array(Affine.variables(helpers, program.width).matrix.T)
+    return keep + Affine(place @ solved.matrix, place @ solved.offset), ~gone
+
+
+def _merit(program: Program, equalities: LinearRows) -> Ints:
+    """For each entry, how good a helper its variable is; 0 if it must stay."""
+    matrix, row = equalities.matrix, entry_rows(equalities.matrix)
+    column, length = matrix.indices, np.diff(matrix.indptr)[row]
+    in_steps = _count(program, program.steps.x.matrix.indices)
+    uses = in_steps + _count(program, program.rows.matrix.indices) - 1
+    curved = (_count(program, *(f.rows for f in program.functions.values())) > 0)[column]
+    is_row = in_steps[column] > 0
+    once = _count(program, column)[column] == 1
+
+    free = once & ~program.integer[column] & ((uses[column] <= _MOST_USES) | (length == 2))
+    free &= _count(program, program.steps.indicator)[column] == 0
+    # A variable with curvature goes only if it is the one row among variables that are not rows.
+    defined = is_row & (np.bincount(row, is_row)[row] == 1)
+    merit = free * np.where(curved, defined, 2 + is_row)
+
+    all_binary = np.bincount(row, ~program.binary[column])[row] == 0
+    alike = np.abs(matrix.data) * 2 == np.bincount(row, np.abs(matrix.data))[row]
+    balanced = np.bincount(row, matrix.data)[row] == 2 * equalities.upper[row]
+    # `y + z == 1` or `y == z`.
+    return merit + (once & (length == 2) & all_binary & alike & balanced)
+
+
+def _count(program: Program, *columns: Ints) -> Ints:
+    return np.bincount(np.concatenate(columns), minlength=program.width)

@@ -1,0 +1,128 @@
+"""What bounds and short rows imply about each other."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_stepcvx._model.functions import entry_rows
+from pyomo_stepcvx._model.program import Cones, LinearRows, Program
+
+_ROUNDING = 1e-9
+
+
+class Infeasible(Exception):
+    """The rows and bounds contradict each other."""
+
+
+def tighten(program: Program) -> Program:
+    """The same optimum, with short rows as bounds and the variables that are decided fixed."""
+    program = _settle_steps(_absorb_short_rows(_flatten_closed_cones(program)))
+    program = _fix_isolated(_fix_forced_integers(program))
+    excess = program.lower - program.upper
+    if (excess > 0).any():
+        if (excess > _ROUNDING * (1 + np.abs(program.upper))).any():
+            raise Infeasible
+        program = replace(program, upper=np.maximum(program.lower, program.upper))
+    return program
+
+
+def _flatten_closed_cones(program: Program) -> Program:
+    """`|w|² <= t * 0` is `w = 0`, which solvers handle better than a cone with no interior."""
+    cones = program.cones
+    if not len(cones):
+        return program
+    zero = (np.diff(cones.entries.matrix.indptr) == 0) & (cones.entries.offset == 0)
+    closed = zero[cones.starts] | zero[cones.starts + 1]
+    if not closed.any():
+        return program
+    in_closed = np.repeat(closed, cones.sizes)
+    upper = np.zeros(len(in_closed))
+    upper[cones.starts] = upper[cones.starts + 1] = np.inf
+    rows = LinearRows.between(0.0, cones.entries[in_closed], upper[in_closed])
+    return replace(
+        program,
+        rows=LinearRows.stack([program.rows, rows]),
+        cones=Cones(cones.entries[~in_closed], cones.sizes[~closed]),
+    )
+
+
+def _absorb_short_rows(program: Program) -> Program:
+    rows = program.rows
+    length = np.diff(rows.matrix.indptr)
+    needed = (length > 1) & (np.isfinite(rows.lower) | np.isfinite(rows.upper))
+    lower, upper = program.lower.copy(), program.upper.copy()
+    if not needed.all():
+        constant = length == 0
+        if (rows.lower[constant] > 1e-7).any() or (rows.upper[constant] < -1e-7).any():
+            raise Infeasible
+        single = rows[length == 1]
+        ends = np.array([single.lower, single.upper]) / single.matrix.data
+        ends = np.where(single.matrix.data > 0, ends, ends[::-1])
+        np.maximum.at(lower, single.matrix.indices, ends[0])
+        np.minimum.at(upper, single.matrix.indices, ends[1])
+        rows = rows[needed]
+    whole = program.integer
+    lower[whole] = np.ceil(lower[whole] - _ROUNDING)
+    upper[whole] = np.floor(upper[whole] + _ROUNDING)
+    return replace(program, lower=lower, upper=upper, rows=rows)
+
+
+def _settle_steps(program: Program) -> Program:
+    """Drop rows that cannot be positive, and fix the indicators of rows that must be."""
+    steps = program.steps
+    lower, upper = program.lower.copy(), program.upper.copy()
+    must = (steps.x.smallest(lower, upper) > _ROUNDING) & program.integer[steps.indicator]
+    lower[steps.indicator[must & ~steps.negated]] = 1
+    upper[steps.indicator[must & steps.negated]] = 0
+    largest = steps.x.largest(program.lower, program.upper)
+    steps = replace(steps, big_m=np.minimum(steps.big_m, largest))
+    if not (largest > 0).all():
+        steps = steps[largest > 0]
+    return replace(program, lower=lower, upper=upper, steps=steps)
+
+
+def _fix_isolated(program: Program) -> Program:
+    """A variable that only its own square in the objective involves, as for a column of zeros."""
+    objective = program.objective
+    own = objective.rows == objective.columns
+    involved = np.zeros(program.width, dtype=bool)
+    for columns in (
+        objective.rows[~own],
+        program.rows.matrix.indices,
+        program.cones.entries.matrix.indices,
+        program.steps.x.matrix.indices,
+        program.steps.indicator,
+        *(np.r_[q.rows, q.linear_columns] for q in program.quadratics),
+    ):
+        involved[columns] = True
+    isolated = own & ~involved[objective.rows] & (objective.values > 0)
+    if not isolated.any():
+        return program
+    columns = objective.rows[isolated]
+    best = -objective.linear(program.width)[columns] / (2 * objective.values[isolated])
+    best = np.where(program.integer[columns], best.round(), best)
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[columns] = np.maximum(best.clip(max=upper[columns]), lower[columns])
+    upper[columns] = np.minimum(lower[columns], upper[columns])
+    return replace(program, lower=lower, upper=upper)
+
+
+def _fix_forced_integers(program: Program) -> Program:
+    """A row that holds only with every term at its end, such as a budget that is used up."""
+    rows, matrix = program.rows, program.rows.matrix
+    lower, upper = program.lower.copy(), program.upper.copy()
+    row = entry_rows(matrix)
+    all_integer = np.bincount(row, ~program.integer[matrix.indices], len(rows)) == 0
+    if not all_integer.any():
+        return program
+    with np.errstate(invalid="ignore"):
+        room_above = rows.upper - rows.body.smallest(lower, upper)
+        room_below = rows.body.largest(lower, upper) - rows.lower
+    smallest_term = np.full(len(rows), np.inf)
+    np.minimum.at(smallest_term, row, np.abs(matrix.data))
+    for room, sign in ((room_above, 1), (room_below, -1)):
+        forced = (all_integer & (room <= _ROUNDING * smallest_term))[row]
+        at_lower = matrix.indices[forced & (sign * matrix.data > 0)]
+        at_upper = matrix.indices[forced & (sign * matrix.data < 0)]
+        upper[at_lower], lower[at_upper] = program.lower[at_lower], program.upper[at_upper]
+    return replace(program, lower=lower, upper=upper)

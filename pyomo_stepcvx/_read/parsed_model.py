@@ -1,0 +1,193 @@
+"""A model as arrays, with the component behind each variable, row and step."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_stepcvx._blocks.copositive_lift import CopositiveLiftData
+from pyomo_stepcvx._formulate.formulation import LiftRequest
+from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic
+from pyomo_stepcvx._model.program import Program
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where a run of steps came from.
+
+    Attributes:
+        kind: "StepPenalty", "big-M", "product" or "disjunction".
+        component: The block or the constraint.
+        sign: 1 for the rows as written (a constraint's upper side), -1 for their negatives.
+        rows: For a block, which of its rows; a constraint gives one step.
+    """
+
+    kind: str
+    component: Any
+    sign: int
+    rows: Ints | None = None
+
+    def __len__(self) -> int:
+        return 1 if self.rows is None else len(self.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class ParsedModel:
+    """A model, read.
+
+    Attributes:
+        program: Its exact form, as a minimisation. Each step's label is its position.
+        variables: The Pyomo variable of each column; `None` for one that we added.
+        objective: The active objective, if there is one.
+        sense: 1 to minimise, -1 to maximise.
+        row_sources: The constraint or disjunction behind each linear row.
+        quadratic_sources: The same for each quadratic, with the sign of the side it states.
+        cone_sources: The same for each cone; `None` for the cone of a norm.
+        origins: The sources of the steps, in order.
+        lifts: The declared lifts, with what each asks for.
+        linearized: For each variable that `linearize` made, the function it stands for.
+        hulls: The declared hulls.
+        norms: For each column that we added, the expression whose square root it stands for.
+        skipped: Constraints that resemble indicators, each with the reason that it is not one.
+    """
+
+    program: Program
+    variables: list[Any]
+    objective: Any
+    sense: int
+    row_sources: list[Any]
+    quadratic_sources: list[tuple[Any, int]]
+    cone_sources: list[tuple[Any, int] | None]
+    origins: list[Origin]
+    lifts: list[tuple[Any, LiftRequest]]
+    linearized: list[tuple[Any, Quadratic]]
+    hulls: list[Any]
+    norms: dict[int, Any]
+    skipped: list[tuple[Any, str]] = field(default_factory=list)
+
+    @property
+    def is_strengthened(self) -> bool:
+        return bool(self.lifts or self.hulls)
+
+    @property
+    def declared(self) -> list[LiftRequest] | None:
+        """The model's own lifts, or `None` if it leaves the strengthening to us."""
+        return [request for _, request in self.lifts] if self.is_strengthened else None
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return np.cumsum([0, *map(len, self.origins)]).tolist()
+
+    def origin(self, label: int) -> tuple[Origin, int]:
+        """The source of a step, and its row there."""
+        place = bisect_right(self._starts, label) - 1
+        origin = self.origins[place]
+        return origin, 0 if origin.rows is None else int(origin.rows[label - self._starts[place]])
+
+    def step_name(self, label: int) -> str:
+        origin, row = self.origin(label)
+        if origin.rows is None:
+            return origin.component.name
+        key = origin.component._rows.row_keys[row]
+        index = ",".join(map(str, key)) if isinstance(key, tuple) else key
+        return f"{origin.component.name}.x" + ("" if key is None else f"[{index}]")
+
+
+class Columns:
+    """Numbers the variables in the order in which they are met."""
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = []
+        self._column: dict[int, int] = {}
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    def __call__(self, variables: Iterable[Any]) -> list[int]:
+        columns = []
+        for variable in variables:
+            column = self._column.setdefault(id(variable), len(self.variables))
+            if column == len(self.variables):
+                self.variables.append(variable)
+            columns.append(column)
+        return columns
+
+    def add_auxiliary(self) -> int:
+        """A nonnegative variable that is not the user's."""
+        self.variables.append(None)
+        return len(self.variables) - 1
+
+    def limits(self, columns: Iterable[int]) -> tuple[Floats, Floats, Bools]:
+        """Lower bounds, upper bounds and integrality."""
+        known: dict[int, tuple[float, float, bool]] = {}
+        found = []
+        for column in columns:
+            variable = self.variables[column]
+            if variable is None:
+                found.append((0.0, np.inf, False))
+            elif variable.fixed or variable._lb is not None or variable._ub is not None:
+                found.append(_limits(variable))
+            else:
+                # Asking a domain for its bounds is slow, and most variables share one.
+                domain = id(variable.domain)
+                found.append(known.get(domain) or known.setdefault(domain, _limits(variable)))
+        lower, upper, integer = np.array(found, dtype=float).reshape(-1, 3).T
+        return lower.copy(), upper.copy(), integer > 0
+
+    def check_no_stray_lift(self) -> None:
+        components = (v.parent_component() for v in self.variables if v is not None)
+        for component in {id(c): c for c in components}.values():
+            block = component.parent_block()
+            if isinstance(block, CopositiveLiftData) and component is block.lifted:
+                raise ModelError(
+                    f"The model uses {block.name}.linearize(...), but that lift is inside a "
+                    "deactivated block, or outside the model. Deactivate the lift itself."
+                )
+
+
+def _limits(variable: Any) -> tuple[float, float, bool]:
+    if variable.fixed:
+        if variable.value is None or not np.isfinite(variable.value):
+            raise ModelError(
+                f"Variable '{variable.name}' is fixed without a finite value. Set one."
+            )
+        return variable.value, variable.value, False
+    integer = variable.is_integer()
+    if not integer and not variable.is_continuous():
+        raise ModelError(
+            f"Variable '{variable.name}' has the domain {variable.domain}, which is neither an "
+            "interval nor consecutive integers. Model its choices with binaries."
+        )
+    try:
+        lower, upper = variable.bounds
+    except ValueError as error:
+        raise ModelError(f"Variable '{variable.name}' has a bad bound: {error}") from error
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper, integer
+
+
+class RowList:
+    """Affine rows, collected one at a time before the number of variables is known."""
+
+    def __init__(self) -> None:
+        self._starts, self._columns = [0], list[int]()
+        self._values, self._offsets = list[float](), list[float]()
+
+    def add(self, columns: Iterable[int], values: Iterable[float], offset: float) -> None:
+        self._columns.extend(columns)
+        self._values.extend(values)
+        self._starts.append(len(self._values))
+        self._offsets.append(offset)
+
+    def add_function(self, affine: Quadratic) -> None:
+        self.add(affine.linear_columns.tolist(), affine.linear_values.tolist(), affine.constant)
+
+    def finish(self, width: int) -> Affine:
+        entries = (np.array(self._values, float), np.array(self._columns, np.intp), self._starts)
+        matrix = sp.csr_array(entries, (len(self._offsets), width))
+        matrix.eliminate_zeros()
+        return Affine(matrix, np.array(self._offsets, dtype=float))

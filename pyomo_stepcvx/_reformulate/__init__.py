@@ -1,1 +1,0 @@
-"""From Pyomo models to arrays, and back."""

@@ -1,0 +1,143 @@
+"""Clarabel: every continuous program, lifts included."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_stepcvx._model.errors import SolverError
+from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.conic_form.assembly import Terms
+from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, best_of_two, infeasible_if_proved
+from pyomo_stepcvx._solvers.conic_form.cone_blocks import UPPER_BY_COLUMNS, Kind
+from pyomo_stepcvx._solvers.conic_form.evidence import examine
+from pyomo_stepcvx._solvers.conic_form.expansion import Size, require_room
+from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm, standard_form
+from pyomo_stepcvx._solvers.option_errors import bad_setting
+from pyomo_stepcvx._solvers.options import Options
+
+NAME = "clarabel"
+TRIANGLE = UPPER_BY_COLUMNS
+CONES = {
+    Kind.ZERO: clarabel.ZeroConeT,
+    Kind.NONNEGATIVE: clarabel.NonnegativeConeT,
+    Kind.SECOND_ORDER: clarabel.SecondOrderConeT,
+    Kind.SEMIDEFINITE: clarabel.PSDTriangleConeT,
+}
+# What a status means unless our own checks prove the point optimal. Any other means FAILED.
+STATUSES = {
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "AlmostPrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+    "MaxTime": Status.TIME_LIMIT,
+    "CallbackTerminated": Status.TIME_LIMIT,
+}
+
+_ROUGH = {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-5, "tol_feas": 1e-7}
+_SAFER = {
+    "max_step_fraction": 0.9,
+    "tol_feas": 1e-10,
+    "tol_gap_abs": 1e-10,
+    "tol_gap_rel": 1e-10,
+    "tol_infeas_rel": 1e-14,
+}
+
+
+def refusal(program: Program) -> str | None:
+    require_room(program, "Clarabel", _bytes_needed)
+    return None
+
+
+def _bytes_needed(size: Size) -> float:
+    """Fitted to measured peaks, with a margin: Clarabel aborts the process if memory runs out."""
+    data = 66 * size.entries**2 + 260 * size.terms + 2000 * size.rows
+    threads_and_buffers = min(8 * data, 200 * 2**20)
+    return data + threads_and_buffers
+
+
+def solve(program: Program, options: Options) -> Solution:
+    clock = options.clock()
+
+    def attempt(form: StandardForm, unit: float, safer: bool) -> Attempt:
+        tuning = _SAFER if safer else _ROUGH if options.rough else {}
+        result = _optimize(form, unit, _settings(tuning, options), clock)
+        said = str(result.status)
+        status = STATUSES.get(said, Status.FAILED)
+        if safer and said == "AlmostDualInfeasible":
+            # Twice running. Along a parabola, say, no ray is ever exact.
+            status = Status.UNBOUNDED
+        multipliers = np.array(result.z[: len(form.offset)])
+        if status is Status.INFEASIBLE:
+            return infeasible_if_proved(said, form, multipliers)
+        if status is Status.UNBOUNDED:
+            return Attempt(said, status)
+        x = np.array(result.x)
+        return Attempt(said, status, examine(form, x, unit * multipliers, options.rough))
+
+    return best_of_two(NAME, standard_form(program, TRIANGLE), clock, attempt)
+
+
+def _constraints(form: StandardForm) -> tuple[Any, ...]:
+    """Clarabel's `A`, `b` and cones: the form's blocks, then the bounds, then each `Y`."""
+    cones = []
+    for block in form.blocks:
+        sizes = block.sizes.tolist() or [block.rows.stop - block.rows.start]
+        cones += [CONES[block.kind](size) for size in sizes]
+    fixed = form.lower == form.upper
+    parts, offsets, height = [form.terms], [form.offset], len(form.offset)
+    extra = [
+        (Kind.ZERO, np.flatnonzero(fixed), 1.0, form.lower),
+        (Kind.NONNEGATIVE, np.flatnonzero(np.isfinite(form.lower) & ~fixed), 1.0, form.lower),
+        (Kind.NONNEGATIVE, np.flatnonzero(np.isfinite(form.upper) & ~fixed), -1.0, form.upper),
+    ]
+    cones += [CONES[kind](len(columns)) for kind, columns, _, _ in extra if len(columns)]
+    cones += [CONES[Kind.SEMIDEFINITE](lift.size) for lift in form.lifts]
+    extra += [(Kind.SEMIDEFINITE, lift.columns, 1.0, np.zeros(form.width)) for lift in form.lifts]
+    for _, columns, sign, side in extra:
+        parts.append(Terms.each(columns, sign).moved(height + np.arange(len(columns))))
+        offsets.append(-sign * side[columns])
+        height += len(columns)
+    terms = Terms.joined(parts)
+    matrix = sp.csc_array((-terms.values, (terms.rows, terms.columns)), (height, form.width))
+    matrix.eliminate_zeros()
+    return matrix, np.concatenate(offsets), cones
+
+
+def _settings(tuning: Mapping[str, Any], options: Options) -> Any:
+    settings = clarabel.DefaultSettings()
+    ours = {
+        "verbose": options.tee,
+        "max_threads": options.threads or 0,
+        # Every entry of our matrices is in use, so there is nothing to decompose.
+        "chordal_decomposition_enable": False,
+    }
+    for name, value in {**ours, **tuning, **options.settings}.items():
+        try:
+            setattr(settings, name, value)
+        except (AttributeError, TypeError, OverflowError) as error:
+            raise bad_setting("Clarabel", name, value, dir(settings), error) from None
+    return settings
+
+
+def _optimize(form: StandardForm, unit: float, settings: Any, clock: Clock) -> Any:
+    """One run, with the objective measured in `unit`."""
+    curvature = form.curvature
+    upper = curvature.rows <= curvature.columns
+    positions = (curvature.rows[upper], curvature.columns[upper])
+    hessian = sp.csc_array((2 / unit * curvature.values[upper], positions), (form.width,) * 2)
+    constraints = _constraints(form)
+    try:
+        solver = clarabel.DefaultSolver(hessian, form.cost / unit, *constraints, settings)
+    except Exception as error:  # Clarabel has no exception class of its own.
+        raise SolverError(f"Solver 'clarabel' rejected its input: {error}.") from error
+    solver.set_termination_callback(lambda info: clock.should_stop)
+    solver.print_to_buffer()
+    with clock.deferring_interrupts():
+        result = solver.solve()
+    sys.stdout.write(solver.get_print_buffer())
+    return result

@@ -1,0 +1,215 @@
+"""Gurobi: linear, quadratic and second-order cone programs, with or without integers."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import gurobipy
+import numpy as np
+import scipy.sparse as sp
+from gurobipy import GRB
+
+from pyomo_stepcvx._model.errors import SolverError
+from pyomo_stepcvx._model.functions import Bools, Floats, Quadratic, widen
+from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._model.solution import Duals, Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.adapters.algebraic_form import AlgebraicForm, algebraic_form
+from pyomo_stepcvx._solvers.adapters.integer_results import in_user_units, integer_solution
+from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, best_of_two
+from pyomo_stepcvx._solvers.conic_form.cone_blocks import UPPER_BY_COLUMNS
+from pyomo_stepcvx._solvers.conic_form.evidence import examine
+from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm, standard_form
+from pyomo_stepcvx._solvers.licences import gurobi_allows, gurobi_environment
+from pyomo_stepcvx._solvers.option_errors import bad_setting
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.solver_units import objective_unit
+
+NAME = "gurobi"
+# Any other status means FAILED.
+STATUSES = {
+    "OPTIMAL": Status.OPTIMAL,
+    "INFEASIBLE": Status.INFEASIBLE,
+    "INF_OR_UNBD": Status.UNBOUNDED,
+    "UNBOUNDED": Status.UNBOUNDED,
+    "TIME_LIMIT": Status.TIME_LIMIT,
+    "WORK_LIMIT": Status.TIME_LIMIT,
+    "INTERRUPTED": Status.TIME_LIMIT,
+    "NODE_LIMIT": Status.FEASIBLE,
+    "ITERATION_LIMIT": Status.FEASIBLE,
+    "SOLUTION_LIMIT": Status.FEASIBLE,
+    "USER_OBJ_LIMIT": Status.FEASIBLE,
+    "MEM_LIMIT": Status.FEASIBLE,
+}
+_STATUS_NAMES = {getattr(GRB.Status, name): name for name in dir(GRB.Status) if name.isupper()}
+
+_INTEGER = {"IntFeasTol": 1e-7}
+_CONTINUOUS = {"QCPDual": 1, "BarQCPConvTol": 1e-9, "BarConvTol": 1e-10}
+_SAFER = {"QCPDual": 1, "BarQCPConvTol": 1e-7, "BarHomogeneous": 1, "NumericFocus": 3}
+
+
+def refusal(program: Program) -> str | None:
+    form = algebraic_form(program)
+    constraints = sum(int(chosen.sum()) for _, chosen, _ in _senses(form.rows))
+    constraints += len(form.quadratics) + len(program.logical_steps)
+    quadratic = not all(q.is_linear for q in (program.objective, *form.quadratics))
+    if gurobi_allows(form.width, constraints, quadratic):
+        return None
+    return (
+        f"its size-limited licence does not cover a {'quadratic' if quadratic else 'linear'} model "
+        f"with {form.width:,} variables and {constraints:,} constraints"
+    )
+
+
+def solve(program: Program, options: Options) -> Solution:
+    clock = options.clock()
+    try:
+        with gurobi_environment() as environment, gurobipy.Model(env=environment) as model:
+            session = _Session(model, algebraic_form(program), options, clock)
+            return session.search() if program.integer.any() else session.solve_continuous()
+    except gurobipy.GurobiError as error:
+        raise SolverError(
+            f"Solver 'gurobi' stopped with error {error.errno}: {error.message}. Choose another."
+        ) from error
+
+
+def _senses(rows: LinearRows) -> list[tuple[str, Bools, Floats]]:
+    """A two-sided row becomes two: Gurobi's ranges would each add a variable."""
+    equal = rows.lower == rows.upper
+    return [
+        (GRB.EQUAL, equal, rows.lower),
+        (GRB.GREATER_EQUAL, np.isfinite(rows.lower) & ~equal, rows.lower),
+        (GRB.LESS_EQUAL, np.isfinite(rows.upper) & ~equal, rows.upper),
+    ]
+
+
+class _Session:
+    """One Gurobi model, from building it to reading its answer."""
+
+    def __init__(self, model: Any, form: AlgebraicForm, options: Options, clock: Clock) -> None:
+        self.model, self.form, self.options, self.clock = model, form, options, clock
+        self.x = model.addMVar(form.width, form.lower, form.upper, vtype=np.array(form.types))
+        self.rows = [
+            (chosen, model.addMConstr(form.rows.matrix[chosen], self.x, sense, side[chosen]))
+            for sense, chosen, side in _senses(form.rows)
+            if chosen.any()
+        ]
+        variables = self.x.tolist()
+        self.quadratics = [
+            model.addQConstr(_expression(q, variables), GRB.LESS_EQUAL, 0) for q in form.quadratics
+        ]
+        steps = form.steps
+        for negated in (False, True):
+            if part := steps[steps.negated == negated]:
+                rows = widen(part.x.matrix, form.width) @ self.x
+                model.addGenConstrIndicator(self.x[part.indicator], negated, rows <= -part.x.offset)
+
+    def search(self) -> Solution:
+        program, options, model = self.form.program, self.options, self.model
+        if options.start is not None:
+            start = self.form.extended(options.start)
+            self.x.Start = np.where(np.isnan(start), GRB.UNDEFINED, start)
+        unit = objective_unit(program.objective, options.start)
+        ending = self._optimize(unit, {**_INTEGER, "MIPGap": options.gap})
+        point = self.x.X if model.SolCount else None
+        bound, gap = self._bound(unit), model.Params.MIPGap
+        return integer_solution(program, NAME, ending, point, bound, gap, unit, self.clock)
+
+    def solve_continuous(self) -> Solution:
+        program = self.form.program
+
+        def attempt(conic: StandardForm, unit: float, safer: bool) -> Attempt:
+            ending = self._optimize(unit, _SAFER if safer else _CONTINUOUS)
+            if ending.status in (Status.OPTIMAL, Status.FEASIBLE):
+                ending = replace(ending, status=Status.FAILED)
+            if ending.status in (Status.INFEASIBLE, Status.UNBOUNDED) or not self.model.SolCount:
+                return ending
+            duals = self._duals(unit)
+            rows = np.zeros(len(program.all_rows)) if duals is None else duals.rows
+            x = self.x.X[: program.width]
+            evidence = examine(conic, x, conic.multipliers(rows), self.options.rough)
+            if self.quadratics:
+                # Gurobi's multipliers are those of the quadratic form, which has none at the apex
+                # of a cone. Its barrier works on the cones, and ObjBound is that dual's value.
+                bound = self._bound(unit) if ending.said == "OPTIMAL" else -math.inf
+                evidence = replace(evidence, bound=bound, duals=lambda: duals)
+                # We cannot check that value, and on badly scaled models it can pass the optimum.
+                if not evidence.is_optimal:
+                    evidence = replace(evidence, bound=-math.inf)
+            return replace(ending, evidence=evidence)
+
+        return best_of_two(NAME, standard_form(program, UPPER_BY_COLUMNS), self.clock, attempt)
+
+    def _optimize(self, unit: float, tuning: Mapping[str, Any]) -> Attempt:
+        model, options, clock = self.model, self.options, self.clock
+        objective = self.form.program.objective * (1 / unit)
+        hessian = None if objective.is_linear else sp.csr_matrix(objective.matrix(self.form.width))
+        model.setMObjective(hessian, objective.linear(self.form.width), objective.constant)
+        model.reset()
+        ours = {"NonConvex": 0, "Seed": options.seed % 2**30, "Threads": options.threads or 0}
+        for name, value in {**ours, **tuning, "TimeLimit": clock.remaining}.items():
+            model.setParam(name, value)
+        for name, value in options.settings.items():
+            _set(model, name, value)
+        if not {"outputflag", "logtoconsole"} & {name.lower() for name in options.settings}:
+            model.Params.LogToConsole = options.tee
+            model.Params.OutputFlag = options.tee or bool(model.Params.LogFile)
+
+        def callback(model: Any, where: int) -> None:
+            if where == GRB.Callback.MIP and clock.wants_report:
+                values = (GRB.Callback.MIP_OBJBST, GRB.Callback.MIP_OBJBND)
+                clock.report(*(in_user_units(model.cbGet(value), unit) for value in values))
+            if clock.should_stop:
+                model.terminate()
+
+        with clock.deferring_interrupts():
+            model.optimize(callback)
+        said = _STATUS_NAMES[model.Status]
+        # Gurobi catches SIGINT itself while it runs.
+        clock.interrupted |= said == "INTERRUPTED" and not clock.should_stop
+        return Attempt(said, STATUSES.get(said, Status.FAILED))
+
+    def _bound(self, unit: float) -> float:
+        try:
+            return in_user_units(self.model.ObjBound, unit)
+        except (AttributeError, gurobipy.GurobiError):
+            return -math.inf
+
+    def _duals(self, unit: float) -> Duals | None:
+        form = self.form
+        rows = np.zeros(len(form.rows))
+        try:
+            for chosen, constraints in self.rows:
+                rows[chosen] += unit * constraints.Pi
+            multipliers = -unit * np.array([constraint.QCPi for constraint in self.quadratics])
+            reduced_costs = unit * self.x.RC
+        except (AttributeError, gurobipy.GurobiError):
+            return None
+        of_quadratics, of_cones = np.split(np.maximum(multipliers, 0), [len(form.quadratic_units)])
+        cones, bounds = form.cone_duals(self.x.X, of_cones, reduced_costs)
+        own_rows = rows[: len(form.row_units)] / form.row_units
+        return Duals(own_rows, bounds, of_quadratics / form.quadratic_units, cones)
+
+
+def _expression(function: Quadratic, variables: list[Any]) -> Any:
+    """From lists: a matrix over all variables for each small cone would cost far more."""
+
+    def picked(columns: Floats) -> list[Any]:
+        return [variables[column] for column in columns]
+
+    expression = gurobipy.QuadExpr(function.constant)
+    expression.addTerms(function.linear_values.tolist(), picked(function.linear_columns))
+    expression.addTerms(function.values.tolist(), picked(function.rows), picked(function.columns))
+    return expression
+
+
+def _set(model: Any, name: str, value: Any) -> None:
+    known = {known.lower(): known for known in dir(GRB.Param)}
+    spelt = known.get(name.lower(), name)
+    try:
+        if spelt not in known.values():
+            raise KeyError(name)
+        model.setParam(spelt, value)
+    except (KeyError, TypeError, ValueError, gurobipy.GurobiError) as error:
+        raise bad_setting("Gurobi", spelt, value, known.values(), error) from None

@@ -1,0 +1,100 @@
+"""What the mixed-integer back ends share: bounds on the way in, and checks on the way out."""
+
+import math
+
+import numpy as np
+
+from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
+
+SOLVER_INFINITY = 1e20
+# Solvers work to 1e-6 on their own scaling of the rows. This catches what is plainly wrong.
+_VIOLATION = 2e-5
+_GAP_NOISE = 5e-6
+# A point this large was held back only by the solver's infinity.
+_HUGE = 1e18
+
+
+def whole_bounds(program: Program) -> tuple[Floats, Floats]:
+    """The variables' bounds, rounded inwards on the integers."""
+    lower = np.where(program.integer, np.ceil(program.lower - 1e-9), program.lower)
+    return lower, np.where(program.integer, np.floor(program.upper + 1e-9), program.upper)
+
+
+def in_user_units(value: float, unit: float) -> float:
+    """A solver's objective or bound, with its stand-in for infinity made infinite."""
+    return unit * value if abs(value) < SOLVER_INFINITY else math.copysign(math.inf, value)
+
+
+def integer_solution(
+    program: Program,
+    solver: str,
+    ending: Attempt,
+    point: Floats | None,
+    bound: float,
+    gap: float,
+    unit: float,
+    clock: Clock,
+) -> Solution:
+    """The outcome of a branch-and-bound search, with its point checked and its gap recomputed.
+
+    `unit` is what the objective was divided by, and so the scale of the solver's tolerances.
+    """
+    status = Status.INTERRUPTED if clock.interrupted else ending.status
+    reason = f"Solver {solver!r} ended with status {ending.said}"
+    if ending.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+        return Solution(status, solver)
+    if status is Status.FAILED:
+        return Solution(status, solver, notes=(f"{reason}.",))
+    if point is not None and np.abs(point).max() >= _HUGE:
+        note = f"{reason}, at values above {_HUGE:.0e}. The model may be unbounded."
+        return Solution(status if clock.interrupted else Status.FAILED, solver, notes=(note,))
+    known = bound if math.isfinite(bound) else None
+    point = None if point is None else _checked(program, point[: program.width])
+    if point is None:
+        if status in (Status.OPTIMAL, Status.FEASIBLE):
+            note = f"{reason}, but with no point that satisfies the constraints."
+            return Solution(Status.FAILED, solver, bound=known, notes=(note,))
+        return Solution(status, solver, bound=known)
+    objective = program.objective(point)
+    noise = _GAP_NOISE * max(abs(objective), unit)
+    if status is not Status.INTERRUPTED and objective - bound <= gap * abs(objective) + noise:
+        status = Status.OPTIMAL
+    elif status is Status.OPTIMAL:
+        status = Status.FEASIBLE
+    notes = (f"{reason}, short of the requested gap.",) if status is Status.FEASIBLE else ()
+    known = None if known is None else min(known, objective)
+    return Solution(status, solver, point, objective, known, notes=notes)
+
+
+def _checked(program: Program, point: Floats) -> Floats | None:
+    """The point with its integers rounded, unless that breaks a row with a large coefficient."""
+    clipped = np.clip(point, program.lower, program.upper)
+    rounded = np.where(program.integer, np.round(clipped) + 0.0, clipped)
+    if np.abs(rounded - clipped).max(initial=0.0) > _VIOLATION:
+        return None
+    return next(
+        (v for v in (rounded, clipped, point) if _violation(program, v) <= _VIOLATION), None
+    )
+
+
+def _violation(program: Program, v: Floats) -> float:
+    """The worst violation, relative to 1 plus the size of the constraint's terms."""
+    rows, steps, cones = program.all_rows, program.logical_steps, program.cones
+    values = rows.matrix @ v
+    excess = [np.maximum(rows.lower - values, values - rows.upper) / (1 + rows.body.magnitude(v))]
+    excess.append((steps.x(v) / (1 + steps.x.magnitude(v)))[steps.literals(v) < 0.5])
+    for q in program.quadratics:
+        affine = q.affine_part()(v)
+        excess.append(np.array([q(v) / (1 + abs(affine) + abs(q.constant))]))
+    if len(cones):
+        entries, starts = cones.entries(v), cones.starts
+        t, r = entries[starts], entries[starts + 1]
+        entries[starts] = entries[starts + 1] = 0
+        squares = np.add.reduceat(entries**2, starts)
+        size = 1 + squares + np.abs(t) + np.abs(r)
+        excess.append(np.maximum(squares - t * r, -np.minimum(t, r)) / size)
+    return float(np.concatenate(excess).max(initial=0.0))

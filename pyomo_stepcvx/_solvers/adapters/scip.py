@@ -1,0 +1,247 @@
+"""SCIP: linear, quadratic and second-order cone programs, with or without integers."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyscipopt
+import scipy.sparse as sp
+from pyscipopt import SCIP_EVENTTYPE, SCIP_STAGE, quicksum
+
+from pyomo_stepcvx._model.functions import Floats, Quadratic
+from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.convexity import square_root
+from pyomo_stepcvx._solvers.adapters.algebraic_form import CONSTANT, AlgebraicForm, algebraic_form
+from pyomo_stepcvx._solvers.adapters.integer_results import (
+    SOLVER_INFINITY,
+    in_user_units,
+    integer_solution,
+)
+from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
+from pyomo_stepcvx._solvers.option_errors import bad_setting
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.solver_units import objective_unit
+
+NAME = "scip"
+# Any other status means FAILED.
+STATUSES = {
+    "optimal": Status.OPTIMAL,
+    "gaplimit": Status.OPTIMAL,
+    "infeasible": Status.INFEASIBLE,
+    "inforunbd": Status.UNBOUNDED,
+    "unbounded": Status.UNBOUNDED,
+    "timelimit": Status.TIME_LIMIT,
+    "userinterrupt": Status.TIME_LIMIT,
+    "nodelimit": Status.FEASIBLE,
+    "totalnodelimit": Status.FEASIBLE,
+    "stallnodelimit": Status.FEASIBLE,
+    "sollimit": Status.FEASIBLE,
+    "bestsollimit": Status.FEASIBLE,
+    "restartlimit": Status.FEASIBLE,
+    "primallimit": Status.FEASIBLE,
+    "duallimit": Status.FEASIBLE,
+    "memlimit": Status.FEASIBLE,
+}
+
+_CONTINUOUS_GAP = 5e-6
+# On convex problems, branching gains more than general cuts, restarts or calls to Ipopt do.
+_INTEGER = {
+    "separating/aggregation/freq": -1,
+    "separating/maxroundsroot": 10,
+    "separating/maxrounds": 1,
+    "presolving/maxrestarts": 0,
+    "nlp/disable": True,
+}
+_CONTINUOUS = {"numerics/feastol": 1e-7}
+_EVENTS = (
+    SCIP_EVENTTYPE.PRESOLVEROUND
+    | SCIP_EVENTTYPE.LPEVENT
+    | SCIP_EVENTTYPE.NODESOLVED
+    | SCIP_EVENTTYPE.SOLFOUND
+    | SCIP_EVENTTYPE.ROWADDEDSEPA
+)
+
+
+def refusal(program: Program) -> str | None:
+    return None
+
+
+def solve(program: Program, options: Options) -> Solution:
+    clock = options.clock()
+    integer = program.integer.any()
+    gap = options.gap if integer else _CONTINUOUS_GAP
+    unit = objective_unit(program.objective, options.start)
+    model = pyscipopt.Model()
+    if options.tee:
+        model.redirectOutput()
+    else:
+        model.hideOutput()
+    try:
+        builder = _Builder(model, algebraic_form(program), program.objective * (1 / unit), clock)
+    except TimeoutError:
+        model.free()
+        return Solution(Status.TIME_LIMIT, NAME)
+    if integer and options.start is not None:
+        builder.suggest(options.start)
+    ours = {
+        "limits/time": min(clock.remaining, SOLVER_INFINITY),
+        # The true objective can lie just above SCIP's, which is that of an epigraph variable.
+        "limits/gap": 0.9 * gap,
+        "randomization/randomseedshift": options.seed % 2**30,
+        "misc/catchctrlc": False,
+    }
+    for name, value in {
+        **ours,
+        **(_INTEGER if integer else _CONTINUOUS),
+        **options.settings,
+    }.items():
+        try:
+            model.setParam(name, value)
+        except (KeyError, TypeError, ValueError) as error:
+            raise bad_setting("SCIP", name, value, model.getParams(), error) from None
+    model.includeEventhdlr(_Listener(clock, unit), "watch", "stops on request")
+    try:
+        with clock.deferring_interrupts():
+            # Not optimizeNogil: it crashes once any model has sent its log through Python.
+            model.optimize()
+        said = model.getStatus()
+        point = builder.best_point() if model.getNSols() else None
+        bound = in_user_units(model.getDualbound(), unit)
+    except Exception as error:
+        # PySCIPOpt's failures have no class of their own. After one, the model is unsafe to read.
+        if not str(error).startswith("SCIP:"):
+            raise
+        return Solution(Status.FAILED, NAME, notes=(f"Solver 'scip' stopped with '{error}'",))
+    finally:
+        model.free()
+    ending = Attempt(said, STATUSES.get(said, Status.FAILED))
+    gap = options.settings.get("limits/gap", gap)
+    return integer_solution(program, NAME, ending, point, bound, gap, unit, clock)
+
+
+class _Listener(pyscipopt.Eventhdlr):
+    """Python sees a signal only while it runs, so SCIP has to call it often."""
+
+    def __init__(self, clock: Clock, unit: float) -> None:
+        self.clock, self.unit = clock, unit
+
+    def eventinit(self) -> None:
+        self.model.catchEvent(_EVENTS, self)
+
+    def eventexec(self, event: Any) -> None:
+        model, clock = self.model, self.clock
+        stage = model.getStage()
+        if clock.wants_report and stage == SCIP_STAGE.SOLVING:
+            values = (model.getPrimalbound(), model.getDualbound())
+            clock.report(*(in_user_units(value, self.unit) for value in values))
+        if clock.should_stop and stage in (SCIP_STAGE.PRESOLVING, SCIP_STAGE.SOLVING):
+            model.interruptSolve()
+
+
+class _Builder:
+    """Writes a form into a SCIP model, whose objective must be linear."""
+
+    def __init__(self, model: Any, form: AlgebraicForm, objective: Quadratic, clock: Clock) -> None:
+        self.model, self.form, self._clock = model, form, clock
+        self.x = [
+            model.addVar(vtype=kind, lb=_finite(lower), ub=_finite(upper))
+            for kind, lower, upper in zip(form.types, form.lower, form.upper, strict=True)
+        ]
+        self.roots: list[tuple[sp.csr_array, list[Any]]] = []
+        rows = form.rows
+        for body, lower, upper in zip(self._rows(rows.matrix), rows.lower, rows.upper, strict=True):
+            if math.isfinite(lower) or math.isfinite(upper):
+                model.addCons(pyscipopt.ExprCons(body, _finite(lower), _finite(upper)))
+        convex = len(form.quadratic_units)
+        for function in form.quadratics[:convex]:
+            model.addCons(self._squares(function) + self._affine(function) <= 0)
+        if form.program.integer.any():
+            for cone in form.quadratics[convex:]:
+                model.addCons(self._products(cone) + self._affine(cone) <= 0)
+        else:
+            self._add_cones_as_norms()
+        steps = form.steps
+        for k, body in enumerate(self._rows(steps.x.matrix)):
+            z, active = self.x[steps.indicator[k]], bool(steps.negated[k])
+            model.addConsIndicator(body <= -steps.x.offset[k], z, activeone=active)
+        self.curvature, self.epigraph = objective.curved_part(), None
+        total = self._affine(objective)
+        if not objective.is_linear:
+            self.epigraph = model.addVar(lb=0)
+            model.addCons(self._squares(objective) <= self.epigraph)
+            total += self.epigraph
+        model.setObjective(total)
+
+    def suggest(self, start: Floats) -> None:
+        x = self.form.extended(start)
+        values = list(zip(self.x, x, strict=True))
+        for root, variables in self.roots:
+            values += zip(variables, root @ x, strict=True)
+        if self.epigraph is not None:
+            values.append((self.epigraph, self.curvature(x)))
+        steps = self.form.steps
+        indicators = [c for c in self.model.getConss() if c.getConshdlrName() == "indicator"]
+        slacks = map(self.model.getSlackVarIndicator, indicators)
+        values += zip(slacks, np.maximum(steps.x(start), 0) * steps.literals(start), strict=True)
+        partial = np.isnan(x).any()
+        if partial:
+            self.model.setParam("heuristics/completesol/maxunknownrate", 1.0)
+        solution = self.model.createPartialSol() if partial else self.model.createSol()
+        for variable, value in values:
+            if not math.isnan(value):
+                self.model.setSolVal(solution, variable, value)
+        self.model.addSol(solution)
+
+    def best_point(self) -> Floats:
+        solution = self.model.getBestSol()
+        return np.array([self.model.getSolVal(solution, variable) for variable in self.x])
+
+    def _add_cones_as_norms(self) -> None:
+        """At an apex, a tolerance of ε on `|w|² <= t r` would let `w` reach √ε."""
+        model, cones = self.model, self.form.program.cones
+        entries = [
+            factor * self.x[column] if column != CONSTANT else factor
+            for column, factor in zip(self.form.columns, self.form.factors.tolist(), strict=True)
+        ]
+        for start, size in zip(cones.starts, cones.sizes, strict=True):
+            t, r, *tail = entries[start : start + size]
+            mean, spread = model.addVar(lb=0), model.addVar(lb=None)
+            model.addCons(2 * mean - t - r == 0)
+            model.addCons(2 * spread - t + r == 0)
+            model.addCons(pyscipopt.sqrt(quicksum(w * w for w in (spread, *tail))) <= mean)
+
+    def _linear(self, columns: Floats, values: Floats) -> Any:
+        # Every row and cone passes through here, and together they can take seconds.
+        if self._clock.should_stop:
+            raise TimeoutError
+        return quicksum(a * self.x[j] for j, a in zip(columns, values.tolist(), strict=True))
+
+    def _rows(self, matrix: sp.csr_array) -> Iterator[Any]:
+        for start, stop in pairwise(matrix.indptr):
+            yield self._linear(matrix.indices[start:stop], matrix.data[start:stop])
+
+    def _affine(self, function: Quadratic) -> Any:
+        return self._linear(function.linear_columns, function.linear_values) + function.constant
+
+    def _products(self, function: Quadratic) -> Any:
+        terms = zip(function.rows, function.columns, function.values.tolist(), strict=True)
+        return quicksum(a * self.x[i] * self.x[j] for i, j, a in terms)
+
+    def _squares(self, function: Quadratic) -> Any:
+        """`v'Qv` as a sum of squares of variables, which SCIP approximates one by one."""
+        if (function.rows == function.columns).all():
+            return self._products(function)
+        root = square_root(function, self.form.width)
+        variables = [self.model.addVar(lb=None) for _ in range(root.shape[0])]
+        for variable, body in zip(variables, self._rows(root), strict=True):
+            self.model.addCons(body == variable)
+        self.roots.append((root, variables))
+        return quicksum(variable * variable for variable in variables)
+
+
+def _finite(side: float) -> float | None:
+    return float(side) if math.isfinite(side) else None

@@ -1,0 +1,1 @@
+"""The Newton system of one iteration, and the step along its solution."""

@@ -1,0 +1,1 @@
+"""From arrays to Pyomo components and values."""
