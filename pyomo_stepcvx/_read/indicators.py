@@ -13,6 +13,7 @@ import numpy as np
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Affine, Bools, Ints, entry_rows
 from pyomo_stepcvx._model.program import Program, Steps
+from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._read.parsed_model import Origin, ParsedModel
 from pyomo_stepcvx._read.parser import read_model
 
@@ -20,9 +21,17 @@ from pyomo_stepcvx._read.parser import read_model
 _DOMINANCE = 5
 
 
-def read_with_indicators(model: Any) -> ParsedModel:
-    """A model that is to be strengthened, which needs an objective."""
-    parsed = read_model(model)
+def read_with_indicators(model: Any, clock: Clock | None = None) -> ParsedModel:
+    """A model that is to be strengthened and solved. Raises `TimeoutError` when `clock` says so."""
+    return _with_indicators(model, read_model(model, clock))
+
+
+def read_to_rewrite(model: Any) -> ParsedModel:
+    """A model that is to be strengthened in place, so that each step must be in its own terms."""
+    return _with_indicators(model, read_model(model))
+
+
+def _with_indicators(model: Any, parsed: ParsedModel) -> ParsedModel:
     if parsed.objective is None:
         raise ModelError(
             f"Model '{model.name}' has no active objective. Add one, such as "

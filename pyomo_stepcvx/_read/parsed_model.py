@@ -1,7 +1,7 @@
 """A model as arrays, with the component behind each variable, row and step."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -88,6 +88,22 @@ class ParsedModel:
         place = bisect_right(self._starts, label) - 1
         origin = self.origins[place]
         return origin, 0 if origin.rows is None else int(origin.rows[label - self._starts[place]])
+
+    def column_name(self, column: int) -> str:
+        variable = self.variables[column]
+        return "(added)" if variable is None else variable.name
+
+    def reported(self, value: float) -> float:
+        """The model's objective, where the program's is `value`. Bounds carry over likewise."""
+        return self.sense * value
+
+    def settle(self, point: Floats) -> Floats:
+        """A feasible point of the program as one of the model, with an objective no worse."""
+        return point
+
+    def other_values(self, point: Floats) -> Iterator[tuple[Any, float | bool]]:
+        """The model's variables that have no column, each with its value at `point`."""
+        yield from ()
 
     def step_name(self, label: int) -> str:
         origin, row = self.origin(label)

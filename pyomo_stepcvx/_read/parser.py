@@ -13,25 +13,31 @@ from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Affine, Floats, Quadratic
 from pyomo_stepcvx._model.lift import OBJECTIVE
 from pyomo_stepcvx._model.program import Cones, LinearRows, Program, Steps
+from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.convexity import as_squares, is_convex, is_nonnegative
 from pyomo_stepcvx._read.declared import read_steps, request_lift
 from pyomo_stepcvx._read.nonconvex_forms import as_cone, as_product
 from pyomo_stepcvx._read.norms import norm_terms, not_conic
 from pyomo_stepcvx._read.parsed_model import Columns, Origin, ParsedModel, RowList
-from pyomo_stepcvx._read.walk import Parts, disjunct_constraints, model_parts
+from pyomo_stepcvx._read.walk import Parts, disjunct_constraints, in_time, model_parts
 
 Lifted = list[tuple[Any, Quadratic]]
 """The curved parts of one function that came through `linearize`, each with its lift."""
 
 
-def read_model(model: Any) -> ParsedModel:
-    """The model as it stands, with today's values of its Params and fixed variables."""
-    return _Reader(model_parts(model)).read()
+def read_model(model: Any, clock: Clock | None = None) -> ParsedModel:
+    """The model as it stands, with today's values of its Params and fixed variables.
+
+    Raises:
+        TimeoutError: The `clock` said to stop.
+    """
+    clock = clock or Clock()
+    return _Reader(model_parts(model, clock), clock).read()
 
 
 class _Reader:
-    def __init__(self, parts: Parts) -> None:
-        self.parts = parts
+    def __init__(self, parts: Parts, clock: Clock) -> None:
+        self.parts, self.clock = parts, clock
         self.columns = Columns()
         self.rows, self.sides, self.row_sources = RowList(), list[Any](), list[Any]()
         self.quadratics, self.quadratic_sources = list[Quadratic](), list[Any]()
@@ -43,13 +49,17 @@ class _Reader:
         self.forms: dict[int, dict[int, list[Quadratic]]] = {id(b): {} for b in parts.lifts}
 
     def read(self) -> ParsedModel:
-        runs = [run for block in self.parts.steps for run in read_steps(block, self.columns)]
+        runs = [
+            run
+            for block in in_time(self.parts.steps, self.clock)
+            for run in read_steps(block, self.columns)
+        ]
         objective = next(iter(self.parts.objectives), None)
         sense = 1 if objective is None else int(objective.sense)
         function = Quadratic() if objective is None else self._objective(objective, sense)
-        for constraint in self.parts.constraints:
+        for constraint in in_time(self.parts.constraints, self.clock):
             self._constraint(constraint)
-        for disjunction in self.parts.disjunctions:
+        for disjunction in in_time(self.parts.disjunctions, self.clock):
             self._disjunction(disjunction)
         self.columns.check_no_stray_lift()
 
@@ -231,7 +241,7 @@ class _Reader:
         self.rows.add(chosen, [1.0] * len(chosen), 0.0)
         self._finish_row(1.0, 1.0 if disjunction.xor else math.inf, disjunction)
         for disjunct, indicator in zip(disjunction.disjuncts, chosen, strict=True):
-            for constraint in disjunct_constraints(disjunct) if disjunct.active else ():
+            for constraint in disjunct_constraints(disjunct, self.clock) if disjunct.active else ():
                 name = partial(_name, "Constraint", constraint)
                 lower, body, upper = _sides(constraint, name)
                 repn = parse_affine(body, name)

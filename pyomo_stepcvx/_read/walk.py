@@ -1,5 +1,6 @@
 """Sort a model's active components by kind, and refuse those that we cannot honour."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,11 +29,13 @@ from pyomo_stepcvx._blocks.deferred import DeferredConstraint
 from pyomo_stepcvx._blocks.rank_one_hull import RankOneHullData
 from pyomo_stepcvx._blocks.step_penalty import StepPenaltyData
 from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._numerics.clock import Clock
 
 _CONSTRAIN_NOTHING = {
     *(Var, BooleanVar, Param, Set, SetOf, RangeSet, Expression, Suffix),
     *(BuildAction, BuildCheck, ExternalFunction, Port),
 }
+_BETWEEN_LOOKS = 16
 _FIXES = {
     "LogicalConstraint": "Apply TransformationFactory('core.logical_to_linear') first.",
     "Arc": "Apply TransformationFactory('network.expand_arcs') first.",
@@ -52,13 +55,24 @@ class Parts:
     lifts: list[Any] = field(default_factory=list)
 
 
-def model_parts(model: Any) -> Parts:
+def in_time(items: Iterable[Any], clock: Clock) -> Iterator[Any]:
+    """The items, until the clock says to stop; then `TimeoutError`.
+
+    The first few are free, so that even a time limit of 0 reports what is wrong with a small model.
+    """
+    for count, item in enumerate(items, 1):
+        if count % _BETWEEN_LOOKS == 0 and clock.should_stop:
+            raise TimeoutError
+        yield item
+
+
+def model_parts(model: Any, clock: Clock) -> Parts:
     if not isinstance(model, BlockData):
         raise ModelError(f"Expected a Pyomo model, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"Model '{model.name}' is abstract. Pass model.create_instance(data).")
     parts = Parts()
-    _collect(model, parts, set())
+    _collect(model, parts, set(), clock)
     if len(parts.objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in parts.objectives)
         raise ModelError(
@@ -74,9 +88,9 @@ def model_parts(model: Any) -> Parts:
     return parts
 
 
-def disjunct_constraints(disjunct: Any) -> list[Any]:
+def disjunct_constraints(disjunct: Any, clock: Clock) -> list[Any]:
     parts = Parts()
-    _collect(disjunct, parts, set())
+    _collect(disjunct, parts, set(), clock)
     for kind, found in vars(parts).items():
         if found and kind != "constraints":
             raise ModelError(
@@ -86,7 +100,7 @@ def disjunct_constraints(disjunct: Any) -> list[Any]:
     return parts.constraints
 
 
-def _collect(block: Any, parts: Parts, seen: set[int]) -> None:
+def _collect(block: Any, parts: Parts, seen: set[int], clock: Clock) -> None:
     own = None
     if isinstance(block, StepPenaltyData):
         parts.steps.append(block)
@@ -115,5 +129,5 @@ def _collect(block: Any, parts: Parts, seen: set[int]) -> None:
             fix = _FIXES.get(kind.__name__, "Write it as constraints, or deactivate it.")
             raise ModelError(f"{kind.__name__} '{component.name}' is not supported. {fix}")
         lists.get(kind, []).extend(members)
-    for child in lists[Block]:
-        _collect(child, parts, seen)
+    for child in in_time(lists[Block], clock):
+        _collect(child, parts, seen, clock)
