@@ -4,6 +4,7 @@ Importing the package also registers `SolverFactory("stepcvx")` and
 `TransformationFactory("stepcvx.convexify")`.
 """
 
+from pyomo_stepcvx import _moved_modules  # noqa: F401
 from pyomo_stepcvx._api import convexify as _convexify  # noqa: F401
 from pyomo_stepcvx._api import plugin as _plugin  # noqa: F401
 from pyomo_stepcvx._api.explain import Explanation, explain
