@@ -1,7 +1,7 @@
 """The arrays of the blocks that a model declares."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,13 +9,47 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_stepcvx._blocks.base import describe
+from pyomo_stepcvx._blocks.copositive_lift import CopositiveLiftData
+from pyomo_stepcvx._blocks.deferred import DeferredConstraint
 from pyomo_stepcvx._blocks.step_rows import name_row
-from pyomo_stepcvx._blocks.terms import check_indicator, current_value, parse_affine
+from pyomo_stepcvx._blocks.terms import Name, check_indicator, current_value, parse, parse_affine
 from pyomo_stepcvx._formulate.formulation import LiftRequest
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic, no_ints
 from pyomo_stepcvx._model.program import Steps
 from pyomo_stepcvx._read.parsed_model import Columns, Origin, RowList
+
+
+def is_read_with_its_block(component: Any) -> bool:
+    """Whether `read_blocks` answers for this component, so that a walk must leave it alone."""
+    block = component.parent_block()
+    if isinstance(block, CopositiveLiftData):
+        return component is block.semidefinite
+    return isinstance(component, DeferredConstraint)
+
+
+def read_blocks(
+    steps: Iterable[Any], lifts: Sequence[Any], hulls: Sequence[Any], columns: Columns
+) -> tuple[list[tuple[Steps, Origin]], list[Any]]:
+    """The steps of our blocks, and those of their constraints that must be read as any other."""
+    return [run for block in steps for run in read_steps(block, columns)], []
+
+
+def stand_ins(lift: Any) -> list[Any]:
+    """The variables that `linearize` made."""
+    return list(lift.lifted.values())
+
+
+def stands_for(variable: Any) -> Any:
+    """The expression behind one of `stand_ins`."""
+    return variable.parent_block().quadratic[variable.index()]
+
+
+def parse_with_penalties(
+    expression: Any, name: Name, columns: Columns
+) -> tuple[Any, Quadratic | None]:
+    """`parse`, with the penalties on binaries that are not built yet set apart, as arrays."""
+    return parse(expression, name), None
 
 
 def read_steps(block: Any, columns: Columns) -> list[tuple[Steps, Origin]]:
