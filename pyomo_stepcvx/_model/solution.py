@@ -76,6 +76,7 @@ class Solution:
         notes: Sentences for the user: a fallback, or the reason for a failure.
         checked: Whether we verified the bound, or the infeasibility. If not, it is a solver's word.
         nodes: The nodes of a branch-and-bound search, where the solver reports them.
+        estimate: About where the optimum lies, when no bound shows it. It proves nothing.
     """
 
     status: Status
@@ -88,3 +89,4 @@ class Solution:
     notes: tuple[str, ...] = ()
     checked: bool = False
     nodes: int | None = None
+    estimate: float | None = None

@@ -54,6 +54,21 @@ class Clock:
             self._error, self._dismissed = error, True
         self._next_report = time.monotonic() + _MONITOR_INTERVAL
 
+    def check(self) -> None:
+        """End the enclosing `until_stopped` block if it is time to stop."""
+        if self.should_stop:
+            raise TimeoutError
+
+    @contextmanager
+    def until_stopped(self) -> Iterator[None]:
+        """For work in Python, which Ctrl-C or `check` ends at once. `stop_status` says which."""
+        try:
+            yield
+        except TimeoutError:
+            pass
+        except KeyboardInterrupt:
+            self.interrupted = True
+
     @contextmanager
     def deferring_interrupts(self) -> Iterator[None]:
         """Turn Ctrl-C into `interrupted`: raised in a callback, it would be printed and lost."""

@@ -27,6 +27,8 @@ class Options:
         previous: The solution of a related program with the same variables and the same lifted
             rows, which may differ in its sides, bounds, costs, subsets and products. It is only
             a hint: a back end may ignore it, and the answer does not depend on it.
+        on_iterate: A back end that can, calls it with a nearly optimal iterate and that iterate's
+            accuracy. Returning true ends the solve as the time limit would.
         rough: Three or four digits will do, as for a guide to a heuristic. Bounds stay valid.
         units: The sizes of the first variables. Without lifts, a back end gets them in these.
     """
@@ -40,6 +42,7 @@ class Options:
     start: Floats | None = None
     monitor: Callable[[float, float], bool] | None = None
     previous: Solution | None = None
+    on_iterate: Callable[[Solution, float], bool] | None = None
     rough: bool = False
     units: Floats | None = None
 
