@@ -17,7 +17,8 @@ from pyomo_stepcvx._formulate.formulation import LiftRequest
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic, no_ints
 from pyomo_stepcvx._model.program import Steps
-from pyomo_stepcvx._read.parsed_model import Columns, Origin, RowList
+from pyomo_stepcvx._read.columns import Columns, RowList
+from pyomo_stepcvx._read.parsed_model import Origin
 
 
 def is_read_with_its_block(component: Any) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Affine, Quadratic
 from pyomo_stepcvx._numerics.convexity import as_squares, is_nonnegative
-from pyomo_stepcvx._read.parsed_model import Columns, RowList
+from pyomo_stepcvx._read.columns import Columns, RowList
 
 
 def as_product(q: Quadratic, columns: Columns) -> tuple[int, Quadratic, Quadratic] | None:

@@ -15,10 +15,17 @@ from pyomo_stepcvx._model.lift import OBJECTIVE
 from pyomo_stepcvx._model.program import Cones, LinearRows, Program, Steps
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.convexity import as_squares, is_convex, is_nonnegative
-from pyomo_stepcvx._read.declared import read_steps, request_lift
+from pyomo_stepcvx._read.columns import Columns, RowList
+from pyomo_stepcvx._read.declared import (
+    parse_with_penalties,
+    read_blocks,
+    request_lift,
+    stand_ins,
+    stands_for,
+)
 from pyomo_stepcvx._read.nonconvex_forms import as_cone, as_product
 from pyomo_stepcvx._read.norms import norm_terms, not_conic
-from pyomo_stepcvx._read.parsed_model import Columns, Origin, ParsedModel, RowList
+from pyomo_stepcvx._read.parsed_model import Origin, ParsedModel
 from pyomo_stepcvx._read.walk import Parts, disjunct_constraints, in_time, model_parts
 
 Lifted = list[tuple[Any, Quadratic]]
@@ -44,20 +51,17 @@ class _Reader:
         self.cones, self.cone_sources = list[Affine](), list[Any]()
         self.logical_rows, self.logical = RowList(), list[tuple[int, bool, Origin]]()
         self.norms: dict[int, Any] = {}
-        self.stand_ins = {id(v): v for lift in parts.lifts for v in lift.lifted.values()}
+        self.stand_ins = {id(v): v for lift in parts.lifts for v in stand_ins(lift)}
         self.linearized: dict[int, tuple[Any, Quadratic]] = {}
         self.forms: dict[int, dict[int, list[Quadratic]]] = {id(b): {} for b in parts.lifts}
 
     def read(self) -> ParsedModel:
-        runs = [
-            run
-            for block in in_time(self.parts.steps, self.clock)
-            for run in read_steps(block, self.columns)
-        ]
+        blocks = in_time(self.parts.steps, self.clock), self.parts.lifts, self.parts.hulls
+        runs, edited = read_blocks(*blocks, self.columns)
         objective = next(iter(self.parts.objectives), None)
         sense = 1 if objective is None else int(objective.sense)
         function = Quadratic() if objective is None else self._objective(objective, sense)
-        for constraint in in_time(self.parts.constraints, self.clock):
+        for constraint in in_time([*self.parts.constraints, *edited], self.clock):
             self._constraint(constraint)
         for disjunction in in_time(self.parts.disjunctions, self.clock):
             self._disjunction(disjunction)
@@ -112,7 +116,9 @@ class _Reader:
 
     def _objective(self, objective: Any, sense: int) -> Quadratic:
         name = partial(_name, "Objective", objective)
-        function, lifted = self._function(parse(objective.expr, name), name)
+        function, lifted = self._function(
+            *parse_with_penalties(objective.expr, name, self.columns), name
+        )
         if not self._accept_convex(OBJECTIVE, function, lifted, sense, name):
             shape = "convex to be minimised" if sense > 0 else "concave to be maximised"
             raise ModelError(
@@ -124,13 +130,17 @@ class _Reader:
     def _constraint(self, constraint: Any) -> None:
         name = partial(_name, "Constraint", constraint)
         lower, body, upper = _sides(constraint, name)
-        repn = parse(body, name)
-        is_linear = not repn.quadratic_vars and repn.nonlinear_expr is None
+        repn, priced = parse_with_penalties(body, name, self.columns)
+        is_linear = priced is None and not repn.quadratic_vars and repn.nonlinear_expr is None
         if is_linear and not (self.stand_ins and self._stand_ins(repn)):
             self.rows.add(self.columns(repn.linear_vars), repn.linear_coefs, repn.constant)
             self._finish_row(lower, upper, constraint)
             return
-        function, lifted = self._function(repn, name)
+        function, lifted = self._function(repn, priced, name)
+        if function.is_linear and not lifted and repn.nonlinear_expr is None:
+            self.rows.add_function(function)
+            self._finish_row(lower, upper, constraint)
+            return
         for sign, limit in ((1, upper), (-1, lower)):
             if math.isfinite(limit):
                 side = replace(function, constant=function.constant - limit)
@@ -191,9 +201,11 @@ class _Reader:
         terms = zip(repn.linear_vars, repn.linear_coefs, strict=True)
         return [(variable, slope) for variable, slope in terms if id(variable) in self.stand_ins]
 
-    def _function(self, repn: Any, name: Name) -> tuple[Quadratic, Lifted]:
+    def _function(
+        self, repn: Any, priced: Quadratic | None, name: Name
+    ) -> tuple[Quadratic, Lifted]:
         """With each variable from `linearize` put back as its quadratic, and norms as cones."""
-        terms, lifted = list[Quadratic](), Lifted()
+        terms, lifted = [] if priced is None else [priced], Lifted()
         if self.stand_ins:
             if any(id(v) in self.stand_ins for pair in repn.quadratic_vars for v in pair):
                 raise ModelError(
@@ -215,10 +227,10 @@ class _Reader:
         if id(variable) not in self.linearized:
             block = variable.parent_block()
             name = f"{describe(block)}: the argument of linearize".__str__
-            repn = parse(block.quadratic[variable.index()], name)
+            repn = parse(stands_for(variable), name)
             if repn.nonlinear_expr is not None:
                 raise ModelError(f"{name()} is not quadratic. Add the other part outside the call.")
-            self.linearized[id(variable)] = (variable, self._function(repn, name)[0])
+            self.linearized[id(variable)] = (variable, self._function(repn, None, name)[0])
         return self.linearized[id(variable)][1]
 
     def _norm(self, squared: Any, name: Name) -> Quadratic:

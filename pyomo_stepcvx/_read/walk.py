@@ -25,11 +25,11 @@ from pyomo.gdp import Disjunct, Disjunction
 from pyomo.network import Port
 
 from pyomo_stepcvx._blocks.copositive_lift import CopositiveLiftData
-from pyomo_stepcvx._blocks.deferred import DeferredConstraint
 from pyomo_stepcvx._blocks.rank_one_hull import RankOneHullData
 from pyomo_stepcvx._blocks.step_penalty import StepPenaltyData
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._read.declared import is_read_with_its_block
 
 _CONSTRAIN_NOTHING = {
     *(Var, BooleanVar, Param, Set, SetOf, RangeSet, Expression, Suffix),
@@ -101,14 +101,12 @@ def disjunct_constraints(disjunct: Any, clock: Clock) -> list[Any]:
 
 
 def _collect(block: Any, parts: Parts, seen: set[int], clock: Clock) -> None:
-    own = None
     if isinstance(block, StepPenaltyData):
         parts.steps.append(block)
     elif isinstance(block, RankOneHullData):
         parts.hulls.append(block)
     elif isinstance(block, CopositiveLiftData):
         parts.lifts.append(block)
-        own = block.semidefinite
     lists: dict[Any, list[Any]] = {
         Objective: parts.objectives,
         Constraint: parts.constraints,
@@ -118,9 +116,7 @@ def _collect(block: Any, parts: Parts, seen: set[int], clock: Clock) -> None:
     }
     for component in block.component_objects(active=True, descend_into=False):
         kind = component.ctype
-        if kind in _CONSTRAIN_NOTHING or component is own:
-            continue
-        if isinstance(component, DeferredConstraint):
+        if kind in _CONSTRAIN_NOTHING or is_read_with_its_block(component):
             continue
         # A Reference lists members that another component owns.
         members = [m for m in component.values() if m.active and id(m) not in seen]
