@@ -11,7 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pyomo_stepcvx._model.errors import ModelError, ModelWarning
-from pyomo_stepcvx.tables import add_table_options, read_labelled, read_table, table_options
+from pyomo_stepcvx.tables import (
+    add_table_options,
+    read_labelled,
+    read_table,
+    table_file,
+    table_options,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -67,7 +73,7 @@ SAME = {
     "blank rows": "\n" + CLEAN.replace("bad\n", "bad\n  \n,,\n"),
     "trailing columns": CLEAN.replace("\n", ",,\n"),
     "trailing delimiter below the header": HEADER + BODY.replace("\n", ",\n"),
-    "label spelling": CLEAN.replace("20,good", "20, GOOD. "),
+    "label spelling": CLEAN.replace("20,good", "20, good. "),
     "number spelling": CLEAN.replace("-2.25", "\u2212225E-2").replace("20", "２０"),
 }
 
@@ -253,13 +259,134 @@ def test_a_doubtful_label_column_is_refused(save):
     [
         (["1", "1.0", "+1", "-1", "-1.00"], [1, 1, 1, -1, -1]),
         (["1", "1.0", "3+", "3+"], ["1", "1", "3+", "3+"]),
-        (["+", "-", "None", "none", "-", "+"], ["+", "-", "None", "None", "-", "+"]),
-        (["NOT  OK", "not ok", "not ok"], ["not ok"] * 3),
+        (["+", "-", "None", "None.", "-", "+"], ["+", "-", "None", "None", "-", "+"]),
+        (["not  ok", "not ok", "not ok"], ["not ok"] * 3),
+        (["True", "False", "True", "False"], ["True", "False", "True", "False"]),
     ],
 )
 def test_spellings_of_a_label_are_one_class(save, written, labels):
     _, y = read_labelled(save("a,b\n" + "".join(f"0.5,{label}\n" for label in written)))
     assert list(map(repr, y)) == list(map(repr, labels))
+
+
+def test_labels_that_differ_in_case_are_merged_aloud_or_kept_apart(save):
+    genotypes = ["Aa", "AA", "aa", "AA", "Aa", "aa", "AA"]
+    path = save("a,b\n" + "".join(f"0.5,{label}\n" for label in genotypes))
+    with pytest.warns(ModelWarning, match="'AA', 'Aa', 'aa' in column 'b' .*merge_spellings"):
+        assert set(read_labelled(path)[1]) == {"AA"}
+    assert read_labelled(path, merge_spellings=False)[1].tolist() == genotypes
+
+
+def test_true_and_false_are_numbers_where_numbers_are_asked_for(save):
+    path = save("a,b,c,label\n1.5,True,FALSE,0\n2.5,False,true,0\n")
+    expected = {"a": [1.5, 2.5], "b": [1, 0], "c": [0, 1]}
+    assert read_labelled(path)[0].to_dict("list") == expected
+    assert read_table(path, numeric=True, ignore="label").to_dict("list") == expected
+    assert read_table(path)["c"].tolist() == ["FALSE", "true"]
+
+
+def test_categories_become_indicators_and_gaps_can_be_kept(save):
+    path = save("colour,doors,label\nred,3,x\nblue,5,x\n?,3,x\nred,,x\nred,5,\n")
+    with pytest.raises(ModelError, match=r"column 'colour': 'red' .*option categorical"):
+        read_labelled(path)
+    with pytest.warns(ModelWarning, match=r"dropped 1 of 5 rows .*line 6"):
+        X, _ = read_labelled(path, categorical=True, keep_incomplete=True)
+    expected = {"colour=blue": [0, 1, -1, 0], "colour=red": [1, 0, -1, 1], "doors": [3, 5, 3, -1]}
+    assert X.fillna(-1).to_dict("list") == expected
+    table = read_table(path, categorical="doors", keep_incomplete=True)
+    assert list(table) == ["colour", "doors=3", "doors=5", "label"]
+    assert table.isna().sum().tolist() == [1, 1, 1, 1]
+
+
+def test_names_are_not_encoded_as_categories(save):
+    path = save("id,a\n" + "".join(f"n{i},{i}.5\n" for i in range(30)))
+    with pytest.raises(ModelError, match=r"'id' has 30 different values.*option ignore"):
+        read_table(path, categorical=True)
+
+
+def test_labels_in_another_column_are_suggested(save):
+    with pytest.raises(ModelError, match=r"column 'status'.*last column, 'b'.*option label"):
+        read_labelled(save("status,a,b\nx,1.5,2\ny,2.5,3\n"))
+
+
+def test_a_workbook_reads_as_its_sheet(tmp_path):
+    path, table = tmp_path / "book.xlsx", pd.read_csv(io.StringIO(CLEAN))
+    with pd.ExcelWriter(path) as book:
+        table.to_excel(book, sheet_name="loans", index=False, startrow=2, startcol=1)
+        table.replace(47, "x").to_excel(book, sheet_name="draft", index=False, startrow=2)
+    with pytest.warns(ModelWarning, match="'loans', the largest of .*draft"):
+        assert_clean(read_labelled(path))
+    with pytest.raises(ModelError, match="line 6, column 'age': 'x'"):
+        read_labelled(path, sheet="draft")
+    with pytest.raises(ModelError, match=r"'other' not found.*option sheet"):
+        read_labelled(path, sheet="other")
+
+
+ARFF = """% Loans
+@RELATION loans
+@attribute größe numeric
+@attribute age integer
+@attribute class {good,bad,mäßig}
+@data
+"""
+
+
+def test_arff(save):
+    assert_clean(read_labelled(save(ARFF + BODY)))
+    with pytest.warns(ModelWarning, match=r"dropped 2 of 4 rows .*lines 8, 11"):
+        _, y = read_labelled(save(ARFF + "1,2,mäßig\n?,2,bad\n\n3,4,mäßig\n1,2,?\n"))
+    assert y.tolist() == ["mäßig"] * 2
+    with pytest.raises(ModelError, match="cannot be read as ARFF"):
+        read_labelled(save(ARFF + "{0 1, 2 good}\n"))
+
+
+def test_libsvm(save):
+    X, y = read_labelled(save("# two classes\n+1 1:0.7 3:1e-2\n-1 2:5\n-1\n+1 3:-1 # last\n"))
+    assert X.to_numpy().tolist() == [[0.7, 0, 0.01], [0, 5, 0], [0, 0, 0], [0, 0, -1]]
+    assert y.tolist() == [1, -1, -1, 1]
+    with pytest.raises(ModelError, match="cannot be read as LIBSVM"):
+        read_labelled(save("1 1:2\n1 3:1 2:1\n"))
+    with pytest.raises(ModelError, match=r"too large.*load_svmlight_file"):
+        read_labelled(save("1 1:2\n1 900000000:1\n"))
+
+
+@pytest.mark.parametrize(
+    ("last", "outcome"),
+    [
+        ("2,5;1,5", [2.5, 1.5]),
+        ("2,5;1.250,5", [2.5, 1250.5]),
+        ("2.5;1", "decimal comma, but '2.5' .line 302"),
+        ("2,5;1.234", "line 302, column 'b': '1.234' could"),
+        ("2,5", "line 302: this row has 1"),
+        ("2,5;1;7", "line 302: this row has 3"),
+        ("2,5;inf", "line 302, column 'b': 'inf' is infinite"),
+    ],
+)
+def test_rows_far_below_those_that_set_the_layout_are_checked_too(save, last, outcome):
+    path = save("a;b\n" + "0,5;7\n" * 300 + last)
+    if isinstance(outcome, str):
+        with pytest.raises(ModelError, match=outcome):
+            read_table(path)
+    else:
+        assert read_table(path).iloc[-1].tolist() == outcome
+
+
+@pytest.mark.parametrize(
+    ("line", "ignored", "found"),
+    [
+        ("--ignore id FILE", ["id"], "FILE"),
+        ("FILE --ignore id a.b", ["id", "a.b"], "FILE"),
+        ("--ignore id absent.csv", ["id"], "absent.csv"),
+        ("--ignore id age", ["id", "age"], None),
+    ],
+)
+def test_ignore_gives_back_the_file(save, line, ignored, found):
+    parser, path = argparse.ArgumentParser(), str(save(CLEAN))
+    parser.add_argument("csv", nargs="?")
+    add_table_options(parser)
+    arguments = parser.parse_args([path if word == "FILE" else word for word in line.split()])
+    assert table_file(arguments, "csv") == (path if found == "FILE" else found)
+    assert table_options(arguments)["ignore"] == ignored
 
 
 def test_a_label_that_occurs_once_is_announced(save):

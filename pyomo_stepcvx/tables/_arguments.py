@@ -1,8 +1,7 @@
 """The readers' options on a command line."""
 
-from __future__ import annotations
-
 import argparse
+import os
 from typing import Any
 
 
@@ -34,6 +33,21 @@ def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """What `add_table_options` parsed, as keywords for `read_table` or `read_labelled`."""
     names = ("ignore", "encoding", "delimiter", "decimal", "header")
     return {name: getattr(arguments, name) for name in names}
+
+
+def table_file(arguments: argparse.Namespace, name: str) -> str | None:
+    """The optional positional argument `name`, even if it was written after `--ignore`.
+
+    argparse gives every word of `--ignore id loans.csv` to `--ignore`. If no other file was
+    given, a word that is or looks like a path is moved from there to `name`.
+    """
+    if getattr(arguments, name) is None and arguments.ignore:
+        files = [word for word in arguments.ignore if os.path.isfile(word)]
+        files = files or [word for word in arguments.ignore[1:] if "." in word or os.sep in word]
+        if files:
+            arguments.ignore.remove(files[-1])
+            setattr(arguments, name, files[-1])
+    return getattr(arguments, name)
 
 
 def _header(text: str) -> int | bool:

@@ -1,13 +1,11 @@
 """What one cell holds: nothing, a number or text."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 
 OTHER_MARK = {".": ",", ",": "."}
-
-_MISSING = {"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null"}
+TRUTH_VALUES = {"false": 0.0, "true": 1.0}
+MISSING = {"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null"}
 # Not NFKC, which would turn 10² into 102.
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
     "\u2212\u2013\u2019\u00a0\u2009\u202f", "--'   "
@@ -28,7 +26,7 @@ _ORNAMENTS = "$€£¥₹()<>- "
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING
 
 
 def is_infinite(cell: str) -> bool:
@@ -48,6 +46,13 @@ def number(cell: str, mark: str) -> float | None:
     # Shifting the exponent gives 1.1% the very float that 0.011 has; dividing does not.
     exponent = int(match["exponent"] or 0) - (2 if match["percent"] else 0)
     return float(f"{digits}e{exponent}")
+
+
+def marks_that_fit(cell: str) -> str:
+    """The decimal marks that make a number of a cell with a point or a comma: both, for 1,234."""
+    if "." not in cell and "," not in cell:
+        return ""
+    return "".join(mark for mark in OTHER_MARK if number(cell, mark) is not None)
 
 
 def looks_numeric(cell: str) -> bool:

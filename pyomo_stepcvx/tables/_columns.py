@@ -1,43 +1,56 @@
-"""From columns of text, indexed by line number, to numbers and class labels."""
-
-from __future__ import annotations
+"""From columns of cells, indexed by line number, to numbers, categories and class labels."""
 
 import math
 import unicodedata
-from collections import Counter
 
+import numpy as np
 import pandas as pd
 
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx.tables._cells import (
     OTHER_MARK,
+    TRUTH_VALUES,
     is_infinite,
-    is_missing,
     is_percentage,
+    marks_that_fit,
     mostly_numeric,
     number,
 )
+from pyomo_stepcvx.tables._rows import SAMPLE_ROWS
 from pyomo_stepcvx.tables._source import Source, first_lines
 
-_Place = tuple[pd.Series, str]  # A column and the text of one of its cells.
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether half or more of the column's values, in an even sample, are numbers."""
+    cells = column.dropna()
+    return column.dtype == float or mostly_numeric(cells.iloc[:: 1 + len(cells) // SAMPLE_ROWS])
 
 
-def decimal_mark(source: Source, table: pd.DataFrame, delimiter: str) -> str:
+def holds_truth_values(column: pd.Series) -> bool:
+    return column.dtype != float and all(
+        c.lower() in TRUTH_VALUES for c in column.dropna().unique()
+    )
+
+
+def decimal_mark(source: Source, table: pd.DataFrame, parsed_with: str | None) -> str:
     """The one decimal mark that all of the table's numbers agree on."""
-    proof: dict[str, _Place] = {}
-    doubt: dict[str, _Place] = {}
+    proof: dict[str, tuple[pd.Series, str]] = {}
+    doubt: dict[str, tuple[pd.Series, str]] = {}
     grouped: set[str] = set()
+    if (table.dtypes == "float64").all():
+        return parsed_with or "."
     for _, column in table.items():
-        for cell in column.unique():
-            marks = [mark for mark in OTHER_MARK if mark in cell]
-            if not marks:
-                continue
-            fitting = [mark for mark in OTHER_MARK if number(cell, mark) is not None]
-            if len(fitting) == 2:
-                doubt.setdefault(marks[0], (column, cell))
+        if column.dtype == float:
+            fraction = column[column % 1 > 0][:1].astype(str).str.replace(".", parsed_with or ".")
+            if parsed_with and len(fraction):
+                proof.setdefault(parsed_with, (fraction, fraction.iloc[0]))
+            continue
+        for cell in column.dropna().unique():
+            if len(fitting := marks_that_fit(cell)) == 2:
+                doubt.setdefault("." if "." in cell else ",", (column, cell))
             elif fitting:
-                proof.setdefault(fitting[0], (column, cell))
-                grouped.update(set(marks) - set(fitting))
+                proof.setdefault(fitting, (column, cell))
+                grouped.update(set(cell) & {OTHER_MARK[fitting]})
 
     if len(proof) == 2:
         column, cell = proof["."]
@@ -47,8 +60,7 @@ def decimal_mark(source: Source, table: pd.DataFrame, delimiter: str) -> str:
             f"has a decimal comma, but {cell!r} (line {_line(column, cell)}, column "
             f"{column.name!r}) has a decimal point. Write all numbers in one way.",
         )
-    # Programs that write decimal commas do not part cells by commas.
-    mark = next(iter(proof), "." if delimiter == "," else None)
+    mark = next(iter(proof), parsed_with)
     for doubtful, place in doubt.items():
         # A wrong guess is out by a factor of 1000, so thousands need a clear case in the file.
         if doubtful != mark and doubtful not in grouped:
@@ -61,17 +73,21 @@ def decimal_mark(source: Source, table: pd.DataFrame, delimiter: str) -> str:
     return mark or "."
 
 
-def to_numbers(source: Source, column: pd.Series, mark: str) -> pd.Series:
-    """The column as floats, with NaN for missing cells."""
+def to_numbers(source: Source, column: pd.Series, mark: str, if_text: str) -> pd.Series:
+    """The column as floats. `if_text` is the advice for a column that holds mostly text."""
+    if column.dtype == float:
+        if np.isinf(column).any():
+            raise source.error("a value is infinite.", np.isinf(column).idxmax(), column.name)
+        return column
+    if holds_truth_values(column):
+        return column.map(lambda cell: TRUTH_VALUES.get(str(cell).lower())).astype(float)
     values = {}
-    for cell in column.unique():
-        if is_missing(cell):
-            continue
+    for cell in column.dropna().unique():
         value = number(cell, mark)
         if is_infinite(cell) or (value is not None and math.isinf(value)):
             raise _cell_error(source, column, cell, "is infinite. Correct it, or leave it empty.")
         if value is None:
-            raise _cell_error(source, column, cell, _why_no_number(column, cell, mark))
+            raise _cell_error(source, column, cell, _why_no_number(column, cell, mark, if_text))
         values[cell] = value
     bare = [cell for cell, value in values.items() if value and not is_percentage(cell)]
     if bare and any(map(is_percentage, values)):
@@ -81,27 +97,58 @@ def to_numbers(source: Source, column: pd.Series, mark: str) -> pd.Series:
     return column.map(values).astype(float)
 
 
-def to_labels(source: Source, column: pd.Series, mark: str) -> pd.Series:
-    """One value for each class: a number if all labels are, else its commonest spelling."""
-    counts = Counter(column)
-    keys = {cell: _class_of(cell, mark) for cell in counts}
-    if all(isinstance(key, float) for key in keys.values()):
-        labels = column.map(keys).astype(float)
-        if (labels % 1 == 0).all() and labels.abs().max() <= 2**53:
-            labels = labels.astype("int64")
-    else:
-        spelling: dict[float | str, str] = {}
-        for cell, _ in counts.most_common():
-            spelling.setdefault(keys[cell], " ".join(cell.split()))
-        labels = column.map({cell: spelling[key] for cell, key in keys.items()}).astype(str)
-    lonely = column[~labels.duplicated(keep=False)]
+def to_indicators(source: Source, column: pd.Series, mark: str, merge: bool) -> pd.DataFrame:
+    """A column of 0 and 1, called `name=value`, for each value of a categorical column."""
+    values = _one_spelling(source, column.dropna(), mark, merge)
+    if (count := values.nunique()) > max(len(values) / 2, 20):
+        raise source.error(
+            f"column {column.name!r} has {count} different values in {len(values)} rows, so it "
+            "seems to hold names or measurements, not categories. List it in the option ignore."
+        )
+    return pd.get_dummies(values, column.name, "=", dtype=float).reindex(column.index)
+
+
+def to_labels(source: Source, column: pd.Series, mark: str, merge: bool) -> pd.Series:
+    labels = _one_spelling(source, column, mark, merge)
+    lonely = labels[~labels.duplicated(keep=False)]
     if len(lonely):
         source.warn(
             f"{len(lonely)} label(s) in column {column.name!r} occur only once, such as "
-            f"{lonely.iloc[0]!r} ({first_lines(list(lonely.index))}). Check their spelling, or "
-            "set the option label to another column."
+            f"{str(lonely.iloc[0])!r} ({first_lines(list(lonely.index))}). Check their spelling, "
+            "or set the option label to another column."
         )
     return labels
+
+
+def _one_spelling(source: Source, column: pd.Series, mark: str, merge: bool) -> pd.Series:
+    """One value for each class: a number if all of them are, else its commonest spelling."""
+    cells = column.value_counts(sort=False).sort_values(ascending=False, kind="stable").index
+    keys = {cell: cell if column.dtype == float else _class_of(cell, mark) for cell in cells}
+    if all(isinstance(key, float) for key in keys.values()):
+        values = column.map(keys).astype(float)
+        whole = (values % 1 == 0).all() and values.abs().max() <= 2**53
+        return values.astype("int64") if whole else values
+    if not merge:
+        return column.astype(str)
+    spellings: dict[float | str, list[str]] = {}
+    for cell, key in keys.items():
+        spellings.setdefault(key, []).append(" ".join(cell.split()))
+    for group in spellings.values():
+        if (
+            len(
+                {
+                    cell.replace(" ", "").rstrip(".")
+                    for cell in group
+                    if cell.lower() != cell.upper()
+                }
+            )
+            > 1
+        ):
+            source.warn(
+                f"took {', '.join(map(repr, group))} in column {column.name!r} for one class, "
+                f"{group[0]!r}. If case matters there, set the option merge_spellings to False."
+            )
+    return column.map({cell: spellings[key][0] for cell, key in keys.items()}).astype(str)
 
 
 def _class_of(cell: str, mark: str) -> float | str:
@@ -112,11 +159,11 @@ def _class_of(cell: str, mark: str) -> float | str:
     return "".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".")
 
 
-def _why_no_number(column: pd.Series, cell: str, mark: str) -> str:
+def _why_no_number(column: pd.Series, cell: str, mark: str, if_text: str) -> str:
     if number(cell, OTHER_MARK[mark]) is not None:
         return f"is not a number when the decimal mark is {mark!r}. Check the option decimal."
-    if not mostly_numeric(column):
-        return "is not a number. Code the column as numbers, or list it in the option ignore."
+    if not holds_numbers(column):
+        return f"is not a number. {if_text}, or list it in the option ignore."
     advice = "is not a number. Write a plain one such as -1.5, or leave the cell empty."
     if _line(column, cell) == column.index[0]:
         advice += " If this line names the columns, set the option header to its number."

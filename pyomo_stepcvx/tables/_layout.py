@@ -1,14 +1,12 @@
 """Find the table among a file's rows: its header, its data, and the titles above them."""
 
-from __future__ import annotations
-
 import re
 from itertools import pairwise, takewhile
 
 import pandas as pd
 
-from pyomo_stepcvx.tables._cells import is_missing, is_text, looks_numeric, mostly_numeric
-from pyomo_stepcvx.tables._rows import SAMPLE_ROWS, Row, usual_width
+from pyomo_stepcvx.tables._cells import is_text, looks_numeric, mostly_numeric
+from pyomo_stepcvx.tables._rows import Row, usual_width
 from pyomo_stepcvx.tables._source import Source, first_lines
 
 LABEL_NAMES = ("label", "class", "target")
@@ -16,9 +14,11 @@ LABEL_NAMES = ("label", "class", "target")
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
-def find_table(source: Source, rows: list[Row], header: int | bool | None) -> pd.DataFrame:
-    """The data as text, indexed by line number. A column without a name is called ''."""
-    heading = _heading(source, rows, header)
+def find_header(source: Source, rows: list[Row]) -> tuple[list[str], int | None, list[Row]]:
+    """From the first rows: the columns' names, the line that has them, and the rows below it."""
+    if not rows:
+        raise source.error("the file is empty. Export the table again.")
+    heading = _heading(source, rows, source.header)
     if heading is None:
         body = _below_titles(source, rows)
         names = [f"x{position + 1}" for position in range(usual_width(body))]
@@ -27,32 +27,18 @@ def find_table(source: Source, rows: list[Row], header: int | bool | None) -> pd
         names = [" ".join(name.split()) for name in heading.cells]
     if not body:
         raise source.error("there are no rows of data. Export the table again.")
+    return names, heading.line if heading else None, body
 
-    # Delimiters at the ends of rows leave columns that have neither a name nor a value.
-    named = set() if heading is None else {j for j, name in enumerate(names) if name}
-    used = sorted(named | {j for row in body for j, cell in enumerate(row.cells) if cell})
-    width = max((j + 1 for j in used if j < len(names)), default=0)
-    for row in body:
-        if len(row.cells) < width or any(row.cells[width:]):
-            expected = "most rows have" if heading is None else f"line {heading.line} has"
-            raise source.error(
-                f"this row has {len(row.cells)} cell(s), but {expected} {width}. Mend or delete "
-                "the row, and quote values that hold the delimiter; or set the option delimiter "
-                "or header.",
-                row.line,
-            )
-    _refuse_summary(source, body)
-    return pd.DataFrame(
-        [[row.cells[j] for j in used] for row in body],
-        index=[row.line for row in body],
-        columns=[names[j] for j in used],
-        dtype=object,
-    )
+
+def refuse_summary(source: Source, table: pd.DataFrame) -> None:
+    for j, cell in table.iloc[-1].dropna()[:1].items():
+        if _SUMMARY.fullmatch(str(cell)) and (table[j] == cell).sum() == 1:
+            raise source.error(f"{cell!r} starts a summary, not data. Delete it.", table.index[-1])
 
 
 def _heading(source: Source, rows: list[Row], header: int | bool | None) -> Row | None:
     if header is None:
-        return _detect_heading(source, rows[:SAMPLE_ROWS])
+        return _detect_heading(source, rows)
     if isinstance(header, bool):
         return rows[0] if header else None
     for row in rows:
@@ -130,12 +116,3 @@ def _below_titles(source: Source, rows: list[Row]) -> list[Row]:
         # With no header below them, they might be rows of data.
         source.warn(f"found no header, and skipped {first_lines(titles)} as a title.")
     return rows[len(titles) :]
-
-
-def _refuse_summary(source: Source, body: list[Row]) -> None:
-    last = body[-1]
-    for j, cell in enumerate(last.cells):
-        if not is_missing(cell):
-            if _SUMMARY.fullmatch(cell) and sum(row.cells[j] == cell for row in body) == 1:
-                raise source.error(f"{cell!r} starts a summary, not data. Delete it.", last.line)
-            return

@@ -1,7 +1,5 @@
 """The two readers."""
 
-from __future__ import annotations
-
 import os
 import re
 import warnings
@@ -11,13 +9,21 @@ from numbers import Integral
 import pandas as pd
 
 from pyomo_stepcvx._model.errors import ModelWarning
-from pyomo_stepcvx.tables._cells import OTHER_MARK, is_missing, mostly_numeric
-from pyomo_stepcvx.tables._columns import decimal_mark, to_labels, to_numbers
-from pyomo_stepcvx.tables._layout import LABEL_NAMES, find_table
-from pyomo_stepcvx.tables._rows import split_rows
-from pyomo_stepcvx.tables._source import Source, first_lines, read_text
+from pyomo_stepcvx.tables._columns import (
+    decimal_mark,
+    holds_numbers,
+    holds_truth_values,
+    to_indicators,
+    to_labels,
+    to_numbers,
+)
+from pyomo_stepcvx.tables._formats import read_cells
+from pyomo_stepcvx.tables._layout import LABEL_NAMES
+from pyomo_stepcvx.tables._source import Source, first_lines
 
 _Columns = str | int | Iterable[str | int]
+
+_ENCODE = "Encode the column with the option categorical"
 
 
 def read_table(
@@ -29,21 +35,32 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: int | bool | None = None,
+    sheet: str | int | None = None,
+    categorical: bool | _Columns = False,
+    keep_incomplete: bool = False,
+    merge_spellings: bool = True,
 ) -> pd.DataFrame:
-    """Read a CSV file, and drop its incomplete rows with a `ModelWarning`.
+    """Read a delimited text file, a workbook, or an ARFF or LIBSVM file, known by its content.
 
     Args:
         path: The file.
         ignore: Columns to leave out, by name (in any case) or position (from 0). Their cells
             are never checked, and gaps in them drop no row.
-        numeric: Refuse columns of text. Otherwise a column is numeric when at least half of its
-            values are numbers.
+        numeric: Read True and False as 1 and 0, and refuse columns of other text. Otherwise a
+            column is numeric when at least half of its values are numbers.
         encoding: The encoding of a file that has no byte-order mark. Detected by default, as
             are the next three.
         delimiter: One character, `"tab"`, or `"space"` for any run of blanks.
         decimal: `"."` or `","`. The other one then groups thousands.
         header: The line of the column names, counting from 1; True for the first row; False
             for none, which names the columns x1, x2 and so on.
+        sheet: A workbook's sheet, by name or position (from 0). By default the largest.
+        categorical: Columns to replace by one column of 0 and 1 for each of their values, called
+            `name=value`. True stands for every column of text.
+        keep_incomplete: Keep the rows with missing values, as NaN. By default they are dropped
+            with a `ModelWarning`.
+        merge_spellings: Take categories and labels that differ only in case, spaces or a final
+            full stop to be the same. A difference in case gives a `ModelWarning`.
 
     Returns:
         Numeric columns as floats (5% is 0.05) and the others as stripped text, with rows
@@ -52,20 +69,16 @@ def read_table(
     Raises:
         ModelError: The file cannot be read, or could be read in two ways.
     """
-    source = Source(path)
-    cells, delimiter = _read_cells(source, encoding, delimiter, decimal, header)
+    source = Source(path, encoding, delimiter, decimal, header, sheet)
+    cells, mark = read_cells(source)
+    encoded = _categorical(source, cells, categorical)
     cells = _select(source, cells, _positions(source, cells, ignore, "ignore"))
-    names = [name for name, column in cells.items() if numeric or mostly_numeric(column)]
-    if not names:
+    text = [c for c in cells if c not in encoded and not (numeric or holds_numbers(cells[c]))]
+    if len(text) == cells.shape[1]:
         raise source.error("no column holds numbers. Check the options delimiter and ignore.")
-    mark = decimal or decimal_mark(source, cells[names], delimiter)
-    table = pd.DataFrame(
-        {
-            name: to_numbers(source, column, mark) if name in names else column.astype(str)
-            for name, column in cells.items()
-        }
-    )
-    table = table[_complete_rows(source, cells)]
+    table, _ = _convert(source, cells, mark, encoded, text, merge_spellings, _ENCODE)
+    if not keep_incomplete:
+        table = table[_complete_rows(source, cells)]
     _give_warnings(source)
     return table.reset_index(drop=True)
 
@@ -79,10 +92,14 @@ def read_labelled(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: int | bool | None = None,
+    sheet: str | int | None = None,
+    categorical: bool | _Columns = False,
+    keep_incomplete: bool = False,
+    merge_spellings: bool = True,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Read numeric features and a column of class labels. The keywords are `read_table`'s.
 
-    Labels that differ only in case, spaces or a final full stop, or as 1 and 1.0, are one class.
+    True and False are read as 1 and 0 in the features. A row with no label is always dropped.
 
     Args:
         path: The file.
@@ -96,8 +113,9 @@ def read_labelled(
     Raises:
         ModelError: The file cannot be read, or could be read in two ways.
     """
-    source = Source(path)
-    cells, delimiter = _read_cells(source, encoding, delimiter, decimal, header)
+    source = Source(path, encoding, delimiter, decimal, header, sheet)
+    cells, mark = read_cells(source)
+    encoded = _categorical(source, cells, categorical)
     ignored = _positions(source, cells, ignore, "ignore")
     position = _label_position(source, cells, label, ignored)
     name = cells.columns[position]
@@ -109,25 +127,48 @@ def read_labelled(
         raise source.error(
             "no column is left for features. Check the options delimiter and ignore."
         )
-    mark = decimal or decimal_mark(source, features, delimiter)
-    X = pd.DataFrame({key: to_numbers(source, column, mark) for key, column in features.items()})
-    complete = _complete_rows(source, cells)
-    y = to_labels(source, cells.loc[complete, name], mark)
+    advice = _ENCODE
+    if label is None and name.casefold() not in LABEL_NAMES:
+        advice = (
+            f"The labels were taken from the last column, {name!r}: if they are in this one, set "
+            f"the option label to it. Otherwise {advice.lower()}"
+        )
+    X, mark = _convert(source, features, mark, encoded, [], merge_spellings, advice)
+    complete = _complete_rows(source, cells[[name]] if keep_incomplete else cells)
+    y = to_labels(source, cells.loc[complete, name], mark, merge_spellings)
     _give_warnings(source)
     return X[complete].reset_index(drop=True), y.reset_index(drop=True)
 
 
-def _read_cells(
+def _convert(
     source: Source,
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    header: int | bool | None,
+    cells: pd.DataFrame,
+    parsed_with: str | None,
+    encoded: set[str],
+    text: list[str],
+    merge: bool,
+    if_text: str,
 ) -> tuple[pd.DataFrame, str]:
-    if decimal is not None and decimal not in OTHER_MARK:
-        raise source.error(f"the option decimal must be '.' or ',', not {decimal!r}.")
-    rows, delimiter = split_rows(source, read_text(source, encoding), delimiter, decimal)
-    return find_table(source, rows, header), delimiter
+    """The columns as numbers, but for those that stay `text`; and the decimal mark."""
+    numbers = [name for name in cells if name not in encoded and name not in text]
+    mark = source.decimal or decimal_mark(source, cells[numbers], parsed_with)
+    parts = []
+    for name, column in cells.items():
+        if name in encoded:
+            parts.append(to_indicators(source, column, mark, merge))
+        elif name in text:
+            parts.append(column.astype(str).where(column.notna()))
+        else:
+            parts.append(to_numbers(source, column, mark, if_text))
+    return pd.concat(parts, axis=1), mark
+
+
+def _categorical(source: Source, cells: pd.DataFrame, columns: bool | _Columns) -> set[str]:
+    if not isinstance(columns, bool):
+        return {cells.columns[j] for j in _positions(source, cells, columns, "categorical")}
+    return {
+        n for n, c in cells.items() if columns and not (holds_numbers(c) or holds_truth_values(c))
+    }
 
 
 def _positions(source: Source, cells: pd.DataFrame, columns: _Columns, option: str) -> set[int]:
@@ -191,7 +232,7 @@ def _select(source: Source, cells: pd.DataFrame, ignored: set[int]) -> pd.DataFr
 
 
 def _complete_rows(source: Source, cells: pd.DataFrame) -> pd.Series:
-    missing = cells.map(is_missing)
+    missing = cells.isna()
     incomplete = missing.any(axis=1)
     if incomplete.any():
         gaps = missing.sum()
@@ -204,7 +245,7 @@ def _complete_rows(source: Source, cells: pd.DataFrame) -> pd.Series:
         lines = list(cells.index[incomplete])
         source.warn(
             f"dropped {len(lines)} of {len(cells)} rows for missing values "
-            f"({first_lines(lines)}). Column {worst}."
+            f"({first_lines(lines)}). Column {worst}. See the option keep_incomplete."
         )
     return ~incomplete
 

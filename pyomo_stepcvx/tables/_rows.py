@@ -1,16 +1,13 @@
-"""From text to rows of cells.
+"""From delimited text to rows of cells.
 
-The csv module does the splitting, because pandas pads short rows in silence and keeps no line
-numbers.
+The csv module finds the rows, because pandas pads short ones in silence and keeps no line numbers.
 """
-
-from __future__ import annotations
 
 import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
@@ -30,25 +27,20 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def split_rows(
-    source: Source, text: str, delimiter: str | None, decimal: str | None
-) -> tuple[list[Row], str]:
+def split_rows(source: Source, text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
     """The rows that are not blank, and the delimiter between their cells."""
     if hint := _EXCEL_HINT.match(text):
         text = text[hint.end() :]
         delimiter = delimiter or hint[1]
     lines = unicodedata.normalize("NFC", text).split("\n")
     if delimiter is None:
-        delimiter = _detect_delimiter(source, lines, decimal)
+        delimiter = _detect_delimiter(source, lines)
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise source.error(
             f"the option delimiter must be one character, 'tab' or 'space', not {delimiter!r}."
         )
-    rows = list(_rows(source, lines, delimiter, strict=True))
-    if not rows:
-        raise source.error("the file is empty. Export the table again.")
-    return rows, delimiter
+    return _rows(source, lines, delimiter, strict=True), delimiter
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -57,17 +49,17 @@ def usual_width(rows: list[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def _rows(source: Source, lines: list[str], delimiter: str, *, strict: bool) -> Iterator[Row]:
+def _rows(source: Source, lines: Iterable[str], delimiter: str, *, strict: bool) -> Iterator[Row]:
     # Strict parsing catches a quote that swallows rows, but objects to spaces after a good one.
     padding = re.compile(rf'(?<=") +(?={re.escape(delimiter)})')
     if delimiter == " ":
-        lines = [line.replace("\t", " ") for line in lines]
-    tidied = (padding.sub("", line.strip(" ")) + "\n" for line in lines)
+        lines = (line.replace("\t", " ") for line in lines)
+    tidied = ((padding.sub("", t) if '" ' in t else t).strip(" ") + "\n" for t in lines)
     reader = csv.reader(tidied, delimiter=delimiter, skipinitialspace=True, strict=strict)
     line = 1
     try:
         for record in reader:
-            cells = [cell.strip() for cell in record]
+            cells = list(map(str.strip, record))
             if any(cells):
                 yield Row(line, cells)
             line = reader.line_num + 1
@@ -78,7 +70,7 @@ def _rows(source: Source, lines: list[str], delimiter: str, *, strict: bool) -> 
         ) from None
 
 
-def _detect_delimiter(source: Source, lines: list[str], decimal: str | None) -> str:
+def _detect_delimiter(source: Source, lines: list[str]) -> str:
     """The delimiter that leaves the most digits in whole numbers, then the most even rows.
 
     Even rows alone would not do: commas split `1,5;2,5` as evenly as semicolons.
@@ -101,10 +93,10 @@ def _detect_delimiter(source: Source, lines: list[str], decimal: str | None) -> 
     if not _spaces_part_numbers(samples[" "]):
         del samples[" "]
     splitting = [delimiter for delimiter, rows in samples.items() if usual_width(rows) > 1]
-    single_column = ";" if decimal == "," else ","
-    best = max(splitting, key=merit, default=single_column)
+    single_column = ";" if source.decimal == "," else ","
+    best = max(splitting, key=merit) if splitting[1:] else (*splitting, single_column)[0]
     if best == "," and _commas_may_be_in_numbers(samples[","]):
-        if decimal is not None:
+        if source.decimal is not None:
             return ";"
         raise source.error(
             "each comma may part two columns, or lie inside one number. Set the option "

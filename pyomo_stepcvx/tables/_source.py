@@ -1,7 +1,5 @@
 """From a path to text, and messages that point back into the file."""
 
-from __future__ import annotations
-
 import codecs
 import os
 import re
@@ -18,21 +16,26 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook (.xlsx, .ods) or a zip archive. Save the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (.xls). Save the sheet as CSV",
-    b"\x1f\x8b": "compressed with gzip. Unpack it",
-}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_LINE_END = re.compile(r"\r\n?|\n")
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file being read, and the warnings that its reader will give."""
+    """A file being read, the options that say how, and the warnings that its reader will give."""
 
     path: str | os.PathLike[str]
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    header: int | bool | None
+    sheet: str | int | None
     warnings: list[str] = field(default_factory=list)
+
+    def read(self) -> bytes:
+        try:
+            return Path(self.path).expanduser().read_bytes()
+        except OSError as error:
+            raise self.error(f"cannot be opened ({error.strerror}). Check the path.") from None
 
     def error(self, message: str, line: int | None = None, column: str | None = None) -> ModelError:
         place = os.fspath(self.path)
@@ -52,23 +55,15 @@ def first_lines(lines: list[int]) -> str:
     return f"line {shown}" if len(lines) == 1 else f"lines {shown}"
 
 
-def read_text(source: Source, encoding: str | None) -> str:
+def decode(source: Source, raw: bytes) -> str:
     """The file's text, without byte-order marks and with every line ending in a line feed."""
-    try:
-        raw = Path(source.path).expanduser().read_bytes()
-    except OSError as error:
-        raise source.error(
-            f"cannot be opened ({error.strerror}). Give the path of a CSV file."
-        ) from None
-    for signature, advice in _OTHER_FORMATS.items():
-        if raw.startswith(signature):
-            raise source.error(f"this is {advice}.")
-
+    if raw.startswith(b"\x1f\x8b"):
+        raise source.error("this is compressed with gzip. Unpack it.")
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(raw)
+    known = marked or source.encoding or _unmarked_utf16(raw)
     text = _decode(source, raw, known) if known else _decode_unknown(source, raw)
     # DOS programs end a file with Ctrl-Z.
-    text = _LINE_END.sub("\n", text).replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
     if control := _CONTROL.search(text):
         raise source.error(
             f"binary data ({control[0]!r}) where text should be. Save the table as CSV.",
@@ -120,4 +115,4 @@ def _decode(source: Source, raw: bytes, encoding: str) -> str:
 
 
 def _last_line(text: str) -> int:
-    return len(_LINE_END.findall(text)) + 1
+    return len(re.findall(r"\r\n?|\n", text)) + 1
