@@ -1,8 +1,8 @@
-"""An SVM that may miss at most k points: the paper's problem (11)."""
+"""An SVM that may miss at most k points."""
 
 import math
 
-from svm_shared import BIG_M, command_line, compare, load, run
+from svm_shared import BIG_M, command_line, compare, load, parse, run
 
 from pyomo_stepcvx.svm import cardinality_model
 
@@ -20,15 +20,20 @@ def default_k(X, y, exact):
 
 def main():
     parser = command_line(__doc__)
-    parser.add_argument("--k", type=int, help="that number (default: chosen from the data)")
-    arguments = parser.parse_args()
-    X, y, X_test, y_test = load(arguments)
-    k = default_k(X, y, arguments.exact) if arguments.k is None else arguments.k
-    print(f"k = {k}")
+    parser.add_argument(
+        "--k", type=float, help="a count, or a share if below 1 (default: chosen from the data)"
+    )
+    arguments = parse(parser)
+    data = load(arguments)
+    k = default_k(data.X, data.y, arguments.exact) if arguments.k is None else arguments.k
+    if 0 < k < 1:
+        k = max(round(k * len(data.y)), 1)
+    print(f"k = {k:g}")
 
-    model = cardinality_model(X, y, k)
-    big_m_model = cardinality_model(X, y, k, big_m=BIG_M)
-    compare(big_m_model, model, X_test, y_test, arguments)
+    model = cardinality_model(data.X, data.y, k)
+    big_m_model = cardinality_model(data.X, data.y, k, big_m=BIG_M)
+    cost = f"|w|^2 (the widest margin) among those that miss at most {k:g} training points"
+    compare(big_m_model, model, data, cost, arguments)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 import pyomo_stepcvx as sc
-from pyomo_stepcvx.tables import add_table_options, read_table, table_options
+from pyomo_stepcvx.tables import add_table_options, read_table, table_file, table_options
 
 
 def portfolio(returns, loss, bad_periods, floor):
@@ -58,11 +58,14 @@ def main():
     add_table_options(parser)
     args = parser.parse_args()
 
-    returns = (read_returns(args) if args.csv else simulated_returns())[: args.periods]
+    path = table_file(args, "csv")
+    print(f"Data: {path or 'simulated returns'}")
+    returns = (read_returns(args) if path else simulated_returns())[: args.periods]
     bad_periods = len(returns) // 20 if args.bad_periods is None else args.bad_periods
     m = portfolio(returns, args.loss, bad_periods, args.floor)
     print(f"{returns.shape[1]} assets; at most {bad_periods} of {len(returns)} periods may be bad")
-    print("Without the limit:", sc.relax(m, order=0).bound)
+    print("The objective is the portfolio's variance. No portfolio goes below a bound.")
+    print(f"Without the limit: {sc.relax(m, order=0).bound:.6g}")
     print("Order 1:", sc.relax(m))
     print("Solved:", result := sc.solve(m, time_limit=args.time_limit))
     if result.objective is not None:
