@@ -1,9 +1,10 @@
-"""Every value in cases.json, which came from CVXPY and from enumeration."""
+"""Every value in cases.json, which `data/derive_cases.py` derives independently."""
 
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_stepcvx as sc
+from tests.data.derive_cases import derive
 from tests.models import largest_violation, sign_model, svm_model
 from tests.programs import CASES
 from tests.solvers import each
@@ -23,6 +24,24 @@ PROBLEMS = [
 
 def close(expected, tolerance=1e-4):
     return pytest.approx(expected, rel=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    ("kind", "number", "name"),
+    [
+        ("rank_one", 0, "least_t"),
+        ("rank_one", 16, "least_t"),
+        ("sign", 0, "order3"),
+        ("sign", 3, "order2_mixed_signs"),
+        ("sign", 4, "optimum"),
+        ("svm", 0, "order1"),
+        ("svm", 2, "optimum"),
+    ],
+)
+def test_a_sample_of_the_values_is_derived_again(kind, number, name):
+    case = CASES[kind][number]
+    assert derive(kind, case, name) == close(case[name])
 
 
 @pytest.mark.parametrize("case", CASES["rank_one"])
