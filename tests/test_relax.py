@@ -169,7 +169,7 @@ def test_an_early_stop_keeps_the_last_rounds_bound(monkeypatch, stop):
     def stopped(*_):
         raise TimeoutError if stop == "time_limit" else KeyboardInterrupt
 
-    monkeypatch.setattr(rounds, "most_violated_subsets", stopped)
+    monkeypatch.setattr("pyomo_stepcvx._search.working_set.most_violated_subsets", stopped)
     result = sc.relax(cardinality_model(X, y, 6), order=2)
     assert (result.status, result.bound) == (stop, pytest.approx(first))
 

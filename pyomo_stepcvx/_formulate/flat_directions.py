@@ -9,14 +9,18 @@ from scipy.optimize import linprog
 
 from pyomo_stepcvx._model.functions import Bools, Floats
 from pyomo_stepcvx._model.lift import Lift
-from pyomo_stepcvx._numerics.convexity import FLAT
-
-_MOVES = 1e-7
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, MOVES
 
 
 def flat_directions(lift: Lift) -> Floats:
     """The span of the directions that cost nothing in any form and meet no bound."""
-    return _unbounded(lift.limits[:, 1:], _costless(lift.forms, lift.size - 1))
+    costless = _costless(lift.forms, lift.size - 1)
+    return _keeping(_blocking(lift.limits, costless), costless)
+
+
+def unseen_directions(lift: Lift) -> Floats:
+    """The same when only the bounds in the lift's present products count, as in a solver."""
+    return _keeping(lift.limits[np.unique(lift.products)], _costless(lift.forms, lift.size - 1))
 
 
 def flat_parts(lift: Lift, directions: Floats) -> tuple[Bools, Bools]:
@@ -50,7 +54,7 @@ def without_idle_limits(lift: Lift, directions: Floats) -> Lift:
 def _moved(functions: Floats, directions: Floats) -> Bools:
     """Which functions of `(1, u)` change along some of these directions."""
     slopes = functions[:, 1:]
-    return np.linalg.norm(slopes @ directions, axis=1) > _MOVES * np.linalg.norm(slopes, axis=1)
+    return np.linalg.norm(slopes @ directions, axis=1) > MOVES * np.linalg.norm(slopes, axis=1)
 
 
 def _costless(forms: Mapping[int, Floats], size: int) -> Floats:
@@ -61,24 +65,33 @@ def _costless(forms: Mapping[int, Floats], size: int) -> Floats:
             total += form[1:, 1:] / largest
     diagonal = total.diagonal()
     if np.count_nonzero(total) == np.count_nonzero(diagonal):
-        return np.eye(size)[:, diagonal <= FLAT * 1e-3]
+        return np.eye(size)[:, diagonal <= CANCELLED]
     eigenvalues, vectors = np.linalg.eigh(total)
-    return vectors[:, eigenvalues <= FLAT * 1e-3 * size]
+    return vectors[:, eigenvalues <= CANCELLED * size]
 
 
-def _unbounded(limits: Floats, directions: Floats) -> Floats:
-    """The span of those combinations of `directions` along which no limit decreases."""
+def _blocking(limits: Floats, directions: Floats) -> Floats:
+    """The limits that cannot grow along `directions` unless another decreases."""
     if not directions.shape[1] or not len(limits):
-        return directions
-    change = (limits / np.linalg.norm(limits, axis=1)[:, None]) @ directions
-    change[np.abs(change) < _MOVES] = 0
+        return limits
+    change = _changes(limits, directions)
     count, size = change.shape
-    # Maximise the number of limits that grow; those that cannot must stay constant.
     growth = linprog(
         np.r_[np.zeros(size), -np.ones(count)],
         A_ub=np.c_[-change, np.eye(count)],
         b_ub=np.zeros(count),
         bounds=[(None, None)] * size + [(0, 1)] * count,
     )
-    constant = change[growth.x[size:] < 0.5] if growth.success else change
-    return directions @ scipy.linalg.null_space(constant, _MOVES) if constant.any() else directions
+    return limits[growth.x[size:] < 0.5] if growth.success else limits
+
+
+def _keeping(limits: Floats, directions: Floats) -> Floats:
+    """The span of those combinations of `directions` that leave these limits as they are."""
+    change = _changes(limits, directions)
+    return directions @ scipy.linalg.null_space(change, MOVES) if change.any() else directions
+
+
+def _changes(limits: Floats, directions: Floats) -> Floats:
+    slopes = limits[:, 1:]
+    change = (slopes / np.linalg.norm(slopes, axis=1)[:, None]) @ directions
+    return np.where(np.abs(change) < MOVES, 0.0, change)

@@ -25,6 +25,7 @@ from pyomo_stepcvx._formulate.subsets import require_room_for_subsets, with_subs
 from pyomo_stepcvx._model.functions import Bools, Ints, Quadratic, no_ints
 from pyomo_stepcvx._model.lift import OBJECTIVE, Lift
 from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED
 from pyomo_stepcvx._presolve.reduction import Reduction
 
 
@@ -228,9 +229,11 @@ def _essential_forms(program: Program, group: Group) -> Mapping[int, Quadratic]:
     matrix = form.matrix(program.width)
     inner, coupling = matrix[unseen][:, unseen].tocsc(), matrix[unseen][:, seen].toarray()
     # The ridge allows a singular block; the margin keeps what stays outside the lift convex.
-    ridge = scipy.sparse.diags_array(1e-13 * inner.diagonal())
+    ridge = scipy.sparse.diags_array(CANCELLED * inner.diagonal())
     explained = coupling.T @ scipy.sparse.linalg.splu((inner + ridge).tocsc()).solve(coupling)
-    eigenvalues, vectors = np.linalg.eigh(matrix[seen][:, seen].toarray() - (1 + 1e-8) * explained)
+    eigenvalues, vectors = np.linalg.eigh(
+        matrix[seen][:, seen].toarray() - (1 + 10 * INHERITED) * explained
+    )
     complement = np.zeros((len(seen) + 1,) * 2)
     complement[1:, 1:] = (vectors * eigenvalues.clip(0)) @ vectors.T
     reduced = Quadratic.of_matrix(seen, (complement + complement.T) / 2)

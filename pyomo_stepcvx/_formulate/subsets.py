@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 from pyomo_stepcvx._model.lift import Lift
 from pyomo_stepcvx._numerics.memory import require_memory
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, SINGULAR
 
 _CHUNK = 200_000
 _BYTES_PER_ENTRY = 160
@@ -20,18 +21,18 @@ def count_subsets(rows: int, order: int) -> int:
     return sum(math.comb(rows, size) for size in range(1, min(order, rows) + 1))
 
 
-def require_room_for_subsets(sides: Iterable[int], order: int, owner: str) -> None:
-    """Refuse an order that is out of reach, given the number of rows on each side."""
-    sides = list(sides)
+def require_room_for_subsets(counts: Iterable[int], order: int, owner: str) -> None:
+    """Refuse an order that cannot fit. Each subset is drawn from one of these `counts` of rows."""
+    counts = list(counts)
     entries = sum(
         math.comb(rows, size) * (size + 1) ** 2
-        for rows in sides
+        for rows in counts
         for size in range(1, min(order, rows, 60) + 1)
     )
-    count = sum(count_subsets(rows, min(order, 60)) for rows in sides)
+    count = sum(count_subsets(rows, min(order, 60)) for rows in counts)
     require_memory(
         float(min(_BYTES_PER_ENTRY * entries, 10**30)),
-        f"{owner} of order {order} on {sum(sides):,} rows, with {count:,} subsets,",
+        f"{owner} of order {order} on {sum(counts):,} rows, with {count:,} subsets,",
         "Lower the order, or list the subsets that matter in CopositiveLift(subsets=...).",
     )
 
@@ -47,9 +48,9 @@ def with_subsets(lift: Lift, batches: Iterable[Ints]) -> Lift:
     return replace(lift, subsets=tuple(by_size[size] for size in sorted(by_size)))
 
 
-def all_subsets(lift: Lift, side: Bools, size: int) -> Iterator[Ints]:
-    """In chunks, every subset of `size` rows from one `side` that can constrain anything."""
-    for members in (np.flatnonzero(~side), np.flatnonzero(side)):
+def all_subsets(lift: Lift, mirrored: Bools, size: int) -> Iterator[Ints]:
+    """In chunks, every subset of `size` rows, all `mirrored` or none, that can ever bind."""
+    for members in (np.flatnonzero(~mirrored), np.flatnonzero(mirrored)):
         for chunk in _combinations(len(members), size):
             subsets = members[chunk]
             yield subsets[~_holds_both_literals(lift, subsets)]
@@ -76,50 +77,43 @@ def violations(lift: Lift, subsets: Ints, products: Floats, x: Floats, literals:
     return needed - (literals[subsets] * lift.counted(subsets)).sum(axis=1)
 
 
+class Moments:
+    """What the subsets' constraints see of a solution: `X`, `x` and the literals."""
+
+    def __init__(self, lift: Lift, matrix: Floats, indicators: Floats) -> None:
+        """`indicators` has the value of `z` for each row."""
+        half = lift.factor @ matrix
+        self._lift, self._x, self._products = lift, half[:, 0], half @ lift.factor.T
+        # The ridge keeps the blocks of parallel rows invertible, and only understates a violation.
+        squares = np.abs(self._products.diagonal())
+        self._products[np.diag_indices(len(half))] += SINGULAR * squares + CANCELLED
+        self._literals = np.where(lift.negated, 1 - indicators, indicators).clip(0)
+
+    def excess(self, subsets: Ints) -> Floats:
+        """Each one's violation, relative to its literals plus the mean literal."""
+        literals = self._literals
+        with np.errstate(all="ignore"):
+            amounts = violations(self._lift, subsets, self._products, self._x, literals)
+            return np.nan_to_num(amounts / (literals[subsets].sum(axis=1) + literals.mean()))
+
+
 def most_violated_subsets(
-    lift: Lift,
-    side: Bools,
-    size: int,
-    matrix: Floats,
-    point: Floats,
-    most: int,
-    tolerance: float,
-    each_chunk: Callable[[], None] = lambda: None,
-) -> Ints:
-    """At most `most` subsets of `size` rows, not yet in `lift`, that the solution violates."""
-    moments = _moments(lift, matrix, point)
+    lift: Lift, candidates: Iterable[Ints], size: int, moments: Moments, most: int, least: float
+) -> tuple[Ints, Floats]:
+    """At most `most` candidates, not yet in `lift`, whose excess is over `least`; the worst first.
+
+    The candidates come in chunks, and have `size` rows each. Their excesses are returned too.
+    """
     present = {tuple(s) for b in lift.subsets if b.shape[1] == size for s in b.tolist()}
     worst, amounts = np.zeros((0, size), dtype=np.intp), np.zeros(0)
-    for chunk in all_subsets(lift, side, size):
-        each_chunk()
-        amount = violations(lift, chunk, *moments)
-        violated = amount > tolerance
-        worst, amounts = np.r_[worst, chunk[violated]], np.r_[amounts, amount[violated]]
+    for chunk in candidates:
+        amount = moments.excess(chunk)
+        over = amount > least
+        worst, amounts = np.r_[worst, chunk[over]], np.r_[amounts, amount[over]]
         best = np.argsort(-amounts, kind="stable")[: most + len(present)]
         worst, amounts = worst[best], amounts[best]
     new = np.array([tuple(subset) not in present for subset in worst.tolist()], dtype=bool)
-    return worst[new][:most]
-
-
-def without_slack(lift: Lift, first: Lift, matrix: Floats, point: Floats, slack: float) -> Lift:
-    """`lift` without the subsets added since `first` that hold with more than this `slack`."""
-    moments, own = _moments(lift, matrix, point), {b.shape[1]: len(b) for b in first.subsets}
-    batches = []
-    for batch in lift.subsets:
-        kept = violations(lift, batch, *moments) > -slack
-        kept[: own.get(batch.shape[1], 0)] = True
-        batches += [batch[kept]] if kept.any() else []
-    return replace(lift, subsets=tuple(batches))
-
-
-def _moments(lift: Lift, matrix: Floats, point: Floats) -> tuple[Floats, Floats, Floats]:
-    """`X`, `x` and the literals."""
-    half = lift.factor @ matrix
-    products = half @ lift.factor.T
-    # The ridge keeps the blocks of parallel rows invertible, and only understates a violation.
-    products[np.diag_indices(len(products))] += 1e-9 * np.abs(products.diagonal()) + 1e-12
-    z = point[lift.indicator]
-    return products, half[:, 0], np.where(lift.negated, 1 - z, z)
+    return worst[new][:most], amounts[new][:most]
 
 
 def most_violated_products(lift: Lift, matrix: Floats, most: int, tolerance: float) -> Ints:

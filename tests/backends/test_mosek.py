@@ -12,7 +12,7 @@ from pyomo_stepcvx._model.errors import SolverError
 from pyomo_stepcvx._solvers.adapters import clarabel
 from pyomo_stepcvx._solvers.adapters import mosek as backend
 from pyomo_stepcvx._solvers.adapters.mosek_task import TRIANGLE, ConicTask
-from pyomo_stepcvx._solvers.conic_form.epigraph import with_epigraph
+from pyomo_stepcvx._solvers.conic_form.epigraph import LinearObjective
 from pyomo_stepcvx._solvers.conic_form.standard_form import standard_form
 from pyomo_stepcvx._solvers.licences import unavailable
 from pyomo_stepcvx._solvers.options import Options
@@ -23,7 +23,7 @@ from tests.programs import CASES, lifted, sign_program
 ITR, ITG = mosek.soltype.itr, mosek.soltype.itg
 STEPS, EQUALITY = constrained_steps(1)
 PROGRAMS = {
-    "cones": with_epigraph(random_program(0)),
+    "cones": LinearObjective.of(random_program(0)).program,
     "order 3": lifted(sign_program(CASES["sign"][0]), 3),
     "lifted constraint": lifted(STEPS, 2, equalities=EQUALITY, use_bounds=True),
 }

@@ -8,11 +8,13 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pyomo_stepcvx._formulate.formulation import Family, Formulation
 from pyomo_stepcvx._formulate.lift_builder import build_lift, with_lifts
-from pyomo_stepcvx._formulate.subsets import all_subsets, most_violated_subsets, with_subsets
+from pyomo_stepcvx._formulate.subsets import all_subsets, with_subsets
 from pyomo_stepcvx._model.functions import Affine, Quadratic
 from pyomo_stepcvx._model.lift import OBJECTIVE
 from pyomo_stepcvx._model.program import LinearRows, Program, Steps
+from pyomo_stepcvx._search.rounds import solve_in_rounds
 from pyomo_stepcvx._solvers import interior
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import run
@@ -216,28 +218,51 @@ def test_reference_values(case, side):
         assert solution.bound == pytest.approx(case[f"order{order}"], rel=2e-4, abs=2e-4)
 
 
+def in_rounds(program, solver, options, order=1):
+    """With the subsets that the program's lift has, and lazily all others up to `order`."""
+    family = Family(0, order, np.zeros(len(program.steps), dtype=bool))
+    return solve_in_rounds(Formulation(program, program, (family,)), solver, options)
+
+
 @pytest.mark.parametrize("side", SIDES)
 def test_many_pairs_go_through_a_working_set(side):
     program = lifted(svm_program(*points(24, 3), k=4), order=2)
     assert_agrees_with_clarabel(program, side)
-    _, pairs = interior.solve(program, on(side)).duals.lifts[0].subsets
-    assert 0 < pairs.any(axis=(1, 2)).sum() < len(pairs) / 2
+    relaxed = in_rounds(program, "native", on(side))
+    assert relaxed.solution.bound == pytest.approx(interior.solve(program, on(side)).bound, 1e-5)
+    _, pairs = relaxed.solution.duals.lifts[0].subsets
+    assert 0 < len(pairs) < len(program.lifts[0].subsets[1]) / 2
 
 
-def test_lazy_rounds_reach_the_bound_of_all_pairs():
+@pytest.mark.parametrize("solver", ["native", "clarabel"])
+def test_lazy_rounds_reach_the_bound_of_all_pairs(solver):
     base = svm_program(*points(40, 4), k=6)
-    program, solution, side = lifted(base), None, np.zeros(40, dtype=bool)
-    for _ in range(20):
-        solution = interior.solve(program, Options(previous=solution))
-        (lift,), (Y,) = program.lifts, solution.matrices
-        new = most_violated_subsets(lift, side, 2, Y, solution.point, 160, 1e-6)
-        if not len(new):
-            break
-        program = replace(program, lifts=(with_subsets(lift, [new]),))
-    assert_duals_prove_the_optimum(program, solution)
-    assert solution.bound == pytest.approx(
+    relaxed = in_rounds(lifted(base), solver, Options(), order=2)
+    assert_duals_prove_the_optimum(relaxed.formulation.program, relaxed.solution)
+    assert relaxed.solution.bound == pytest.approx(
         interior.solve(lifted(base, 2), Options()).bound, rel=1e-5
     )
+
+
+def test_a_round_that_is_cut_short_warms_the_next(capsys):
+    program, seen = lifted(svm_program(*points(24, 3), k=4), order=2), []
+
+    def iterations(**options):
+        solution = interior.solve(program, Options(tee=True, **options))
+        return solution, len(capsys.readouterr().out.splitlines())
+
+    def stop_at_the_second(iterate, accuracy):
+        seen.append(accuracy)
+        assert iterate.objective == pytest.approx(cold.objective, rel=2 * accuracy)
+        return len(seen) == 2
+
+    cold, from_cold = iterations()
+    cut, _ = iterations(on_iterate=stop_at_the_second)
+    assert (cut.status, cut.point, cut.checked) == ("time_limit", None, True)
+    assert 0.99 * cold.bound < cut.bound < cold.objective
+    warm, from_warm = iterations(previous=cut)
+    assert warm.bound == pytest.approx(cold.bound, rel=1e-5)
+    assert from_warm < 0.7 * from_cold
 
 
 def test_previous_is_only_a_hint():
@@ -343,6 +368,7 @@ def infeasible_programs():
 def test_infeasible(program, side):
     solution = interior.solve(lifted(program), on(side))
     assert (solution.status, solution.point, solution.bound) == ("infeasible", None, None)
+    assert solution.checked
 
 
 @pytest.mark.parametrize("budget", [1e-3, 1e-6, 1e-9])
@@ -352,6 +378,56 @@ def test_a_distant_optimum_is_not_taken_for_infeasibility(budget):
     # At 1e-9 the entries of Y span sixteen orders of magnitude, and it may stall.
     assert solution.status == "optimal" or (budget, solution.status) == (1e-9, "failed")
     assert solution.bound >= 0.5e8 * (1 - 1e-5)
+
+
+def without_dual_interior():
+    """Over (w, z) and one more variable, each with an optimum that only equations can prove."""
+    rng = np.random.default_rng(0)
+    A = np.c_[rng.normal(size=(8, 2)), np.zeros(8)]
+    flat = step_program(np.diag([1, 2, 0]), [1, -1, 0.7], 0.5, A, 1)
+    yield with_rows(flat, [[1, 0.3, 1], [-2, 0.1, 3]], [0, -1], [np.inf, np.inf])
+    base = step_program(np.diag([1, 2]), [1, -1], 0.5, A[:, :2], 1)
+    last = np.eye(11)[-1]
+    for least in (-np.inf, -50.0):
+        wide = base.with_variables(np.array([least]), np.array([np.inf]))
+        priced = Quadratic.total([wide.objective, Quadratic.of(np.zeros((1, 1)), 0.7 * last)])
+        rows = [np.eye(11)[0] + 3 * last, 0.3 * last - np.eye(11)[1]]
+        yield with_rows(replace(wide, objective=priced), rows, [0, -1], [np.inf, np.inf])
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("program", list(without_dual_interior()))
+def test_a_dual_without_interior_still_gives_a_checked_bound(program, side):
+    curved = {OBJECTIVE: program.objective.curved_part()}
+    lift = build_lift(program, np.arange(8), curved)
+    if program.width == 11 and np.isinf(program.upper[2]):
+        # Lift the flat variable too, as a caller may.
+        ones = {OBJECTIVE: Quadratic.of(np.eye(3), np.zeros(3))}
+        lift = build_lift(program, np.arange(8), ones)
+        form = lift.basis.T @ np.diag([1.0, 2, 0]) @ lift.basis
+        lift = replace(lift, forms={OBJECTIVE: form})
+    program = with_lifts(program, [lift], [curved])
+    solution = interior.solve(program, on(side))
+    assert (solution.status, solution.checked, solution.estimate) == ("optimal", True, None)
+    assert_agrees_with_clarabel(program, side)
+
+
+def test_rows_that_a_free_intercept_moves_add_nothing_to_the_bound():
+    """Their `X` grows for free, so the infimum is that of `w₁² + w₁`, and is never attained."""
+    program = svm_program(*points(12, 2), penalty=1.0)
+    objective = Quadratic.of(np.diag([0.0, 1, 1]), np.r_[0, 1, 0, np.ones(12)])
+    solution = interior.solve(lifted(replace(program, objective=objective)), Options())
+    assert (solution.status, solution.checked) == ("optimal", True)
+    assert solution.bound == pytest.approx(-0.25, rel=1e-12)
+
+
+def test_an_estimate_is_kept_apart_from_the_bound(monkeypatch):
+    program = lifted(list(without_dual_interior())[1])
+    expected = interior.solve(program, Options()).bound
+    monkeypatch.setattr(interior.certificate, "split_balanced", lambda _: None)
+    solution = interior.solve(program, Options())
+    assert (solution.status, solution.bound, solution.checked) == ("optimal", None, False)
+    assert solution.estimate == pytest.approx(expected, rel=1e-5)
 
 
 def test_an_unbounded_program_gets_no_bound():
@@ -365,7 +441,7 @@ def test_single_precision_costs_no_accuracy(monkeypatch):
     X, y = rng.normal(size=(400, 18)), rng.choice([-1, 1], 400)
     program, options = lifted(svm_program(X, y, 80)), Options(settings={"side": "variable"})
     mixed = interior.solve(program, options)
-    monkeypatch.setattr("pyomo_stepcvx._solvers.interior.method._ROUGH_UNTIL", np.inf)
+    monkeypatch.setattr("pyomo_stepcvx._solvers.interior.method.SINGLE_PRECISION_UNTIL", np.inf)
     double = interior.solve(program, options)
     assert mixed.status == double.status == "optimal"
     assert mixed.bound == pytest.approx(double.bound, rel=1e-6)

@@ -66,7 +66,7 @@ def test_early_stops_give_a_valid_bound_and_no_point(order, monkeypatch):
     stalled = interior.solve(program, Options(settings={"max_iterations": 5}))
     assert "5 iterations" in stalled.notes[0]
     late = interior.solve(program, Options(time_limit=0))
-    steps = iter(range(7, -1, -1))
+    steps = iter(range(4 + 3 * order, -1, -1))
 
     def interrupt():
         if not next(steps):

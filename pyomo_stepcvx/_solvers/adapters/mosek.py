@@ -15,11 +15,7 @@ from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._solvers.adapters.integer_results import in_user_units, integer_solution
 from pyomo_stepcvx._solvers.adapters.mosek_task import TRIANGLE, ConicTask
 from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, best_of_two, infeasible_if_proved
-from pyomo_stepcvx._solvers.conic_form.epigraph import (
-    epigraph_point,
-    with_epigraph,
-    without_epigraph,
-)
+from pyomo_stepcvx._solvers.conic_form.epigraph import LinearObjective
 from pyomo_stepcvx._solvers.conic_form.evidence import examine
 from pyomo_stepcvx._solvers.conic_form.expansion import require_room
 from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm, standard_form
@@ -62,7 +58,8 @@ def refusal(program: Program) -> str | None:
 def solve(program: Program, options: Options) -> Solution:
     clock = options.clock()
     # Mosek rejects quadratic terms beside cones, and advises cones for them in any case.
-    form = standard_form(with_epigraph(program), TRIANGLE)
+    linear = LinearObjective.of(program)
+    form = standard_form(linear.program, TRIANGLE)
 
     def attempt(form: StandardForm, unit: float, safer: bool) -> Attempt:
         with mosek.Task() as task:
@@ -70,7 +67,7 @@ def solve(program: Program, options: Options) -> Solution:
 
     try:
         if not program.integer.any():
-            return without_epigraph(program, best_of_two(NAME, form, clock, attempt))
+            return linear.restore_solution(best_of_two(NAME, form, clock, attempt))
         with mosek.Task() as task:
             unit = objective_unit(program.objective, options.start)
             return _search(program, ConicTask(task, form, unit), options, clock)
@@ -105,7 +102,7 @@ def _search(program: Program, conic: ConicTask, options: Options, clock: Clock) 
     }
     # Mosek completes a start, but only from values for all of the integers.
     if options.start is not None and not np.isnan(options.start[program.integer]).any():
-        task.putxx(which, np.nan_to_num(epigraph_point(program, options.start)))
+        task.putxx(which, np.nan_to_num(LinearObjective.of(program).extend(options.start)))
         tuning["MSK_IPAR_MIO_CONSTRUCT_SOL"] = "MSK_ON"
     ending = _ending(task, which, _optimize(conic, tuning, options, clock))
     found = task.solutiondef(which) and task.getsolsta(which) in SOLUTION_STATUSES

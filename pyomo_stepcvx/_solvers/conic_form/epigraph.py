@@ -1,55 +1,57 @@
 """Move a quadratic objective into a constraint, for a solver that wants it as a cone."""
 
-from dataclasses import replace
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution
+from pyomo_stepcvx._model.transformation import Transformation
 
 
-def with_epigraph(program: Program) -> Program:
-    """Minimise `s t + c'v` with `v'Qv / s <= t`, in a last variable and a last quadratic."""
-    objective = program.objective
-    if objective.is_linear:
-        return program
-    t = Quadratic(linear_columns=np.array([program.width]), linear_values=np.ones(1))
-    size = _size(objective)
-    return replace(
-        program.with_variables(np.full(1, -np.inf), np.full(1, np.inf)),
-        objective=Quadratic.total([objective.affine_part(), t * size]),
-        quadratics=(
-            *program.quadratics,
-            Quadratic.total([objective.curved_part() * (1 / size), t * -1]),
-        ),
-    )
+@dataclass(frozen=True, eq=False)
+class LinearObjective(Transformation):
+    """Minimise `size t + c'v` with `v'Qv / size <= t`, in a last variable and a last quadratic.
 
+    A linear objective is left as it is, with a `size` of 0.
+    """
 
-def epigraph_point(program: Program, point: Floats) -> Floats:
-    """A point of `program` as one of `with_epigraph(program)`."""
-    objective = program.objective
-    if objective.is_linear:
-        return point
-    return np.r_[point, objective.curved_part()(point) / _size(objective)]
+    size: float = 0.0
 
+    @staticmethod
+    def of(original: Program) -> LinearObjective:
+        objective = original.objective
+        if objective.is_linear:
+            return LinearObjective(original, original)
+        t = Quadratic.of_affine(np.array([original.width]), np.ones(1))
+        size = float(objective.values.max())
+        epigraph = Quadratic.total([objective.curved_part() * (1 / size), t * -1])
+        program = replace(
+            original.with_variables(np.full(1, -np.inf), np.full(1, np.inf)),
+            objective=Quadratic.total([objective.affine_part(), t * size]),
+            quadratics=(*original.quadratics, epigraph),
+        )
+        return LinearObjective(original, program, size)
 
-def without_epigraph(program: Program, solution: Solution) -> Solution:
-    """A solution of `with_epigraph(program)` as one of `program`."""
-    if program.objective.is_linear or solution.point is None or solution.objective is None:
-        return solution
-    point, t = solution.point[:-1], solution.point[-1]
-    slack = _size(program.objective) * t - program.objective.curved_part()(point)
-    objective = float(solution.objective - slack)
-    duals = solution.duals
-    return replace(
-        solution,
-        point=point,
-        objective=objective,
-        bound=None if solution.bound is None else min(solution.bound, objective),
-        duals=duals and replace(duals, bounds=duals.bounds[:-1], quadratics=duals.quadratics[:-1]),
-    )
+    def extend(self, point: Floats) -> Floats:
+        """A point of `original` as one of `program`."""
+        return np.r_[point, self._curved(point) / self.size] if self.size else point
 
+    def restore(self, point: Floats) -> Floats:
+        return point[: self.original.width]
 
-def _size(objective: Quadratic) -> float:
-    return float(objective.values.max())
+    def restore_solution(self, solution: Solution) -> Solution:
+        if not self.size or solution.point is None or solution.objective is None:
+            return solution
+        point, duals = self.restore(solution.point), solution.duals
+        objective = float(solution.objective - self.size * solution.point[-1] + self._curved(point))
+        if duals is not None:
+            duals = replace(duals, bounds=duals.bounds[:-1], quadratics=duals.quadratics[:-1])
+        bound = None if solution.bound is None else min(solution.bound, objective)
+        return replace(solution, point=point, objective=objective, bound=bound, duals=duals)
+
+    def _curved(self, point: Floats) -> float:
+        return self.original.objective.curved_part()(point)

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from pyomo_stepcvx._formulate.flat_directions import unseen_directions
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._model.lift import Lift
+from pyomo_stepcvx._numerics.tolerances import INHERITED, NEARLY_FEASIBLE, ROUNDING
 
-_FLAT, _MOVES = 1e-13, 1e-9
 # The `t` in the `Y` that we report. It meets the constraints to about 1/t.
 _SPREAD = 1e6
-_LEAST_SCALE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +45,9 @@ class MatrixBasis:
         if not (self.flat.size and len(subsets)):
             return identity
         moves = self.factor @ self.flat
-        moves[np.abs(moves) < _MOVES * np.linalg.norm(self.factor, axis=1, keepdims=True)] = 0
-        projectors = identity - moves[subsets] @ np.linalg.pinv(moves[subsets], _MOVES)
-        return np.where(np.abs(projectors) < 1e-14, 0.0, projectors)
+        moves[np.abs(moves) < INHERITED * np.linalg.norm(self.factor, axis=1, keepdims=True)] = 0
+        projectors = identity - moves[subsets] @ np.linalg.pinv(moves[subsets], INHERITED)
+        return np.where(np.abs(projectors) < ROUNDING, 0.0, projectors)
 
     def matrix(self, V: Floats, u: Floats) -> Floats:
         """`Y`, given the solver's matrix and the program's point."""
@@ -62,7 +62,7 @@ def chart(lift: Lift, guess: tuple[Floats, Floats] | None = None) -> MatrixBasis
 
     It makes the diagonal of `V` about 1 and each `X_ii` about its `z`, which balances their cone.
     """
-    flat = _flat_directions(lift)
+    flat = np.pad(unseen_directions(lift), ((1, 0), (0, 0)))
     axes = np.eye(lift.size)
     if flat.size:
         axes = scipy.linalg.block_diag(1.0, scipy.linalg.null_space(flat[1:].T))
@@ -70,16 +70,11 @@ def chart(lift: Lift, guess: tuple[Floats, Floats] | None = None) -> MatrixBasis
     if guess is not None:
         point, Y = guess
         V, rows = axes.T @ Y @ axes, lift.factor @ axes
-        scales[1:] = np.sqrt(np.maximum(V.diagonal()[1:], _LEAST_SCALE))
+        scales[1:] = np.sqrt(np.maximum(V.diagonal()[1:], NEARLY_FEASIBLE))
         literals = np.abs(lift.negated - point[lift.indicator])
         squares = np.einsum("ij,ij->i", rows @ V, rows)
-        row_units = np.sqrt(np.maximum(squares, _LEAST_SCALE) / np.maximum(literals, _LEAST_SCALE))
+        row_units = np.sqrt(
+            np.maximum(squares, NEARLY_FEASIBLE) / np.maximum(literals, NEARLY_FEASIBLE)
+        )
     factor = lift.factor / row_units[:, None]
     return MatrixBasis(axes * scales, (axes / scales).T, flat, factor, row_units)
-
-
-def _flat_directions(lift: Lift) -> Floats:
-    forms = [form / np.abs(form).max() for form in lift.forms.values() if form.any()]
-    seen = np.concatenate([*forms, lift.limits[np.unique(lift.products)]])[:, 1:]
-    directions = scipy.linalg.null_space(seen, _FLAT) if seen.size else np.eye(lift.size - 1)
-    return np.r_[np.zeros((1, directions.shape[1])), directions]

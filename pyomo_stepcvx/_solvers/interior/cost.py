@@ -6,17 +6,14 @@ The times were measured on one core. Only their ratios matter.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._numerics.memory import require_memory
 from pyomo_stepcvx._solvers.interior.newton.packed import CHUNK
-
-SIDES = ("row", "variable")
-PAIRS_TAKEN_WHOLE = 150
-"""So few pairs need no working set."""
+from pyomo_stepcvx._solvers.interior.settings import SIDES
 
 
 @dataclass(frozen=True)
@@ -73,13 +70,6 @@ class Shape:
     def entries(self) -> int:
         return self.size * (self.size + 1) // 2
 
-    def with_working_set(self) -> Shape:
-        """With only as many pairs as a working set usually holds."""
-        kept = min(
-            self.pairs, max(PAIRS_TAKEN_WHOLE, min(6 * self.steps, 2 * self.steps + self.entries))
-        )
-        return replace(self, pairs=kept, crosses=self.crosses - self.pairs + kept)
-
     @property
     def common_seconds(self) -> float:
         """The part of an iteration's time that both sides share."""
@@ -105,7 +95,7 @@ class Shape:
         """The bytes that a solve on this side needs at its peak."""
         numbers = 40 * self.size**2 + self.rows * (5 * self.size + 100) + 1500 * self.crosses
         numbers += 4 * (self.inner + self.border) * self.width + 4 * self.border**2
-        if self.pairs >= PAIRS_TAKEN_WHOLE:
+        if self.pairs:
             numbers += self.steps**2
         if side == "row":
             return 8.0 * (numbers + (6 if self.crosses else 3) * self.rows**2)
@@ -131,3 +121,17 @@ class Shape:
     def correctors(self, side: str) -> int:
         """How many to try in a step. Each after the first saves about a tenth of the iterations."""
         return min(1 + int(self.seconds(side) / self.common_seconds + 0.5), 3)
+
+
+def clarabel_seconds(program: Program, shape: Shape) -> float:
+    """Clarabel's time for one of our iterations. It writes out each `Y`'s block and every square.
+
+    Unlike us, it keeps several lifts apart.
+    """
+    seconds = 3e-4 + 4e-6 * (shape.steps + 5 * shape.crosses) + 3e-6 * (shape.inner + shape.border)
+    for lift in program.lifts:
+        entries = lift.size * (lift.size + 1) // 2
+        share = len(lift.factor) / max(shape.steps, 1)
+        dense_rows = len(lift.factor) + share * shape.crosses + len(lift.products)
+        seconds += 2e-7 * dense_rows * entries + 2e-10 * entries**2 * (dense_rows + entries)
+    return seconds

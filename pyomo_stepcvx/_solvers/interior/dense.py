@@ -7,8 +7,7 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import blas, lapack
 
 from pyomo_stepcvx._model.functions import Floats
-
-_RIDGES = (2e-15, 1e-13, 1e-11, 1e-8)
+from pyomo_stepcvx._solvers.interior.settings import RIDGES, STEP_ACCURACY
 
 
 class Cholesky:
@@ -23,7 +22,7 @@ class Cholesky:
         self.lower = np.empty((order, order), order="F")
 
     def factor(self, matrix: Floats) -> Cholesky:
-        for ridge in _RIDGES:
+        for ridge in RIDGES:
             self.lower[:] = matrix
             diagonal(self.lower)[:] *= 1 + ridge
             self.lower, failed = lapack.dpotrf(self.lower, lower=1, clean=0, overwrite_a=1)
@@ -67,9 +66,9 @@ def eigenpairs(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 def least_eigenvalue(matrix: Floats) -> float:
-    """That of a symmetric matrix, to within 1e-6."""
+    """That of a symmetric matrix, accurately enough for a step length."""
     values, *_, failed = lapack.dsyevx(
-        matrix, compute_v=0, range="I", lower=1, iu=1, abstol=1e-6, lwork=40 * len(matrix)
+        matrix, compute_v=0, range="I", lower=1, iu=1, abstol=STEP_ACCURACY, lwork=40 * len(matrix)
     )
     if failed:
         raise LinAlgError("an eigenvalue did not converge")

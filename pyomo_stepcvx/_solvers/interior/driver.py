@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -13,15 +12,17 @@ from threadpoolctl import ThreadpoolController
 from pyomo_stepcvx._model.errors import SolverError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._presolve.tightening import Infeasible
 from pyomo_stepcvx._solvers.interior.cost import Shape
 from pyomo_stepcvx._solvers.interior.method import InteriorPoint
+from pyomo_stepcvx._solvers.interior.newton.nesterov_todd import Iterate
 from pyomo_stepcvx._solvers.interior.scope import refusal
-from pyomo_stepcvx._solvers.interior.settings import Settings
-from pyomo_stepcvx._solvers.interior.translation.linear_rows import Infeasible
-from pyomo_stepcvx._solvers.interior.translation.merging import merged, separated
+from pyomo_stepcvx._solvers.interior.settings import REPORTED_ACCURACIES, Settings
+from pyomo_stepcvx._solvers.interior.translation.merging import MergedLifts
 from pyomo_stepcvx._solvers.interior.translation.recovery import solution_of
 from pyomo_stepcvx._solvers.interior.translation.to_factored import Translation
-from pyomo_stepcvx._solvers.interior.working_set import WorkingSet
+from pyomo_stepcvx._solvers.interior.warm_start import Resumable, Trail
 from pyomo_stepcvx._solvers.options import Options
 
 _SECONDS_WORTH_THREADS = 0.1
@@ -30,35 +31,49 @@ _SECONDS_WORTH_THREADS = 0.1
 
 def solve(program: Program, options: Options) -> Solution:
     """Solve a lifted program. Raises `SolverError` for one that `refusal` turns down."""
-    began, settings = time.monotonic(), Settings.of(options)
+    began, settings, clock = time.monotonic(), Settings.of(options), options.clock()
     if reason := refusal(program):
         raise SolverError(f"The native solver cannot take this model: {reason}. Choose 'auto'.")
-    shape = Shape.of(program).with_working_set()
-    side = shape.sides(settings.side)[0]
-    try:
-        with _at_most(options.threads if shape.seconds(side) > _SECONDS_WORTH_THREADS else 1):
-            if len(program.lifts) == 1:
-                solution = _solve_one_lift(program, shape, settings, options.previous)
-            else:
-                whole = replace(program, lifts=(merged(program.lifts),))
-                solution = separated(_solve_one_lift(whole, shape, settings, None), program.lifts)
-    except Infeasible:
-        solution = Solution(Status.INFEASIBLE, "native")
-    except KeyboardInterrupt:
-        solution = Solution(Status.INTERRUPTED, "native")
+    shape, solution = Shape.of(program), None
+    is_large = shape.seconds(shape.sides(settings.side)[0]) > _SECONDS_WORTH_THREADS
+    with clock.until_stopped(), _at_most(options.threads if is_large else 1):
+        try:
+            solution = _solve(MergedLifts.of(program), shape, settings, options, clock)
+        except Infeasible:
+            solution = Solution(Status.INFEASIBLE, "native", checked=True)
+    solution = solution or Solution(clock.stop_status, "native")
     if options.tee:
         print(f"Native solver: {solution.status} after {time.monotonic() - began:.3f} s")
     return solution
 
 
-def _solve_one_lift(
-    program: Program, shape: Shape, settings: Settings, previous: Solution | None
+def _solve(
+    merged: MergedLifts, shape: Shape, settings: Settings, options: Options, clock: Clock
 ) -> Solution:
-    if shape.pairs:
-        return WorkingSet(program, settings).solve(previous)
-    translation = Translation(program)
-    method = InteriorPoint(translation.form, shape, settings)
-    return solution_of(translation, method, method.run(settings.tolerance))
+    """From the path of `options.previous` if it fits, and from a cold start if that stalls."""
+    translation, previous = Translation(merged.program), options.previous
+    form, on_iterate = translation.form, options.on_iterate
+    earlier = previous.trail if isinstance(previous, Resumable) else None
+    warm = earlier.start_for(form) if earlier else None
+    accuracies = [a for a in REPORTED_ACCURACIES if on_iterate and a > settings.tolerance]
+
+    def follow(start: Iterate | None) -> Solution:
+        trail = Trail(form, []) if shape.pairs else None
+        method = InteriorPoint(form, shape, settings, clock, start, trail)
+
+        def outcome(status: Status) -> Solution:
+            solution = merged.restore_solution(solution_of(translation, method, status))
+            return Resumable(**vars(solution), trail=trail) if trail else solution
+
+        for accuracy in accuracies:
+            if (status := method.run(accuracy)) is not Status.OPTIMAL:
+                return outcome(status)
+            if on_iterate and on_iterate(outcome(status), accuracy):
+                return outcome(Status.TIME_LIMIT)
+        return outcome(method.run(settings.tolerance))
+
+    solution = follow(warm)
+    return follow(None) if warm and solution.status is Status.FAILED else solution
 
 
 @cache

@@ -18,7 +18,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_stepcvx._formulate.flat_directions import unseen_directions
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints
+from pyomo_stepcvx._model.lift import Lift
 from pyomo_stepcvx._solvers.interior.measurements import Measurements
 
 
@@ -52,6 +54,7 @@ class FactoredForm:
     """The data of the problem above.
 
     Attributes:
+        lift: The lift that it was made from.
         border: The last rows: those that are equalities, forms, or have scalars. The first of
             them is `Y₀₀ = 1`.
         coupling: `F` on those rows, dense. It is zero on the others.
@@ -66,6 +69,7 @@ class FactoredForm:
         subset_rows: The rows that are entries of `x` and `X`.
     """
 
+    lift: Lift
     objective: Floats
     cost: Floats
     constant: float
@@ -104,6 +108,11 @@ class FactoredForm:
         """Where in `ξ` the scalars with no bound at all are."""
         at = self.scalars
         return at.start + np.flatnonzero(np.isinf(self.lower[at]) & np.isinf(self.upper[at]))
+
+    @cached_property
+    def flat(self) -> Floats:
+        """Orthonormal directions of `(1, u)` in which `Y` can grow at no cost."""
+        return np.pad(unseen_directions(self.lift), ((1, 0), (0, 0)))
 
     @cached_property
     def identity(self) -> Floats:

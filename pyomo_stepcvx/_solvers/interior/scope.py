@@ -3,7 +3,11 @@
 import numpy as np
 
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._solvers.interior.cost import PAIRS_TAKEN_WHOLE, SIDES, Shape
+from pyomo_stepcvx._solvers.interior.cost import Shape, clarabel_seconds
+from pyomo_stepcvx._solvers.interior.settings import SIDES
+
+_WARM_SHARE = 0.7
+"""Of the iterations of a whole solve, those of a round that starts warm and ends early."""
 
 
 def refusal(program: Program) -> str | None:
@@ -35,22 +39,7 @@ def preferred(program: Program) -> bool:
     if refusal(program):
         return False
     shape = Shape.of(program)
-    working = shape.with_working_set()
-    iteration = working.common_seconds + min(map(working.seconds, SIDES))
-    # The rounds of a working set take about four times the iterations of one solve.
-    rounds = 4 if shape.pairs > PAIRS_TAKEN_WHOLE else 1
-    return rounds * iteration < _clarabel_seconds(program, shape)
-
-
-def _clarabel_seconds(program: Program, shape: Shape) -> float:
-    """Clarabel's time for one of our iterations. It writes out each `Y`'s block and every square.
-
-    Unlike us, it keeps several lifts apart.
-    """
-    seconds = 3e-4 + 4e-6 * (shape.steps + 5 * shape.crosses) + 3e-6 * (shape.inner + shape.border)
-    for lift in program.lifts:
-        entries = lift.size * (lift.size + 1) // 2
-        share = len(lift.factor) / max(shape.steps, 1)
-        dense_rows = len(lift.factor) + share * shape.crosses + len(lift.products)
-        seconds += 2e-7 * dense_rows * entries + 2e-10 * entries**2 * (dense_rows + entries)
-    return seconds
+    iteration = shape.common_seconds + min(map(shape.seconds, SIDES))
+    # So many pairs come from the rounds over lazy subsets.
+    share = _WARM_SHARE if shape.pairs > 150 else 1.0
+    return share * iteration < clarabel_seconds(program, shape)

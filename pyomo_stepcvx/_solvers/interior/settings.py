@@ -1,14 +1,71 @@
-"""The native solver's parameters."""
+"""The interior-point method's options, and every one of its tolerances."""
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 from numbers import Integral, Real
 
 from pyomo_stepcvx._model.errors import ModelError
-from pyomo_stepcvx._solvers.interior.cost import SIDES
 from pyomo_stepcvx._solvers.options import Options
+
+SIDES = ("row", "variable")
+"""The two Newton systems, by what indexes their matrix: the rows, or the entries of `Y`."""
+
+# When a solve ends.
+TOLERANCE, ROUGH_TOLERANCE = 1e-6, 1e-3
+"""The default limit on the relative gap and residuals, and the one for `Options.rough`."""
+NEAR_ENOUGH = 5
+"""After a stall, the best iterate still counts if it is within this multiple of the tolerance."""
+REPORTED_ACCURACIES = (3e-2, 3e-3, 3e-4, 3e-5)
+"""Those at which `Options.on_iterate` is called."""
+GAP_TO_TERMS, GAP_TO_COSTS = 1e-3, 1e-4
+"""An objective counts as at least these shares of its own terms and of its least cost."""
+SMALLEST_ROW = 1e-6
+"""A residual is relative to its row's terms, plus this share of the row's natural size."""
+LEAST_RESIDUAL = 1e-16
+"""Shrinking the first residuals below this share is no longer progress."""
+
+# Bounds and proofs.
+SHRINKAGES = (0.0, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.5, 0.9, 1.0)
+"""The shares by which multipliers are shrunk, in turn, to make the dual slack definite."""
+CANCELS = 1e-12
+"""A sum that is at most this share of its terms is zero but for rounding."""
+DUAL_FEASIBLE = 1e-8
+"""The share of the first dual residual below which the dual value serves as an estimate."""
+FAR = 1e8
+"""A proof of infeasibility covers points up to this many natural units from the start."""
+PROOF_TO_TERMS, PROOF_TO_MARGIN = 1e-9, 1e-7
+"""Its value must exceed these shares of the terms that cancel in it."""
+
+# Linear rows in a lift's coordinates.
+ELIMINATED = 1e-11
+"""A row that shrinks to this share of its length is an equality that the basis has solved."""
+ROUNDING_IN_BASIS = 1e-4
+"""This share of a row's length counts among its constants, as the basis is not exact."""
+
+# The start.
+CONDITION = 1e-10
+"""The least eigenvalue, at a unit diagonal, of an objective that can shape the first `Y`."""
+FLAT_CURVATURE, NO_COST = 1e-14, 1e-15
+"""Curvatures and costs below these shares of the largest say nothing about scale."""
+ROW_RIDGE, METRIC_RIDGE = 1e-4, 1e-8
+"""What makes the rows' Gram matrix, and then the stand-in for the objective, definite."""
+
+# Newton steps.
+RIDGES = (2e-15, 1e-13, 1e-11, 1e-8)
+"""The shares by which a diagonal is raised, in turn, until Cholesky's method goes through."""
+CONE_RIDGE = 1e-14
+"""The same for the Hessian of the small cones, where it is always added."""
+STEP_ACCURACY = 1e-6
+"""That of the eigenvalue which decides how far a step may go."""
+REFINE_FROM_GAP, REFINE_OUTSIDE = 1e-3, (1e-6, 1e2)
+"""Directions are refined below this relative gap, or outside these multiples of the first gap."""
+REFINED, WORST_DIRECTION = 1e-3, 0.1
+"""As shares of the gap: the error at which refinement ends, and at which the system is changed."""
+SINGLE_PRECISION_UNTIL = 1e-5
+"""The relative gap below which single precision will not do."""
+LAGGING_RESIDUAL = 1e-3
+"""Short steps suggest infeasibility while the residuals shrink less than this times the gap."""
 
 
 @dataclass(frozen=True)
@@ -18,19 +75,17 @@ class Settings:
     Attributes:
         tolerance: On the relative gap and the relative residuals.
         side: One of `SIDES`, or None to choose by cost.
-        deadline: A time on `time.monotonic`.
     """
 
     tolerance: float
     max_iterations: int
     side: str | None
-    deadline: float
     tee: bool
 
     @staticmethod
     def of(options: Options) -> Settings:
         given = dict(options.settings)
-        tolerance = given.pop("tolerance", 1e-3 if options.rough else 1e-6)
+        tolerance = given.pop("tolerance", ROUGH_TOLERANCE if options.rough else TOLERANCE)
         iterations, side = given.pop("max_iterations", 200), given.pop("side", None)
         if given:
             raise ModelError(
@@ -43,8 +98,7 @@ class Settings:
             raise _bad_value("max_iterations", iterations, "a positive integer")
         if side not in (None, *SIDES):
             raise _bad_value("side", side, " or ".join(map(repr, SIDES)))
-        deadline = time.monotonic() + options.time_limit
-        return Settings(float(tolerance), int(iterations), side, deadline, options.tee)
+        return Settings(float(tolerance), int(iterations), side, options.tee)
 
 
 def _bad_value(name: str, value: object, wanted: str) -> ModelError:

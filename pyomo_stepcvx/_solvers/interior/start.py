@@ -12,6 +12,13 @@ from pyomo_stepcvx._solvers.interior.dense import Cholesky, diagonal, eigenpairs
 from pyomo_stepcvx._solvers.interior.factored_form import FactoredForm
 from pyomo_stepcvx._solvers.interior.newton.cones import LiftedMatrix
 from pyomo_stepcvx._solvers.interior.newton.nesterov_todd import Iterate
+from pyomo_stepcvx._solvers.interior.settings import (
+    CONDITION,
+    FLAT_CURVATURE,
+    METRIC_RIDGE,
+    NO_COST,
+    ROW_RIDGE,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +46,7 @@ def starting_point(form: FactoredForm) -> Start:
     Every optimal `U` lies under a multiple of `C⁻¹`, so that is the shape of the first.
     """
     size = len(form.objective)
-    curved = _is_definite(form.objective[1:, 1:])
+    curved = _is_well_conditioned(form.objective[1:, 1:])
     metric = form.objective[1:, 1:] if curved else _completed(form)
     root = np.eye(size)
     if size > 1:
@@ -62,7 +69,7 @@ def starting_point(form: FactoredForm) -> Start:
     z[on_diagonal] = mu / s[on_diagonal]
     lifted = LiftedMatrix(root / mu**0.25, np.full(size, mu**0.5))
     point = Iterate(lifted, xi, s, np.zeros(form.border.stop), z)
-    least_cost = float(costs[costs > 1e-15 * largest].min(initial=largest))
+    least_cost = float(costs[costs > NO_COST * largest].min(initial=largest))
     boxed = bool(np.isfinite(form.upper[form.scalars] - form.lower[form.scalars]).all())
     return Start(point, units, metric / spread, least_cost, curved and boxed)
 
@@ -71,11 +78,11 @@ def _completed(form: FactoredForm) -> Floats:
     """A definite stand-in for a singular `C`: where that is flat, the rows give the shape."""
     curvature, slopes = form.objective[1:, 1:], form.measurements.vectors[:, 1:]
     rows = slopes.T @ slopes
-    diagonal(rows)[:] += 1e-4 * rows.diagonal() + (rows.diagonal() <= 0)
+    diagonal(rows)[:] += ROW_RIDGE * rows.diagonal() + (rows.diagonal() <= 0)
     ratios = curvature.diagonal() / rows.diagonal()
-    ratios = ratios[ratios > 1e-14 * ratios.max()]
+    ratios = ratios[ratios > FLAT_CURVATURE * ratios.max()]
     metric = curvature + rows * (0.1 * np.median(ratios) if len(ratios) else 1.0)
-    diagonal(metric)[:] *= 1 + 1e-8
+    diagonal(metric)[:] *= 1 + METRIC_RIDGE
     return metric
 
 
@@ -89,10 +96,10 @@ def _literal_share(form: FactoredForm) -> float:
 def _spread(form: FactoredForm, root: Floats, share: float) -> float:
     """The multiple of `root root'` that reaches the rows, the sides and the objective's minimum."""
     rows = form.measurements.in_basis(root)
-    reach = row_dots(rows.slopes[:, 1:], rows.slopes[:, 1:])
-    reach[reach == 0] = np.inf
+    squares = row_dots(rows.slopes[:, 1:], rows.slopes[:, 1:])
+    squares[squares == 0] = np.inf
     count = rows.square_count
-    to_rows = np.sort(rows.slopes[:count, 0] ** 2 / reach[:count])[count // 2] if count else 0.0
+    to_rows = np.sort(rows.slopes[:count, 0] ** 2 / squares[:count])[count // 2] if count else 0.0
     price = np.abs(form.cost).max()
     # A row's cone needs X >= x² / literal, and X is worth raising until it costs what it saves.
     to_rows = max(2 * to_rows / share, math.sqrt(to_rows * price))
@@ -100,7 +107,7 @@ def _spread(form: FactoredForm, root: Floats, share: float) -> float:
     has_scalars[form.border] = form.coupling.any(axis=1)
     sides = np.clip(0, form.lower[rows.linear], form.upper[rows.linear]) * ~has_scalars[rows.linear]
     pull = form.objective[0, 1:] @ root[1:, 1:]
-    return float(max(to_rows, (sides**2 / reach).max(), pull @ pull) or price or 1.0)
+    return float(max(to_rows, (sides**2 / squares).max(), pull @ pull) or price or 1.0)
 
 
 def _unknowns(form: FactoredForm, root: Floats, share: float) -> tuple[Floats, Floats]:
@@ -141,10 +148,10 @@ def _unknowns(form: FactoredForm, root: Floats, share: float) -> tuple[Floats, F
     return xi, units
 
 
-def _is_definite(matrix: Floats) -> bool:
+def _is_well_conditioned(matrix: Floats) -> bool:
     if not len(matrix):
         return True
     if not (matrix.diagonal() > 0).all():
         return False
     lengths = np.sqrt(matrix.diagonal())
-    return bool(eigenpairs(matrix / lengths / lengths[:, None])[0][0] > 1e-10)
+    return bool(eigenpairs(matrix / lengths / lengths[:, None])[0][0] > CONDITION)

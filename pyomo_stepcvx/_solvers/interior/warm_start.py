@@ -6,11 +6,13 @@ room for a change in the problem of about the size of its duality gap.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyomo_stepcvx._model.functions import Bools, Floats, Ints
+from pyomo_stepcvx._formulate.subsets import Moments
+from pyomo_stepcvx._model.functions import Floats, Ints
+from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._solvers.interior.factored_form import FactoredForm
 from pyomo_stepcvx._solvers.interior.newton.nesterov_todd import Iterate
 
@@ -25,18 +27,29 @@ class Trail:
     form: FactoredForm
     points: list[tuple[float, Iterate]]
 
-    def has_pairs(self, pairs: Ints) -> Bools:
-        """Which of these pairs, in shape (count, 2), the solve had."""
-        return np.isin(pairs[:, 0] * len(self.form.sign) + pairs[:, 1], _Pairs(self.form).keys)
-
-    def start_for(self, form: FactoredForm, change: float) -> Iterate | None:
-        """A start for `form`, whose optimum is expected to differ by the fraction `change`."""
-        roomy = [point for gap, point in self.points if gap >= change]
+    def start_for(self, form: FactoredForm) -> Iterate | None:
+        """The latest iterate with room for the pairs that `form` adds, as a start for it."""
         old, new = _Pairs(self.form), _Pairs(form)
-        if not roomy or not len(new.keys) or not _same_apart_from_pairs(old, new):
+        if not (self.points and len(new.keys) and _same_apart_from_pairs(old, new)):
             return None
         with np.errstate(all="ignore"):
-            return _transfer(roomy[-1], old, new)
+            change = self._expected_change(form.families[1].members.T[~np.isin(new.keys, old.keys)])
+            roomy = [point for gap, point in self.points if gap >= change]
+            return _transfer(roomy[-1], old, new) if roomy else None
+
+    def _expected_change(self, added: Ints) -> float:
+        """The fraction by which these pairs will raise the optimum, from their violations."""
+        form, (_, last) = self.form, self.points[-1]
+        indicators = last.xi[form.scalars][form.indicator]
+        excess = Moments(form.lift, last.matrix / last.matrix[0, 0], indicators).excess(added)
+        return 1.5 * np.clip(excess, 0, 1e3).sum() / len(indicators)
+
+
+@dataclass(frozen=True, eq=False)
+class Resumable(Solution):
+    """A solution that remembers its path, in case it comes back as `Options.previous`."""
+
+    trail: Trail | None = field(default=None, repr=False)
 
 
 class _Pairs:
@@ -111,5 +124,5 @@ def _place_pairs(
     corner = (form.cone_map @ xi + form.cone_offset)[corners]
     first, second = (form.measurements.squared @ point.lifted.root)[members]
     centre = g[0] * g[1] / corner
-    reach = _CORRELATION * np.sqrt((xi[members] - g**2 / corner).prod(axis=0))
-    xi[unknowns[0]] = np.clip((first * second).sum(axis=1), centre - reach, centre + reach)
+    radius = _CORRELATION * np.sqrt((xi[members] - g**2 / corner).prod(axis=0))
+    xi[unknowns[0]] = np.clip((first * second).sum(axis=1), centre - radius, centre + radius)

@@ -98,14 +98,14 @@ class TwoByTwo(SmallMatrices):
         # det Z / z₁₁ is the one difference that cancels, so it is formed once and reused.
         dual_rest = z[0, 0] - z[0, 1] ** 2 / z[1, 1]
         top = s[0, 0] * (dual_rest + mixed**2 / z[1, 1])
-        bottom, side = rest * z[1, 1], volume * mixed
+        bottom, cross = rest * z[1, 1], volume * mixed
         half_gap = 0.5 * (top - bottom)
         spectrum = np.empty((2, len(slope)))
-        spectrum[0] = np.sqrt(bottom + half_gap + np.sqrt(half_gap**2 + side**2))
+        spectrum[0] = np.sqrt(bottom + half_gap + np.sqrt(half_gap**2 + cross**2))
         geometric = volume * np.sqrt(dual_rest * z[1, 1])
         spectrum[1] = geometric / spectrum[0]
         self.determinant_squared = geometric / volume**2
-        tangent = np.tan(0.5 * np.arctan2(side, half_gap))
+        tangent = np.tan(0.5 * np.arctan2(cross, half_gap))
         cosine = 1 / np.sqrt(1 + tangent**2)
         transform = np.empty(self.shape)
         transform[0, 0], transform[0, 1] = cosine, tangent * cosine
@@ -116,9 +116,9 @@ class TwoByTwo(SmallMatrices):
         return transform, spectrum
 
     def least(self, entries: Floats) -> float:
-        top, side, _, bottom = entries.reshape(4, -1)
+        top, cross, _, bottom = entries.reshape(4, -1)
         mean = 0.5 * (top + bottom)
-        return (mean - np.sqrt((top - mean) ** 2 + side**2)).min(initial=0.0)
+        return (mean - np.sqrt((top - mean) ** 2 + cross**2)).min(initial=0.0)
 
 
 class ThreeByThree(SmallMatrices):
@@ -128,9 +128,10 @@ class ThreeByThree(SmallMatrices):
         a, d, e, _, b, f, _, _, c = entries.reshape(9, -1)
         mean = (a + b + c) / 3
         a, b, c = a - mean, b - mean, c - mean
-        radius = np.sqrt((a * a + b * b + c * c) / 6 + (d * d + e * e + f * f) / 3) + 1e-50
+        radius = np.sqrt((a * a + b * b + c * c) / 6 + (d * d + e * e + f * f) / 3)
         determinant = a * (b * c - f * f) - d * (d * c - 2 * e * f) - b * e * e
-        angle = np.arccos(np.clip(determinant / (2 * radius**3), -1, 1)) / 3
+        cosine = determinant / (2 * radius**3 + np.finfo(float).tiny)
+        angle = np.arccos(np.clip(cosine, -1, 1)) / 3
         return (mean + 2 * radius * np.cos(angle + 2 * np.pi / 3)).min(initial=0.0)
 
 

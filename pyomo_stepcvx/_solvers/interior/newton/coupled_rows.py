@@ -26,8 +26,7 @@ from pyomo_stepcvx._solvers.interior.dense import Cholesky
 from pyomo_stepcvx._solvers.interior.factored_form import FactoredForm
 from pyomo_stepcvx._solvers.interior.newton.nesterov_todd import NesterovTodd
 from pyomo_stepcvx._solvers.interior.newton.packed import Packed
-
-_RIDGE = 1e-14
+from pyomo_stepcvx._solvers.interior.settings import CONE_RIDGE
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,7 @@ class CoupledRows:
             inverse = np.einsum("kin,kjn->ijn", cones.transform, cones.transform)
             hessian.append((inverse[:, None, :, None] * inverse[None, :, None, :]).ravel())
         self._entries = self._assembly @ np.concatenate(hessian)
-        extra = _RIDGE * self._entries[self._diagonal] + ~self.form.movable
+        extra = CONE_RIDGE * self._entries[self._diagonal] + ~self.form.movable
         extra[self.form.free] += damping
         self._entries[self._diagonal] += extra
 
@@ -107,14 +106,14 @@ class CoupledRows:
         parts = self._partition
         self._whiten = _inverse_factor(self._block(parts.private_block), parts.runs)
         self._whiten_back = self._whiten.T.tocsr()
-        self._reach_back = self._block(parts.mixed_block) @ self._whiten_back
-        self._reach = self._reach_back.T.tocsr()
+        self._mixed_back = self._block(parts.mixed_block) @ self._whiten_back
+        self._mixed = self._mixed_back.T.tocsr()
         schur = self._block(parts.shared_block).toarray()
-        schur -= (self._reach_back @ self._reach).toarray()
+        schur -= (self._mixed_back @ self._mixed).toarray()
         self._schur = Cholesky(len(schur)).factor(schur.T)
 
         own = parts.private_link @ self._whiten_back
-        half = (parts.shared_link - own @ self._reach) @ self._schur.inverse_factor().T
+        half = (parts.shared_link - own @ self._mixed) @ self._schur.inverse_factor().T
         blas.dsyrk(1.0, half.T, beta=1.0, c=normal, trans=1, lower=1, overwrite_c=1)
         own = own @ own.T
         lower = entry_rows(own) >= own.indices
@@ -126,8 +125,8 @@ class CoupledRows:
         force = force * self.form.movable
         half = self._whiten @ force[private]
         xi = np.empty(len(force))
-        xi[shared] = self._schur.solve(force[shared] - self._reach_back @ half)
-        xi[private] = self._whiten_back @ (half - self._reach @ xi[shared])
+        xi[shared] = self._schur.solve(force[shared] - self._mixed_back @ half)
+        xi[private] = self._whiten_back @ (half - self._mixed @ xi[shared])
         return xi
 
     def add_information(self, packed: Packed) -> None:

@@ -19,9 +19,9 @@ from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._solvers.interior.newton.nesterov_todd import Iterate, NesterovTodd
 from pyomo_stepcvx._solvers.interior.newton.row_side import RowSide
 from pyomo_stepcvx._solvers.interior.newton.variable_side import VariableSide
+from pyomo_stepcvx._solvers.interior.settings import REFINED
 
 _REFINEMENTS = 4
-_NEGLIGIBLE = 1e-3
 
 
 @dataclass(eq=False)
@@ -108,7 +108,7 @@ class Newton:
             if not error < least:
                 break
             best, least = solution, error
-            if error <= _NEGLIGIBLE * point.gap:
+            if error <= REFINED * point.gap:
                 break
             correction = self._system.solve(*residuals)
             solution = tuple(a + b for a, b in zip(solution, correction, strict=True))

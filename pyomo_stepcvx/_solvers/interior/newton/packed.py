@@ -64,7 +64,7 @@ class Packed:
         fits = len(left) <= CHUNK
         room = self._columns if fits else np.empty(shape[0] * shape[1], self._columns.dtype)
         columns = room[: shape[0] * shape[1]].reshape(shape)
-        left, right = (np.ascontiguousarray(side.T, room.dtype) for side in (left, right))
+        left, right = (np.ascontiguousarray(rows.T, room.dtype) for rows in (left, right))
         start = 0
         for i in range(self._size):
             stop = start + self._size - i

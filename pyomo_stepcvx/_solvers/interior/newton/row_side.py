@@ -38,7 +38,7 @@ class RowSide:
         self._factor.factor(self._normal)
 
     def solve(self, on_matrix: Floats, on_xi: Floats, on_rows: Floats) -> tuple[Floats, ...]:
-        """`(ΔY, Δξ, Δy)` for the right-hand sides of `newton.py`."""
+        """`(ΔY, Δξ, Δy)` for the right-hand sides of `directions.py`."""
         curvature, form = self.curvature, self.curvature.form
         y = self._factor.solve(on_rows - self._rows(on_matrix) - form.link(curvature.solve(on_xi)))
         return on_matrix + self._rows.adjoint(y), curvature.solve(on_xi + form.link_adjoint(y)), y

@@ -67,7 +67,7 @@ class VariableSide:
         self._border_factor.factor(np.array(own) + self._border.T @ self._border)
 
     def solve(self, on_matrix: Floats, on_xi: Floats, on_rows: Floats) -> tuple[Floats, ...]:
-        """`(ΔY, Δξ, Δy)` for the right-hand sides of `newton.py`."""
+        """`(ΔY, Δξ, Δy)` for the right-hand sides of `directions.py`."""
         form, rotation = self._form, self._rotation
         inner, border = slice(0, form.border.start), form.border
         y = np.zeros(border.stop)

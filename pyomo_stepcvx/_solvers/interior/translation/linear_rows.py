@@ -1,23 +1,16 @@
-"""A program's linear rows and bounds, as functions of `(1, u)` and of the scalars."""
+"""A program's linear rows and bounds, in a lift's coordinates: `(1, u)` and the scalars."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
 
 import numpy as np
-import scipy.linalg
 
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints, entry_rows
 from pyomo_stepcvx._model.lift import Lift
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._solvers.interior.dense import row_dots
-
-_ROUNDING = 1e-11
-_CLEARLY_VIOLATED = 1e-7
-
-
-class Infeasible(Exception):
-    """The rows or bounds contradict each other before any iteration."""
+from pyomo_stepcvx._solvers.interior.settings import ELIMINATED, ROUNDING_IN_BASIS
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +34,13 @@ class DenseRows:
 
     def __len__(self) -> int:
         return len(self.source)
+
+    def without_fixed(self, lower: Floats, upper: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Body, sides and rounding, once the scalars that these bounds fix go into the sides."""
+        fixed = np.where(lower == upper, lower, 0.0)
+        body = np.concatenate([self.slopes, self.coupling[:, lower < upper]], axis=1)
+        constant, size = self.coupling @ fixed, np.abs(self.coupling) @ np.abs(fixed)
+        return body, self.lower - constant, self.upper - constant, self.rounding + size
 
 
 def big_m_positions(program: Program) -> Ints:
@@ -72,80 +72,12 @@ def dense_rows(program: Program, lift: Lift, scalars: Ints) -> DenseRows:
     slopes[:, 0] = 0
     # An equality that the basis has eliminated leaves rounding error, which is no constraint.
     before = np.abs(on_w) @ np.sqrt(row_dots(directions, directions))
-    slopes[np.sqrt(row_dots(slopes, slopes)) <= _ROUNDING * before] = 0
+    slopes[np.sqrt(row_dots(slopes, slopes)) <= ELIMINATED * before] = 0
     return DenseRows(
         slopes,
         dense[:, len(lift.columns) :],
         np.concatenate([rows.lower, w_lower[limited]]) - constant,
         np.concatenate([rows.upper, w_upper[limited]]) - constant,
         np.concatenate([source, row_count + lift.columns[limited]]),
-        np.abs(on_w) @ np.abs(lift.basis[:, 0]) + 1e-4 * before,
+        np.abs(on_w) @ np.abs(lift.basis[:, 0]) + ROUNDING_IN_BASIS * before,
     )
-
-
-@dataclass(frozen=True, eq=False)
-class ForcingRow:
-    """A row, `slopes @ v <= b` once times `sign`, that holds the scalars `fixed` at bounds."""
-
-    source: int
-    sign: int
-    slopes: Floats
-    fixed: Bools
-
-
-def fix_forced_scalars(rows: DenseRows, lower: Floats, upper: Floats) -> list[ForcingRow]:
-    """Close the box where a row leaves it no interior, as a budget of zero does."""
-    forcing = []
-    alone = np.flatnonzero(~rows.slopes.any(axis=1))
-    for sign, sides in ((1, rows.upper), (-1, -rows.lower)):
-        at = alone[np.isfinite(sides[alone])]
-        if not len(at):
-            continue
-        coupling = sign * rows.coupling[at]
-        terms = coupling * np.where(coupling > 0, lower, np.where(coupling < 0, upper, 0))
-        room = sides[at] - terms.sum(axis=1)
-        size = np.abs(terms).sum(axis=1) + rows.rounding[at]
-        if (room < -_CLEARLY_VIOLATED * size).any():
-            raise Infeasible
-        tight = np.isfinite(room) & (room <= 1e-14 * size)
-        for row, slopes in zip(at[tight], coupling[tight], strict=True):
-            fixed = (slopes != 0) & (lower < upper)
-            lower[fixed] = upper[fixed] = np.where(slopes > 0, lower, upper)[fixed]
-            forcing.append(ForcingRow(int(rows.source[row]), sign, slopes, fixed))
-    return forcing
-
-
-def independent_rows(rows: DenseRows, lower: Floats, upper: Floats) -> DenseRows:
-    """Without the rows that are constant or have no sides, and equalities that others imply."""
-    if (rows.lower > rows.upper).any():
-        raise Infeasible
-    fixed = np.where(lower == upper, lower, 0.0)
-    level = rows.coupling @ fixed
-    size = np.abs(rows.coupling) @ np.abs(fixed) + rows.rounding
-    body = np.concatenate([rows.slopes, rows.coupling[:, lower < upper]], axis=1)
-    varies = body.any(axis=1)
-    excess = np.maximum(rows.lower - level, level - rows.upper)
-    if (excess > _CLEARLY_VIOLATED * size)[~varies].any():
-        raise Infeasible
-    kept = varies & (np.isfinite(rows.lower) | np.isfinite(rows.upper))
-    equal = np.flatnonzero(kept & (rows.lower == rows.upper))
-    if len(equal) > 1:
-        kept[equal[_implied(body[equal], (rows.upper - level)[equal], size[equal])]] = False
-    return rows if kept.all() else rows[kept]
-
-
-def _implied(body: Floats, sides: Floats, size: Floats) -> Ints:
-    """Which of the equalities `body @ unknowns = sides` follow from the rest."""
-    body = body[:, body.any(axis=0)]
-    body = body / np.abs(body).max(axis=0)
-    length = np.sqrt(row_dots(body, body))
-    triangle, order = scipy.linalg.qr(body.T / length, mode="r", pivoting=True)
-    rank = int((np.abs(triangle.diagonal()) > _ROUNDING).sum())
-    basic, implied = order[:rank], order[rank:]
-    if len(implied):
-        weights = scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
-        sides, size = sides / length, (np.abs(sides) + size) / length
-        error = np.abs(sides[basic] @ weights - sides[implied])
-        if (error > _CLEARLY_VIOLATED * (size[basic].max() + size[implied])).any():
-            raise Infeasible
-    return implied

@@ -4,18 +4,37 @@ Matrices `Yₖ ⪰ 0` on disjoint variables are the diagonal blocks, sharing the
 semidefinite matrix whose other blocks are `uⱼ uₖ'`. So one large lift has the same optimum.
 """
 
-from dataclasses import replace
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._model.lift import Lift
+from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import LiftDuals, Solution
+from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._solvers.interior.dense import runs
 
 
-def merged(lifts: tuple[Lift, ...]) -> Lift:
+@dataclass(frozen=True, eq=False)
+class MergedLifts(Transformation):
+    """The same variables and rows, with all the lifts as one."""
+
+    @staticmethod
+    def of(original: Program) -> MergedLifts:
+        if len(original.lifts) == 1:
+            return MergedLifts(original, original)
+        return MergedLifts(original, replace(original, lifts=(_merged(original.lifts),)))
+
+    def restore_solution(self, solution: Solution) -> Solution:
+        is_same = self.program is self.original
+        return solution if is_same else _separated(solution, self.original.lifts)
+
+
+def _merged(lifts: tuple[Lift, ...]) -> Lift:
     places = _places(lifts)
     size = 1 + sum(lift.size - 1 for lift in lifts)
 
@@ -50,8 +69,8 @@ def merged(lifts: tuple[Lift, ...]) -> Lift:
     )
 
 
-def separated(solution: Solution, lifts: tuple[Lift, ...]) -> Solution:
-    """A solution for `merged(lifts)`, with a matrix and multipliers for each of `lifts`."""
+def _separated(solution: Solution, lifts: tuple[Lift, ...]) -> Solution:
+    """A solution for the merged lift, with a matrix and multipliers for each of `lifts`."""
     if solution.duals is None:
         return solution
     (matrix,), (whole,) = solution.matrices, solution.duals.lifts

@@ -7,20 +7,23 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Floats, no_floats
 from pyomo_stepcvx._model.solution import Duals, LiftDuals, Solution, Status
 from pyomo_stepcvx._solvers.interior.method import Checkpoint, InteriorPoint
+from pyomo_stepcvx._solvers.interior.multipliers import Multipliers
 from pyomo_stepcvx._solvers.interior.translation.linear_rows import big_m_positions
 from pyomo_stepcvx._solvers.interior.translation.to_factored import Translation
 
 
 def solution_of(translation: Translation, method: InteriorPoint, status: Status) -> Solution:
     """The outcome of a run of the method that ended with `status`."""
+    if status == Status.INFEASIBLE:
+        return Solution(status, "native", checked=True)
+    bound = method.bound if math.isfinite(method.bound) else None
     if status == Status.OPTIMAL and method.best:
-        return _optimum(translation, method.best)
+        return _optimum(translation, method.best, bound)
     notes = (f"The native solver stopped: {method.reason}.",) if status == Status.FAILED else ()
-    has_bound = status != Status.INFEASIBLE and math.isfinite(method.bound)
-    return Solution(status, "native", bound=method.bound if has_bound else None, notes=notes)
+    return Solution(status, "native", bound=bound, notes=notes, checked=bound is not None)
 
 
-def _optimum(translation: Translation, best: Checkpoint) -> Solution:
+def _optimum(translation: Translation, best: Checkpoint, bound: float | None) -> Solution:
     form, lift = translation.form, translation.lift
     matrix = best.point.matrix / best.point.matrix[0, 0]
     point = np.empty(translation.program.width)
@@ -28,18 +31,26 @@ def _optimum(translation: Translation, best: Checkpoint) -> Solution:
     scalars = best.point.xi[form.scalars]
     point[translation.scalars] = np.clip(scalars, translation.lower, translation.upper)
     objective = form.value(matrix, best.point.xi)
-    duals = _duals(translation, best)
-    bound = min(best.bound, objective)
-    return Solution(Status.OPTIMAL, "native", point, objective, bound, (matrix,), duals)
+    return Solution(
+        Status.OPTIMAL,
+        "native",
+        point,
+        objective,
+        bound=None if bound is None else min(bound, objective),
+        matrices=(matrix,),
+        duals=_duals(translation, best.multipliers),
+        checked=bound is not None,
+        estimate=None if best.estimate is None else min(best.estimate, objective),
+    )
 
 
-def _duals(translation: Translation, best: Checkpoint) -> Duals:
+def _duals(translation: Translation, multipliers: Multipliers) -> Duals:
     program, form, lift = translation.program, translation.form, translation.lift
-    y, z = best.factor * best.multipliers.y, best.factor * best.multipliers.z
+    y, z = multipliers.y, multipliers.z
     row_count = len(program.rows) + int(np.isfinite(program.steps.big_m).sum())
     duals = np.zeros(row_count + program.width)
     duals[translation.rows.source] = y[translation.row_places]
-    reduced = (form.cost - best.factor * best.multipliers.on_xi)[form.scalars]
+    reduced = (form.cost - multipliers.on_xi)[form.scalars]
 
     caps = np.zeros(len(lift.steps))
     caps[form.capped] = z[form.caps]
@@ -50,7 +61,9 @@ def _duals(translation: Translation, best: Checkpoint) -> Duals:
     if implied.any():
         added = _move_into_cones(blocks[1], caps * implied)
         reduced -= np.bincount(form.indicator, form.sign * added, len(reduced))
-    _price_forcing_rows(translation, duals, reduced)
+    of_scalar_rows = duals[translation.scalar_rows]
+    translation.forced.price(of_scalar_rows, reduced)
+    duals[translation.scalar_rows] = of_scalar_rows
     duals[row_count + translation.scalars] = reduced
 
     subsets = tuple(
@@ -68,15 +81,7 @@ def _move_into_cones(blocks: Floats, caps: Floats) -> Floats:
     That cone's literal is 0, so a large `α` costs nothing.
     """
     blocks[:, 0, 1] = blocks[:, 1, 0] = blocks[:, 0, 1] - caps / 2
-    needed = blocks[:, 0, 1] ** 2 / np.maximum(blocks[:, 1, 1], 1e-150)
+    needed = blocks[:, 0, 1] ** 2 / np.maximum(blocks[:, 1, 1], np.finfo(float).tiny ** 0.5)
     added = np.maximum(needed - blocks[:, 0, 0], 0) * (caps > 0)
     blocks[:, 0, 0] += added
     return added
-
-
-def _price_forcing_rows(translation: Translation, duals: Floats, reduced: Floats) -> None:
-    """Give each row that fixed some scalars the least multiplier that holds them there."""
-    for row in reversed(translation.forcing):
-        price = (-reduced[row.fixed] / row.slopes[row.fixed]).max(initial=0.0)
-        duals[row.source] -= row.sign * price
-        reduced += price * row.slopes

@@ -10,16 +10,14 @@ import scipy.sparse as sp
 from pyomo_stepcvx._formulate.lift_coordinates import local_slopes
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._model.lift import OBJECTIVE
-from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._presolve.forcing import fix_forced
+from pyomo_stepcvx._presolve.redundancy import needed_rows
+from pyomo_stepcvx._presolve.tightening import Infeasible
 from pyomo_stepcvx._solvers.interior.dense import row_dots, runs
 from pyomo_stepcvx._solvers.interior.factored_form import FactoredForm, SubsetCones
 from pyomo_stepcvx._solvers.interior.measurements import Measurements
-from pyomo_stepcvx._solvers.interior.translation.linear_rows import (
-    Infeasible,
-    dense_rows,
-    fix_forced_scalars,
-    independent_rows,
-)
+from pyomo_stepcvx._solvers.interior.translation.linear_rows import dense_rows
 
 
 class Translation:
@@ -40,10 +38,14 @@ class Translation:
         self.subsets += [batch for batch in self.lift.subsets[1:] if len(batch)]
         self._reduce_rows()
         self._find_caps()
-        self.form = self._standard_form()
+        self.form = self._factored_form()
 
     def _reduce_rows(self) -> None:
-        """Set the scalars' box, and the rows that remain: those of the border last."""
+        """Set the scalars' box, and the rows that remain: those of the border last.
+
+        The method needs an interior and independent equalities, and a program that is solved again
+        with other budgets or bounds has not been presolved for them.
+        """
         lower = self.program.lower[self.scalars].astype(float)
         upper = self.program.upper[self.scalars].astype(float)
         # A row's cone keeps its literal nonnegative.
@@ -52,8 +54,14 @@ class Translation:
         if (lower > upper).any():
             raise Infeasible
         rows = dense_rows(self.program, self.lift, self.scalars)
-        self.forcing = fix_forced_scalars(rows, lower, upper)
-        rows = independent_rows(rows, lower, upper)
+        alone = rows[np.flatnonzero(~rows.slopes.any(axis=1))]
+        sparse = LinearRows(sp.csr_array(alone.coupling), alone.lower, alone.upper)
+        self.forced, self.scalar_rows = (
+            fix_forced(sparse, lower, upper, alone.rounding),
+            alone.source,
+        )
+        lower, upper = self.forced.lower, self.forced.upper
+        rows = rows[needed_rows(*rows.without_fixed(lower, upper))]
         in_border = rows.coupling.any(axis=1) | (rows.lower == rows.upper)
         self.rows = rows[np.argsort(in_border, kind="stable")] if len(rows) > 1 else rows
         self.inner_count = len(rows) - int(in_border.sum())
@@ -112,7 +120,7 @@ class Translation:
             np.reshape(forms, (-1, lift.size, lift.size)),
         )
 
-    def _standard_form(self) -> FactoredForm:
+    def _factored_form(self) -> FactoredForm:
         rows, inner, count = self.rows, self.inner_count, len(self.sign)
         quadratics = [self._function(key) for key in range(len(self.program.quadratics))]
         measurements = self._measurements([matrix for matrix, _, _ in quadratics])
@@ -147,6 +155,7 @@ class Translation:
         )
         families = self._add_subsets(cones, gs, x, literal)
         return FactoredForm(
+            lift=self.lift,
             objective=objective,
             cost=cost,
             constant=constant,
