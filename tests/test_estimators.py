@@ -8,10 +8,19 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sklearn.datasets import load_breast_cancer, load_wine, make_blobs
+from sklearn.datasets import (
+    load_breast_cancer,
+    load_wine,
+    make_blobs,
+    make_circles,
+    make_classification,
+)
 from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import cross_val_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -20,11 +29,14 @@ from pyomo_stepcvx.svm import (
     ConicSVC,
     ConicSVCCV,
     cardinality_model,
+    flip_labels,
     make_outliers,
     penalized_model,
     phi_loss,
 )
-from pyomo_stepcvx.svm._training import quantile
+from pyomo_stepcvx.svm._features.quantiles import quantiles
+from pyomo_stepcvx.svm._planes import Points
+from pyomo_stepcvx.svm._refit.logistic import calibration, logistic_plane
 from tests.solvers import each
 
 X, y = make_outliers(30, 2, sigma=0.3, random_state=1)
@@ -34,7 +46,13 @@ def plane(model):
     return np.r_[model.intercept_, model.coef_[0]]
 
 
-@parametrize_with_checks([ConicSVC(), ConicSVCCV(budgets=[0.05], penalties=1, cv=2)])
+@parametrize_with_checks(
+    [
+        ConicSVC(),
+        *(ConicSVC(kernel=kernel, n_components=20) for kernel in ("rbf", "poly", "precomputed")),
+        ConicSVCCV(budgets=[0.05], penalties=1, cv=2),
+    ]
+)
 @pytest.mark.filterwarnings("ignore:Every training point")
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
@@ -129,7 +147,7 @@ def test_class_weights_are_sample_weights():
 def test_weighted_quantiles_are_those_of_repeats(pairs, quarter):
     values, weight = np.array(pairs).T
     expected = np.quantile(values.repeat(weight), quarter / 4, method="averaged_inverted_cdf")
-    assert quantile(values[:, None], weight, quarter / 4) == [expected]
+    assert quantiles(values, weight, quarter / 4) == expected
 
 
 def test_outliers_score_highest():
@@ -163,6 +181,10 @@ def test_small_classes_are_not_drowned_by_large_ones():
         ({"solver": "cplex"}, "Unknown solver"),
         ({"scale": "standard"}, "scale must be True or False"),
         ({"class_weight": {1: 0}}, "class '1' has no training point"),
+        ({"trim": "yes"}, "trim must be"),
+        ({"kernel": "sigmoid"}, "kernel must be one of"),
+        ({"kernel": "rbf", "gamma": 0}, "gamma must be"),
+        ({"kernel": "precomputed"}, "square matrix"),
         ({"k": 0}, "infeasible.*Raise k"),
         ({"k": 1, "exact": True}, "infeasible.*Raise k"),
     ],
@@ -185,12 +207,118 @@ def test_a_constant_classifier_is_reported():
         ConicSVC(scale=False).fit(*load_breast_cancer(return_X_y=True))
 
 
+def test_import_star_has_the_estimators():
+    names = {}
+    exec("from pyomo_stepcvx.svm import *", names)
+    assert (names["ConicSVC"], names["ConicSVCCV"]) == (ConicSVC, ConicSVCCV)
+
+
+def test_the_default_exact_budget_is_feasible_on_overlapping_classes():
+    y = np.arange(24) % 2
+    X = np.random.default_rng(0).normal(size=(24, 2)) + 0.8 * y[:, None]
+    fitted = ConicSVC(exact=True).fit(X, y)
+    assert 1 < (fitted.shortfall_ > 1e-5).sum() == fitted.outlier_mask_.sum() <= fitted.k_ < 12
+
+
+@pytest.mark.parametrize("distance", [2.5, 4])
+def test_a_rare_class_is_found_at_least_half_as_often_as_by_logistic_regression(distance):
+    y = (np.arange(4000) % 50 == 0).astype(int)
+    X = np.random.default_rng(0).normal(size=(4000, 3)) + distance / 3**0.5 * y[:, None]
+    ours, theirs = (m.fit(X[:1000], y[:1000]) for m in (ConicSVC(), LogisticRegression()))
+    rare = X[1000:][y[1000:] == 1]
+    assert ours.predict(rare).sum() >= 0.5 * theirs.predict(rare).sum() > 5
+    assert ours.outlier_mask_[y[:1000] == 1].mean() < 0.2
+
+
+@pytest.mark.parametrize("parameters", [{}, {"k": 0.2}, {"kernel": "rbf", "n_components": 30}])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_flipped_labels_are_marked_in_training_rows_and_in_new_ones(parameters, classes):
+    X, true = make_blobs(300, centers=[[0, 0], [7, 0], [3, 7]][:classes], random_state=0)
+    y = flip_labels(true, 0.08, random_state=0)
+    fitted, flipped = ConicSVC(**parameters).fit(X[:150], y[:150]), y != true
+    assert fitted.outlier_mask_[flipped[:150]].mean() >= 0.8
+    assert fitted.outlier_mask_[~flipped[:150]].mean() <= 0.02
+    scores = fitted.outlier_scores(X[150:], y[150:])
+    assert np.median(scores[flipped[150:]]) > 0.8 > 0.2 > np.median(scores[~flipped[150:]])
+    with pytest.raises(sc.ModelError, match="label '9'"):
+        fitted.outlier_scores(X[:1], [9])
+
+
+def test_trimming_undoes_a_far_cluster_and_keeps_the_relaxations_figures():
+    X, y, u = make_outliers(200, 10, sigma=0.4, random_state=0, return_direction=True)
+    outlier = X @ u < -3
+    trimmed, relaxed = ConicSVC().fit(X, y), ConicSVC(trim=False).fit(X, y)
+    test = make_outliers(5000, 10, sigma=0.4, outliers="none", direction=u, random_state=1)
+    told = LogisticRegression().fit(X[~outlier], y[~outlier])
+    assert trimmed.outlier_mask_[outlier].all()
+    assert trimmed.score(*test) >= max(told.score(*test) - 0.015, relaxed.score(*test))
+    assert (trimmed.bound_, trimmed.k_) == (relaxed.bound_, relaxed.k_)
+    assert trimmed.shortfall_ == pytest.approx(1 - y * relaxed.decision_function(X))
+
+
+def test_the_logistic_fit_matches_scikit_learn():
+    weight, spread = 1.0 + np.arange(len(y)) % 3, np.array([0.5, 3])
+    w = logistic_plane(Points(X, y, weight), 0.7, spread)
+    expected = LogisticRegression(C=0.7, tol=1e-9).fit(X / spread, y, weight)
+    assert w * np.r_[1, spread] == pytest.approx(plane(expected), abs=1e-4)
+
+
+def test_many_scores_are_calibrated_as_their_distinct_values_are():
+    w, weight = np.array([0.1, 1, -1]), np.ones(len(y))
+    many = Points(X.repeat(300, axis=0), y.repeat(300), weight.repeat(300))
+    assert calibration(many, w) == pytest.approx(
+        calibration(Points(X, y, 300 * weight), w), abs=5e-3
+    )
+
+
+@pytest.mark.parametrize("parameters", [{}, {"k": 6}, {"k": 6, "scale": False}, {"kernel": "rbf"}])
+def test_sparse_data_give_the_dense_answer_and_are_left_as_they_were(parameters):
+    dense, y = make_classification(40, 6, random_state=0)
+    dense[np.random.default_rng(0).random(dense.shape) < [0, 0.3, 0.6, 0.8, 0.9, 1]] = 0
+    dense[:, 0] += 5
+    dense[1], y[1] = dense[0], y[0]
+    given, sparse = dense.copy(), sp.csr_matrix(dense)
+    expected = ConicSVC(**parameters).fit(given, y).decision_function(given)
+    found = ConicSVC(**parameters).fit(sparse, y).decision_function(sparse)
+    assert found == pytest.approx(expected, abs=5e-3)
+    assert (given == dense).all() and (sparse.toarray() == dense).all()
+
+
+def test_a_kernel_is_a_plane_in_its_features():
+    linear = ConicSVC(4, scale=False).fit(X, y)
+    for kernel, rows in (("precomputed", X @ X.T), ("poly", X)):
+        fitted = ConicSVC(4, scale=False, kernel=kernel, gamma=1, degree=1, coef0=0).fit(rows, y)
+        assert fitted.bound_ == pytest.approx(linear.bound_, rel=1e-4)
+        assert fitted.decision_function(rows) == pytest.approx(
+            linear.decision_function(X), abs=1e-3
+        )
+    gram = rbf_kernel(X, gamma=2)
+    fitted = ConicSVC(4, scale=False, kernel="rbf", gamma=2).fit(X, y)
+    assert fitted.bound_ == pytest.approx(
+        ConicSVC(4, kernel="precomputed").fit(gram, y).bound_, rel=1e-4
+    )
+    assert fitted.decision_function(X) == pytest.approx(
+        gram[:, fitted.landmarks_] @ fitted.dual_coef_[0] + fitted.intercept_
+    )
+    with pytest.warns(sc.ModelWarning, match="not positive semidefinite"):
+        ConicSVC(4, kernel="precomputed").fit(gram - 0.1 * np.eye(len(y)), y)
+
+
+@pytest.mark.parametrize(("kernel", "landmarks"), [("rbf", 80), ("rbf", 15), ("poly", 15)])
+def test_kernels_separate_rings_despite_flipped_labels(kernel, landmarks):
+    X, y = make_circles(400, noise=0.08, factor=0.4, random_state=0)
+    noisy = flip_labels(y[:80], 0.1, random_state=0)
+    fitted = ConicSVC(kernel=kernel, n_components=landmarks).fit(X[:80], noisy)
+    assert fitted.dual_coef_.shape == (1, landmarks) and not hasattr(fitted, "coef_")
+    assert fitted.score(X[80:], y[80:]) > 0.95
+
+
 def test_scikit_learn_is_needed_only_for_the_estimators():
     code = """
 import sys
-from pyomo_stepcvx.svm import *
-assert not {"sklearn", "joblib", "tqdm"} & set(sys.modules)
 sys.modules["sklearn"] = None
+from pyomo_stepcvx.svm import *
+assert make_outliers and not {"joblib", "tqdm"} & set(sys.modules)
 from pyomo_stepcvx.svm import ConicSVC
 """
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr

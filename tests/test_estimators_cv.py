@@ -49,6 +49,31 @@ def test_a_fixed_split_can_keep_the_plane_of_its_training_rows(cv):
     assert fitted.cv_results_["error"].min() == pytest.approx(1 - alone.score(X[30:], y[30:]))
 
 
+@pytest.mark.parametrize("scoring", [None, "roc_auc", "balanced_accuracy"])
+def test_the_best_score_is_that_of_scikit_learns_own_validation(scoring):
+    fitted = ConicSVCCV(budgets=[0.1, 0.3], penalties=0, cv=3, scoring=scoring).fit(X, y)
+    expected = [
+        cross_val_score(ConicSVC(k), X, y, cv=3, scoring=scoring).mean() for k in (0.1, 0.3)
+    ]
+    assert fitted.cv_results_["score"].tolist() == pytest.approx(expected)
+    assert fitted.best_score_ == pytest.approx(max(expected))
+
+
+def test_a_precomputed_kernel_is_validated_without_its_test_rows():
+    gram = (1 + X @ X.T) ** 2
+    fitted = ConicSVCCV(budgets=[0.2], penalties=0, cv=3, kernel="precomputed").fit(gram, y)
+    alone = ConicSVC(0.2, kernel="precomputed")
+    assert fitted.best_score_ == pytest.approx(cross_val_score(alone, gram, y, cv=3).mean())
+
+
+def test_trimmed_candidates_find_a_rare_class():
+    y = (np.arange(600) % 50 == 0).astype(int)
+    X = np.random.default_rng(0).normal(size=(600, 2)) + 3 * y[:, None]
+    fitted = ConicSVCCV(budgets=[0.2], penalties=0, cv=2, trim=True).fit(X, y)
+    assert fitted.best_params_["method"] == "trimmed"
+    assert fitted.predict(X[y == 1]).mean() > 0.7
+
+
 def test_groups_reach_the_splitter_and_progress_is_shown(capsys):
     model = ConicSVCCV(budgets=1, penalties=2, cv=GroupKFold(2), progress=True)
     assert "split1_error" in model.fit(X, y, groups=np.arange(60) % 4).cv_results_
@@ -76,6 +101,7 @@ def test_failed_candidates_are_reported():
         ({"budgets": 0, "penalties": 0}, "both empty"),
         ({"budgets": 0.1}, "number of values, or a list"),
         ({"penalties": [1, -1]}, "Each of penalties"),
+        ({"scoring": "auc"}, "scoring must be"),
         ({"refit": False}, "exactly one"),
         ({"cv": [(np.flatnonzero(y > 0), np.flatnonzero(y < 0))]}, "class '-1' has no training"),
     ],

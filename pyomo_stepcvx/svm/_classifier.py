@@ -8,18 +8,25 @@ from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx.svm._linear import LinearClassifier, check_flag, each_plane
 from pyomo_stepcvx.svm._models import cardinality_model, penalized_model
 from pyomo_stepcvx.svm._planes import Plane, Points, budget_path, exact_plane, penalized_plane
-from pyomo_stepcvx.svm._training import budget
+from pyomo_stepcvx.svm._refit.logistic import scores
+from pyomo_stepcvx.svm._refit.trimming import DEFAULT_PENALTY
+from pyomo_stepcvx.svm._svm_tolerances import COUNT_ROUNDING
+from pyomo_stepcvx.svm._training import Training, budget
+
+# The share of the points that the default exact fit may leave inside its margin.
+_ROOM_FOR_A_MARGIN = 0.03
 
 
 class ConicSVC(LinearClassifier):
-    """A linear classifier that outliers cannot drag: the SVM with the 0-1 loss, or its relaxation.
+    """A classifier that outliers cannot drag: the SVM with the 0-1 loss, or its relaxation.
 
     A point is *missed* if it is misclassified or inside the margin. More than two classes are
     fitted one against the rest, and each plane is then stretched and shifted to give log-odds.
 
     Args:
         k: How many points may be missed, as in problem (11): a count, or a share of the points if
-            below 1. By default, a tenth of the smaller class.
+            below 1. By default, a tenth of the smaller class; with `exact`, more if that
+            might leave no feasible plane.
         penalty: In place of `k`, the price of a missed point, as in problem (9).
         order: The relaxation's order: 1 is the paper's conic1, and 2 its conic2.
         solver: As in `relax`, or in `solve` if `exact`.
@@ -29,16 +36,31 @@ class ConicSVC(LinearClassifier):
             1.349. With `False` the problem is exactly the paper's.
         class_weight: A mapping from classes to weights, or `"balanced"`. A point of weight 2
             counts as two points.
+        trim: Leave out the outliers that the plane exposes, and predict with a logistic regression
+            on the other rows. `"auto"` does so unless `k`, `penalty`, `exact` or `scale=False`
+            asks for one of the paper's problems.
+        kernel: `"linear"`, `"rbf"`, `"poly"` or `"precomputed"`, as in scikit-learn's `SVC`.
+        gamma: The kernel's coefficient. `"scale"` is one over the features' total variance.
+        degree: The polynomial kernel is `(gamma * x'y + coef0) ** degree`.
+        coef0: See `degree`.
+        n_components: A kernel is exact up to this many distinct rows. With more, it is Nyström's
+            approximation from this many.
+        random_state: Chooses those rows.
 
     Attributes:
         classes_: The labels, sorted.
-        coef_: One row for each plane, in the units of `X`.
+        coef_: One row for each plane, in the units of `X`. Only with the linear kernel.
+        dual_coef_: With another kernel, each plane's coefficients of the rows `landmarks_`.
+        landmarks_: Their numbers in the training data.
         intercept_: One for each plane.
+        outlier_mask_: The training rows whose labels the fit rejects (see `outlier_scores`) and,
+            with `trim`, those far from their class. With `exact` alone, the points missed.
         bound_: A lower bound on the mixed-integer optimum, for the features as scaled. With more
             than two classes, this and `k_`, `penalty_`, `shortfall_` and `d_` gain a last axis.
         outlier_score_: Each training point's `z`, from 0 to 1; the largest over the planes.
         k_: The budget as a count; `None` with a `penalty`.
-        shortfall_: Each training point's `1 - y * score`, the `x` of `phi_loss`.
+        shortfall_: Each training point's `1 - y * score`, the `x` of `phi_loss`. Like the other
+            attributes from `bound_` on, it describes the solve, before any trimming.
         d_: Each training point's `d` in `phi_loss`. It is `None` unless the relaxation is of order
             1 and the solver takes semidefinite programs.
         penalty_: With `d_`, the λ of `phi_loss`: `penalty`, or the budget's multiplier.
@@ -56,6 +78,13 @@ class ConicSVC(LinearClassifier):
         time_limit: float | None = None,
         scale: bool = True,
         class_weight: Any = None,
+        trim: bool | str = "auto",
+        kernel: str = "linear",
+        gamma: float | str = "scale",
+        degree: int = 3,
+        coef0: float = 1.0,
+        n_components: int = 500,
+        random_state: Any = 0,
     ) -> None:
         self.k = k
         self.penalty = penalty
@@ -65,6 +94,13 @@ class ConicSVC(LinearClassifier):
         self.time_limit = time_limit
         self.scale = scale
         self.class_weight = class_weight
+        self.trim = trim
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.n_components = n_components
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ConicSVC":
         """Fit the planes.
@@ -75,9 +111,18 @@ class ConicSVC(LinearClassifier):
         """
         X, codes, weight = self._begin_fit(X, y, sample_weight)
         self._check_parameters()
+        trims = self._trims(self.k is None and self.penalty is None and not self.exact)
         training = self._training(X, codes, weight)
         budgets = [self._budget(points) for points in training.problems]
-        self._keep(training, list(map(self._plane, training.problems, budgets)), X, codes)
+        if self.exact and self.k is None and self.penalty is None:
+            budgets = self._feasible_budgets(training, budgets)
+        planes = list(map(self._plane, training.problems, budgets))
+        if trims:
+            self._keep(training, next(training.trimmed(planes, [DEFAULT_PENALTY])), X, codes)
+        else:
+            self._keep(training, training.as_solved(planes), X, codes)
+            if self.exact:
+                self.outlier_mask_ = self.outlier_score_ == 1
         self.k_ = each_plane(budgets)
         return self
 
@@ -99,9 +144,26 @@ class ConicSVC(LinearClassifier):
             return None
         k = budget(self.k, points)
         if self.exact and not (points.weight % 1).any():
-            # The same problem, with a stronger relaxation. 0.29 * 100 is a hair below 29.
-            return math.floor(k + 1e-9)
+            # The same problem, with a stronger relaxation.
+            return math.floor(k + COUNT_ROUNDING)
         return k
+
+    def _feasible_budgets(self, training: Training, defaults: list[Any]) -> list[Any]:
+        """Any plane, once stretched, keeps within a budget that covers its mistakes."""
+        planes = [
+            next(budget_path(points, [budget(None, points)], 1, "auto", self.time_limit))
+            for points in training.problems
+        ]
+        fit = next(training.trimmed(planes, [DEFAULT_PENALTY]))
+        if fit.w is None:
+            return defaults
+        budgets = []
+        for points, w, k in zip(training.problems, fit.w, defaults, strict=True):
+            mistakes = float(points.weight @ (points.y * scores(points, w) <= 0))
+            room = _ROOM_FOR_A_MARGIN * float(points.weight.sum())
+            room = room if (points.weight % 1).any() else math.ceil(room)
+            budgets.append(k if mistakes <= k else mistakes + room)
+        return budgets
 
     def _plane(self, points: Points, k: float | None) -> Plane:
         settings = (self.order, self.solver, self.time_limit)

@@ -1,15 +1,16 @@
 """`ConicSVCCV`."""
 
-import time
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import FitFailedWarning
+from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
@@ -17,19 +18,19 @@ from tqdm.auto import tqdm
 from pyomo_stepcvx._api.call import check_nonnegative, check_whole
 from pyomo_stepcvx._model.errors import ModelError, SolverError
 from pyomo_stepcvx._model.functions import Floats, Ints
+from pyomo_stepcvx.svm._candidates import CandidatePath, Fold, Scorer, Trial
+from pyomo_stepcvx.svm._classifier import ConicSVC
 from pyomo_stepcvx.svm._linear import LinearClassifier, check_flag, each_plane
-from pyomo_stepcvx.svm._planes import Plane, budget_path, hinge_path
-from pyomo_stepcvx.svm._selection import budget_grid, penalty_grid, ranking, validation_errors
-from pyomo_stepcvx.svm._training import Training, budget
+from pyomo_stepcvx.svm._selection import budget_grid, penalty_grid, ranking, trimmed_grid
+from pyomo_stepcvx.svm._training import budget
 
-# Fixed, so that the answer does not depend on the number of workers.
-_VALUES_IN_A_TASK = 10
+_DEFAULT_VALUES = 50
 
 
 class ConicSVCCV(LinearClassifier):
     """The best of a path of `ConicSVC` budgets and a path of hinge SVMs, by cross-validation.
 
-    The defaults are the paper's best method, hinge + conic1. The candidate with the least
+    Those two paths are the paper's best method, hinge + conic1. The candidate with the least
     validation error wins; among equals, the one with the fewest points near or over the boundary.
 
     Args:
@@ -49,13 +50,24 @@ class ConicSVCCV(LinearClassifier):
         n_jobs: Workers, as in joblib. Under `joblib.parallel_config(backend="dask")` they are
             a Dask cluster's.
         progress: Show a progress bar.
+        scoring: A scikit-learn scorer or its name, such as `"roc_auc"`, to choose by instead.
+        trim: Also try `ConicSVC(trim=True)` at nine penalties, and choose by a smoothed error,
+            which is less noisy. `"auto"` does so unless `budgets`, `penalties`, `refit=False` or
+            `scale=False` asks for the paper's method.
+        kernel: As in `ConicSVC`, as are the rest.
+        gamma: The kernel's coefficient.
+        degree: The polynomial kernel's degree.
+        coef0: The polynomial kernel's constant.
+        n_components: The most rows that a kernel is built from.
+        random_state: Chooses those rows.
 
     Attributes:
         cv_results_: A DataFrame with a row for each candidate: `method`, `k` or `penalty`, the
-            validation `error` and `soft_error` (means over the splits), `error_std`, the `rank`,
-            the `seconds` in all, and each split's error. A failed solve leaves NaN.
+            validation `error`, `soft_error` and `score` (means over the splits), `error_std`, the
+            `rank`, the `seconds` in all, and each split's error. A failed solve leaves NaN.
         best_index_: The winner's row there.
         best_params_: Its `method`, and its `k` or `penalty`.
+        best_score_: Its mean validation score: the accuracy, unless `scoring` is set.
 
     It has the attributes of `ConicSVC` too. If a hinge SVM wins, `bound_` is that of problem (8),
     `outlier_score_` is the hinge loss capped at 1, and `k_`, `d_` and `penalty_` are `None`.
@@ -64,8 +76,8 @@ class ConicSVCCV(LinearClassifier):
     def __init__(
         self,
         *,
-        budgets: Any = 50,
-        penalties: Any = 50,
+        budgets: Any = _DEFAULT_VALUES,
+        penalties: Any = _DEFAULT_VALUES,
         cv: Any = 5,
         refit: bool = True,
         order: int = 1,
@@ -75,6 +87,14 @@ class ConicSVCCV(LinearClassifier):
         class_weight: Any = None,
         n_jobs: int | None = None,
         progress: bool = False,
+        scoring: Any = None,
+        trim: bool | str = "auto",
+        kernel: str = "linear",
+        gamma: float | str = "scale",
+        degree: int = 3,
+        coef0: float = 1.0,
+        n_components: int = 500,
+        random_state: Any = 0,
     ) -> None:
         self.budgets = budgets
         self.penalties = penalties
@@ -87,6 +107,14 @@ class ConicSVCCV(LinearClassifier):
         self.class_weight = class_weight
         self.n_jobs = n_jobs
         self.progress = progress
+        self.scoring = scoring
+        self.trim = trim
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.n_components = n_components
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "ConicSVCCV":
         """Choose a candidate and fit it. `groups` goes to the splitter.
@@ -97,56 +125,76 @@ class ConicSVCCV(LinearClassifier):
         """
         X, codes, weight = self._begin_fit(X, y, sample_weight)
         check_flag("refit", self.refit)
-        paths = self._paths()
+        grids = (self.budgets, self.penalties)
+        usual = all(isinstance(grid, Integral) and grid == _DEFAULT_VALUES for grid in grids)
+        trims = self._trims(usual and self.refit)
+        paths, scorer = self._paths(trims), self._scorer()
         splits = list(check_cv(self.cv, codes, classifier=True).split(X, codes, groups))
         if not splits or (len(splits) > 1 and not self.refit):
             raise ModelError(
                 f"cv gives {len(splits)} splits. Give at least one; with refit=False, exactly one."
             )
         folds = [self._fold(X, codes, weight, *split) for split in splits]
-        trials = self._validate(paths, folds)
-        measured = [(*trial.errors, trial.seconds) for trial in trials]
-        self.cv_results_ = _table(paths, np.reshape(measured, (len(folds), -1, 3)))
+        trials = self._validate(paths, folds, scorer, trims)
+        self.cv_results_ = _table(paths, trials, by_soft_error=trims and scorer is None)
         self.best_index_ = int(self.cv_results_["rank"].idxmin())
+        self.best_score_ = float(self.cv_results_["score"][self.best_index_])
 
         path, value = [(path, value) for path in paths for value in path.values][self.best_index_]
-        self.best_params_ = {"method": path.method, path.parameter: float(value)}
-        if self.refit:
+        self.best_params_ = path.parameters(float(value))
+        training, fit = folds[0].training, trials[self.best_index_].fit
+        if fit is None:
             training = self._training(X, codes, weight)
-            planes = next(path.over([value]).planes(training))
-        else:
-            training, planes = folds[0].training, trials[self.best_index_].planes
-        self._keep(training, planes, X, codes)
-        conic = path.order is not None
-        self.k_ = each_plane([budget(value, p) for p in training.problems]) if conic else None
+            fit = next(replace(path, values=[value]).fits(training))
+        self._keep(training, fit, X, codes)
+        self.k_ = None
+        if "k" in self.best_params_:
+            self.k_ = each_plane([budget(self.best_params_["k"], p) for p in training.problems])
         return self
 
-    def _paths(self) -> list["_Path"]:
-        penalties = _grid("penalties", self.penalties, penalty_grid)
-        budgets = _grid("budgets", self.budgets, budget_grid)
-        if not len(penalties) + len(budgets):
-            raise ModelError("budgets and penalties are both empty. Give some of either.")
-        if 0 in penalties:
-            raise ModelError("At a penalty of 0 every coefficient would be 0. Give positive ones.")
-        paths = [_Path(penalties), _Path(budgets, self.order, self.solver, self.time_limit)]
-        return [
-            path.over(path.values[start : start + _VALUES_IN_A_TASK])
-            for path in paths
-            for start in range(0, len(path.values), _VALUES_IN_A_TASK)
-        ]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "best_index_" in state and "best_score_" not in state:
+            self.best_score_ = 1 - float(self.cv_results_["error"][self.best_index_])
 
-    def _fold(self, X: Floats, codes: Ints, weight: Floats, train: Any, test: Any) -> "_Fold":
-        rows = np.arange(len(X))
+    def _paths(self, trims: bool) -> list[CandidatePath]:
+        grids = {
+            "hinge": _grid("penalties", self.penalties, penalty_grid),
+            f"conic{self.order}": _grid("budgets", self.budgets, budget_grid),
+            "trimmed": trimmed_grid() if trims else np.empty(0),
+        }
+        if not any(map(len, grids.values())):
+            raise ModelError("budgets and penalties are both empty. Give some of either.")
+        if 0 in grids["hinge"]:
+            raise ModelError("At a penalty of 0 every coefficient would be 0. Give positive ones.")
+        settings = (self.order, self.solver, self.time_limit)
+        return [CandidatePath(name, grid, *settings) for name, grid in grids.items() if len(grid)]
+
+    def _scorer(self) -> Scorer | None:
+        if self.scoring is None:
+            return None
+        if not (callable(self.scoring) or self.scoring in get_scorer_names()):
+            raise ModelError(
+                f"scoring must be a scorer or the name of one, such as 'balanced_accuracy' or "
+                f"'roc_auc', not {self.scoring!r}."
+            )
+        return partial(_score, get_scorer(self.scoring), self.classes_)
+
+    def _fold(self, X: Any, codes: Ints, weight: Floats, train: Any, test: Any) -> Fold:
+        rows = np.arange(len(codes))
         if not weight[rows[test]].any():
             raise ModelError("A split of cv has no validation point of positive weight. Drop it.")
-        training = self._training(X, codes, weight * np.bincount(rows[train], minlength=len(X)))
-        return _Fold(training, X[test], codes[test], weight[test])
+        repeats = np.bincount(rows[train], minlength=len(codes))
+        return Fold(self._training(X, codes, weight * repeats), X[test], codes[test], weight[test])
 
-    def _validate(self, paths: list["_Path"], folds: list["_Fold"]) -> list["_Trial"]:
+    def _validate(
+        self, paths: list[CandidatePath], folds: list[Fold], scorer: Scorer | None, smooth: bool
+    ) -> list[Trial]:
         """Every candidate on the first fold, then on the second, and so on."""
-        tasks = (delayed(fold.validate)(path, not self.refit) for fold in folds for path in paths)
+        settings = (scorer, smooth, not self.refit)
+        tasks = (delayed(fold.validate)(path, *settings) for fold in folds for path in paths)
         total = len(folds) * sum(len(path.values) for path in paths)
-        trials: list[_Trial] = []
+        trials: list[Trial] = []
         with tqdm(total=total, unit="fit", disable=not self.progress) as bar:
             for part in Parallel(n_jobs=self.n_jobs, return_as="generator")(tasks):
                 trials += part
@@ -154,63 +202,22 @@ class ConicSVCCV(LinearClassifier):
         return trials
 
 
-@dataclass(frozen=True, eq=False)
-class _Path:
-    """Budgets for the relaxation of this order or, with no order, penalties for the hinge SVM."""
-
-    values: Any
-    order: int | None = None
-    solver: str = "auto"
-    time_limit: float | None = None
-
-    @property
-    def method(self) -> str:
-        return "hinge" if self.order is None else f"conic{self.order}"
-
-    @property
-    def parameter(self) -> str:
-        return "penalty" if self.order is None else "k"
-
-    def over(self, values: Any) -> "_Path":
-        return _Path(values, self.order, self.solver, self.time_limit)
-
-    def planes(self, training: Training) -> Iterator[tuple[Plane, ...]]:
-        """For each value, a plane for each two-class problem."""
-        if self.order is None:
-            paths = [hinge_path(points, self.values) for points in training.problems]
-        else:
-            settings = (self.order, self.solver, self.time_limit)
-            paths = [
-                budget_path(points, [budget(k, points) for k in self.values], *settings)
-                for points in training.problems
-            ]
-        return zip(*paths, strict=True)
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    errors: tuple[float, float]
-    seconds: float
-    planes: tuple[Plane, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class _Fold:
-    training: Training
-    X: Floats
-    codes: Ints
-    weight: Floats
-
-    def validate(self, path: _Path, keep_planes: bool) -> list[_Trial]:
-        trials, began = [], time.monotonic()
-        for planes in path.planes(self.training):
-            errors = (np.nan, np.nan)
-            if all(plane.w is not None for plane in planes):
-                slopes, intercepts = self.training.coefficients(planes)
-                errors = validation_errors(self.X @ slopes.T + intercepts, self.codes, self.weight)
-            trials.append(_Trial(errors, time.monotonic() - began, planes if keep_planes else ()))
-            began = time.monotonic()
-        return trials
+def _score(
+    scorer: Any,
+    classes: Any,
+    basis: Any,
+    slopes: Floats,
+    intercepts: Floats,
+    X: Any,
+    codes: Ints,
+    weight: Floats,
+) -> float:
+    """A scorer wants an estimator, so the candidate is dressed as one."""
+    candidate = ConicSVC()
+    candidate.classes_ = classes
+    candidate._predict_with(basis, slopes, intercepts)
+    weights = {"sample_weight": weight} if np.ptp(weight) else {}
+    return float(scorer(candidate, X, classes[codes], **weights))
 
 
 def _grid(name: str, given: Any, default: Callable[[int], Floats]) -> Floats:
@@ -224,8 +231,10 @@ def _grid(name: str, given: Any, default: Callable[[int], Floats]) -> Floats:
     return np.array(given, dtype=float)
 
 
-def _table(paths: list[_Path], measured: Floats) -> pd.DataFrame:
-    errors, soft_errors, seconds = np.moveaxis(measured, -1, 0)
+def _table(paths: list[CandidatePath], trials: list[Trial], by_soft_error: bool) -> pd.DataFrame:
+    candidates = [path.parameters(value) for path in paths for value in path.values]
+    measured = [(t.error, t.soft_error, t.score, t.seconds) for t in trials]
+    errors, soft_errors, scores, seconds = np.transpose(measured).reshape(4, -1, len(candidates))
     failed = np.isnan(errors).any(axis=0)
     if failed.all():
         raise SolverError(
@@ -239,12 +248,19 @@ def _table(paths: list[_Path], measured: Floats) -> pd.DataFrame:
             FitFailedWarning,
             stacklevel=3,
         )
-    candidates = [{"method": p.method, p.parameter: value} for p in paths for value in p.values]
-    return pd.DataFrame(candidates, columns=["method", "k", "penalty"]).assign(
+    if np.isnan(score := scores.mean(axis=0)).all():
+        raise ModelError(
+            "scoring gave NaN for every candidate. Make sure that each split's validation rows "
+            "hold every class, or choose another scorer."
+        )
+    soft_error = soft_errors.mean(axis=0)
+    table = pd.DataFrame(candidates, columns=["method", "k", "penalty"])
+    return table.astype({"k": float}).assign(
         error=errors.mean(axis=0),
-        soft_error=soft_errors.mean(axis=0),
+        soft_error=soft_error,
         error_std=errors.std(axis=0),
-        rank=1 + np.argsort(ranking(errors.mean(axis=0), soft_errors.mean(axis=0))),
+        rank=1 + np.argsort(ranking(soft_error if by_soft_error else -score, soft_error)),
         seconds=seconds.sum(axis=0),
         **{f"split{number}_error": row for number, row in enumerate(errors)},
+        score=score,
     )

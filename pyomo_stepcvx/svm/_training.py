@@ -1,17 +1,31 @@
 """A training set as the solvers see it: merged, scaled, and split into two-class problems."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
+import scipy.sparse as sp
 
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Floats, Ints
+from pyomo_stepcvx.svm._features.feature_scaling import FeatureScaling
+from pyomo_stepcvx.svm._features.kernel_features import KernelBasis, KernelChoice, whitening
 from pyomo_stepcvx.svm._planes import Plane, Points
+from pyomo_stepcvx.svm._refit.logistic import as_log_odds
+from pyomo_stepcvx.svm._refit.trimming import Mask, far_rows, trimmed_path
 
-_NORMAL_INTERQUARTILE_RANGE = 1.349
 _DEFAULT_SHARE_OF_SMALLER_CLASS = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The solved planes, and those to predict with: a row of `w` each, or `None` on failure."""
+
+    planes: Sequence[Plane]
+    w: Floats | None
+    trimmed: bool = False
 
 
 class Training:
@@ -21,41 +35,65 @@ class Training:
         problems: One for two classes; otherwise one for each class against the rest.
         used: Which of the given rows have a positive weight.
         merged_row: For each of those, its row in the problems.
+        basis: With a kernel, what the slopes multiply. Otherwise they multiply the features.
     """
 
-    def __init__(self, X: Floats, codes: Ints, weight: Floats, classes: Any, scale: bool):
+    def __init__(
+        self, X: Any, codes: Ints, weight: Floats, classes: Any, scale: bool, kernel: KernelChoice
+    ) -> None:
         self.used = weight > 0
-        for code in np.setdiff1d(np.arange(len(classes)), codes[self.used]):
+        for code in np.flatnonzero(np.bincount(codes, weight, len(classes)) == 0):
             raise ModelError(
                 f"The class '{classes[code]}' has no training point of positive weight. Drop that "
                 "class, or give it weight; in cross-validation, use fewer or stratified folds."
             )
-        rows, inverse = np.unique(np.c_[codes, X][self.used], axis=0, return_inverse=True)
-        self.merged_row = inverse.ravel()
+        rows, self.merged_row = _distinct_rows(X, codes, np.flatnonzero(self.used))
         total = np.bincount(self.merged_row, weight[self.used])
-        features = rows[:, 1:]
-        self._centre, self._spread = np.zeros(X.shape[1]), np.ones(X.shape[1])
-        if scale:
-            self._centre, self._spread = _centres_and_spreads(features, total)
-        # A column of zeros has the coefficient 0, and would only enlarge the lift.
-        self._kept = (features != self._centre).any(axis=0)
-        scaled = (features - self._centre)[:, self._kept] / self._spread[self._kept]
-        self.problems = [
-            Points(scaled, y, total) for y in signs(rows[:, 0].astype(int), len(classes)).T
+        self._codes, self.basis = codes[rows], None
+        self._standardised = scale and kernel.kernel == "linear"
+        if kernel.kernel == "linear":
+            features = X[rows]
+            self._scaling = FeatureScaling(features, total, scale)
+            features = self._scaling.apply_in_place(features)
+        else:
+            self.basis = KernelBasis(kernel, X, rows, total, scale)
+            self._whitening = whitening(self.basis(X[self.basis.landmarks]))
+            features = self.basis(X[rows]) @ self._whitening
+        self.problems = [Points(features, y, total) for y in signs(self._codes, len(classes)).T]
+
+    @cached_property
+    def far(self) -> Mask:
+        """The merged rows that are outliers by their features alone."""
+        X, weight = self.problems[0].X, self.problems[0].weight
+        # A rare category is far from the median, yet no outlier.
+        columns = self._scaling.varied if self.basis is None else np.ones(X.shape[1], dtype=bool)
+        return far_rows(X, self._codes, weight, columns)
+
+    def as_solved(self, planes: Sequence[Plane]) -> Fit:
+        """Each class's plane shrinks by its own factor, so several are calibrated."""
+        solved = [plane.w for plane in planes if plane.w is not None]
+        if len(solved) < len(planes):
+            return Fit(planes, None)
+        if len(solved) > 1:
+            solved = list(map(as_log_odds, self.problems, solved))
+        return Fit(planes, np.array(solved))
+
+    def trimmed(self, planes: Sequence[Plane], penalties: Iterable[float]) -> Iterator[Fit]:
+        """For each penalty, a fit to the rows that these planes do not expose as outliers."""
+        paths = [
+            trimmed_path(points, plane.w, self.far, penalties, self._standardised)
+            for points, plane in zip(self.problems, planes, strict=True)
+            if plane.w is not None
         ]
+        if len(paths) < len(planes):
+            return (Fit(planes, None) for _ in penalties)
+        return (Fit(planes, np.array(w), trimmed=True) for w in zip(*paths, strict=True))
 
-    def coefficients(self, planes: Sequence[Plane]) -> tuple[Floats, Floats]:
-        """The slopes and intercepts to predict with, in the units of the given features."""
-        w = np.array([plane.w for plane in planes])
-        if len(w) > 1:
-            w = np.array(list(map(_as_log_odds, self.problems, w)))
-        return self.unscaled(w)
-
-    def unscaled(self, w: Floats) -> tuple[Floats, Floats]:
+    def coefficients(self, w: Floats) -> tuple[Floats, Floats]:
         """The slopes and intercepts of planes, one in each row of `w`."""
-        slopes = np.zeros((len(w), len(self._kept)))
-        slopes[:, self._kept] = w[:, 1:] / self._spread[self._kept]
-        return slopes, w[:, 0] - slopes @ self._centre
+        if self.basis is None:
+            return self._scaling.unscaled(w)
+        return w[:, 1:] @ self._whitening.T, w[:, 0]
 
 
 def signs(codes: Ints, n_classes: int) -> Ints:
@@ -78,39 +116,21 @@ def budget(k: float | None, points: Points) -> float:
     return float(k * total if k < 1 else k)
 
 
-def quantile(values: Floats, weight: Floats, level: float) -> Floats:
-    """Of each column, as if rows were repeated `weight` times; between two values, their mean."""
-    order = np.argsort(values, axis=0)
-    reached = np.cumsum(weight[order], axis=0) / weight.sum()
-    places = np.array([(reached < level + slack).sum(axis=0) for slack in (-1e-12, 1e-12)])
-    return np.take_along_axis(np.take_along_axis(values, order, 0), places, 0).mean(axis=0)
+def _distinct_rows(X: Any, codes: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """One of each set of equal rows, whatever their order; and each row's place among those.
 
-
-def _as_log_odds(points: Points, w: Floats) -> Floats:
-    """`w`, stretched and shifted so that the scores of different classes can be compared.
-
-    The relaxation shrinks each class's plane by a different factor. This is Platt's logistic fit
-    to the scores, once they are clipped so that far outliers cannot reverse it.
+    Sorting one random projection is far quicker than sorting whole rows. Rows that agree in it
+    are then compared in full.
     """
-    scores = points.X @ w[1:, None] + w[0]
-    quartiles = [
-        quantile(scores[side], points.weight[side], level)[0]
-        for side in (points.y < 0, points.y > 0)
-        for level in (0.25, 0.75)
-    ]
-    low, high = min(quartiles), max(quartiles)
-    width = (high - low) or 1.0
-    fit = LogisticRegression(C=1000, solver="newton-cholesky").fit(
-        (scores.clip(low, high) - low) / width, points.y, points.weight
-    )
-    stretch = fit.coef_[0, 0] / width
-    return np.r_[stretch * (w[0] - low) + fit.intercept_[0], stretch * w[1:]]
-
-
-def _centres_and_spreads(X: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """Medians and quartiles: outliers would inflate a standard deviation along their direction."""
-    low, centre, high = (quantile(X, weight, level) for level in (0.25, 0.5, 0.75))
-    spread = (high - low) / _NORMAL_INTERQUARTILE_RANGE
-    deviation = np.sqrt(np.average(np.square(X - centre), axis=0, weights=weight))
-    # Mostly constant columns, such as rare categories, have no range between their quartiles.
-    return centre, np.where(spread > 1e-9 * np.maximum(abs(low), abs(high)), spread, deviation)
+    direction = np.random.default_rng(0).standard_normal(X.shape[1])
+    # BLAS may round equal rows differently.
+    projection = X @ direction if sp.issparse(X) else np.einsum("ij,j->i", X, direction)
+    keys = projection[rows] + np.pi * codes[rows]
+    order = np.argsort(keys)
+    ordered, is_new = rows[order], np.diff(keys[order], prepend=np.nan) != 0
+    later, earlier = ordered[~is_new], ordered[np.flatnonzero(~is_new) - 1]
+    differences = (X[later] != X[earlier]).sum(axis=1)
+    is_new[~is_new] = (differences > 0) | (codes[later] != codes[earlier])
+    place = np.empty_like(order)
+    place[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], place

@@ -1,0 +1,1 @@
+"""From the given features to those that the planes are fitted to."""

@@ -1,0 +1,1 @@
+"""What follows the relaxation: finding the outliers, and fitting again without them."""

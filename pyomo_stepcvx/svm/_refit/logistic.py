@@ -1,0 +1,68 @@
+"""Logistic regression on a two-class problem."""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, log_expit
+
+from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx.svm._features.quantiles import quantiles
+from pyomo_stepcvx.svm._planes import Points
+from pyomo_stepcvx.svm._svm_tolerances import LOGISTIC_GRADIENT
+
+_SCORE_BINS = 4096
+_CALIBRATION_PENALTY = 1000
+
+
+def scores(points: Points, w: Floats) -> Floats:
+    return points.X @ w[1:] + w[0]
+
+
+def logistic_plane(
+    points: Points, penalty: float, spread: Floats, start: Floats | None = None
+) -> Floats:
+    """Minimise `|spread * slopes|² / 2 + penalty * Σ weight * log(1 + exp(-y * score))`.
+
+    Unlike scikit-learn's solvers, this needs no scaled copy of the features.
+    """
+    share = points.weight / points.weight.sum()
+    mean, ridge = points.X.T @ share, 1 / (penalty * points.weight.sum())
+
+    def plane(standardised: Floats) -> Floats:
+        slopes = standardised[1:] / spread
+        return np.concatenate([[standardised[0] - slopes @ mean], slopes])
+
+    def loss(standardised: Floats) -> tuple[float, Floats]:
+        margins, slopes = points.y * scores(points, plane(standardised)), standardised[1:]
+        pull = share * points.y * expit(-margins)
+        total = pull.sum()
+        gradient = ridge * slopes - (points.X.T @ pull - total * mean) / spread
+        value = ridge * (slopes @ slopes) / 2 - share @ log_expit(margins)
+        return value, np.concatenate([[-total], gradient])
+
+    start = np.zeros(1 + len(mean)) if start is None else start
+    first = np.concatenate([[start[0] + start[1:] @ mean], start[1:] * spread])
+    options = {"gtol": LOGISTIC_GRADIENT, "ftol": LOGISTIC_GRADIENT**2}
+    return plane(minimize(loss, first, jac=True, method="L-BFGS-B", options=options).x)
+
+
+def calibration(points: Points, w: Floats) -> tuple[float, float]:
+    """The stretch and the shift that turn a plane's scores into log-odds.
+
+    This is Platt's logistic fit, to scores that are clipped so that far outliers cannot reverse it.
+    """
+    values, y, weight = scores(points, w), points.y, points.weight
+    quartiles = [quantiles(values[y == s], weight[y == s], (0.25, 0.75)) for s in (-1, 1)]
+    low = np.min(quartiles)
+    width = np.ptp(quartiles) or 1.0
+    values = ((values - low) / width).clip(0, 1)
+    if len(values) > 2 * _SCORE_BINS:
+        bins = np.rint(values * (_SCORE_BINS - 1)).astype(int) + _SCORE_BINS * (y > 0)
+        weight = np.bincount(bins, weight, 2 * _SCORE_BINS)
+        values, y = np.tile(np.linspace(0, 1, _SCORE_BINS), 2), np.repeat([-1, 1], _SCORE_BINS)
+    fitted = logistic_plane(Points(values[:, None], y, weight), _CALIBRATION_PENALTY, np.ones(1))
+    return fitted[1] / width, fitted[0] - fitted[1] * low / width
+
+
+def as_log_odds(points: Points, w: Floats) -> Floats:
+    stretch, shift = calibration(points, w)
+    return np.r_[stretch * w[0] + shift, stretch * w[1:]]
