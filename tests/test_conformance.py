@@ -18,7 +18,6 @@ DO_NOT_APPLY = {
     "test_exp": "exp is not conic quadratic",
     "test_log": "log is not conic quadratic",
     "test_fixed_vars_4": "it divides by a variable",
-    "test_sos": "SOS constraints are refused",
 }
 
 

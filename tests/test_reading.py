@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from pyomo.gdp import Disjunct, Disjunction
+from pyomo.gdp import Disjunct
 
 import pyomo_stepcvx as sc
 
@@ -94,11 +94,6 @@ def constrain(expression):
     return lambda m: m.add_component("bad", pyo.Constraint(expr=expression(m)))
 
 
-def nested_disjunction(m):
-    m.either = Disjunction(expr=[[m.x <= 0], [m.y <= 0]])
-    m.either.disjuncts[0].bad = Disjunction(expr=[[m.t <= 0], [m.r <= 0]])
-
-
 def unset_param(m):
     m.p = pyo.Param(mutable=True)
     m.bad = pyo.Constraint(expr=m.p * m.x <= 1)
@@ -109,16 +104,6 @@ def nan_side(m):
     m.bad = pyo.Constraint(expr=m.x <= m.p)
 
 
-def logical(m):
-    m.a = pyo.BooleanVar()
-    m.bad = pyo.LogicalConstraint(expr=m.a.implies(m.a))
-
-
-def sos(m):
-    m.v = pyo.Var([1, 2], bounds=(0, 1))
-    m.bad = pyo.SOSConstraint(var=m.v, sos=1)
-
-
 def stepped_domain(m):
     m.v = pyo.Var(domain=pyo.RangeSet(0, 10, 5))
     m.row = pyo.Constraint(expr=m.v >= m.x)
@@ -126,7 +111,7 @@ def stepped_domain(m):
 
 REFUSED = {
     "'bad' is a nonconvex quadratic, in x, y": constrain(lambda m: m.x * m.y <= 1),
-    "'bad' is a nonconvex quadratic, in x": constrain(lambda m: m.x**2 == m.t),
+    "'bad' is a nonconvex quadratic, in x": constrain(lambda m: m.x**2 == m.y),
     "lower bounds of 0": constrain(lambda m: m.t**2 <= m.x**2),
     "'bad' has the term exp": constrain(lambda m: pyo.exp(m.x) <= 1),
     "'bad' has the term sqrt": constrain(lambda m: pyo.sqrt(m.t) <= 1),
@@ -139,12 +124,8 @@ REFUSED = {
     "several active objectives: 'cost', 'bad'": lambda m: m.add_component(
         "bad", pyo.Objective(expr=m.x)
     ),
-    "LogicalConstraint 'bad'.*logical_to_linear": logical,
-    "SOSConstraint 'bad' is not supported": sos,
     "'v' has the domain": stepped_domain,
     "'bad' is in no active Disjunction": lambda m: m.add_component("bad", Disjunct()),
-    "only linear constraints": nested_disjunction,
-    "is not affine": lambda m: m.add_component("d", Disjunction(expr=[[m.x**2 <= 1], [m.y <= 0]])),
 }
 
 

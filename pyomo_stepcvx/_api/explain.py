@@ -73,7 +73,7 @@ def explain(model: Any, *, order: int = 1, mixed_signs: bool = False) -> Explana
         warnings.warn(message, ModelWarning, stacklevel=2)
     table = Explanation(_lines(parsed, formulation), columns=_COLUMNS)
     table = Explanation(table.astype({"holds_when": "Int64", "two_sided": "boolean"}))
-    table.summary = "\n".join([*_counts(table), *sizes, *messages])
+    table.summary = "\n".join([*_counts(table), *_spellings(parsed), *sizes, *messages])
     return table
 
 
@@ -88,7 +88,7 @@ def _lines(parsed: ParsedModel, formulation: Formulation | None) -> list[tuple[A
         (
             parsed.step_name(label),
             parsed.origin(label)[0].kind,
-            parsed.variables[steps.indicator[label]].name,
+            parsed.column_name(steps.indicator[label]),
             int(steps.negated[label]),
             two_sided[label],
             steps.big_m[label],
@@ -143,6 +143,14 @@ def _counts(table: pd.DataFrame) -> list[str]:
         lines = [f"Found {len(found):,} rows ({kinds}) on {binaries:,} binaries, {sides}."]
     for why, rows in skipped.groupby("note", sort=False).row:
         lines.append(f"Skipped {advice.some(rows, len(rows))}: {why}.")
+    return lines
+
+
+def _spellings(parsed: ParsedModel) -> list[str]:
+    lines = []
+    for spelling, components in parsed.spellings.items():
+        names = advice.some((c.name or "the model" for c in components), len(components))
+        lines.append(f"Saw through {spelling}: {names}.")
     return lines
 
 

@@ -1,15 +1,22 @@
 """Sentences about a model that is valid, but probably not what its author meant."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from pyomo.core.kernel.base import ICategorizedObject
 
 from pyomo_stepcvx._formulate.formulation import Formulation
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._read.parsed_model import ParsedModel
-
-SOLVER_TOLERANCE = 1e-6
+from pyomo_stepcvx._read.reading_tolerances import (
+    BINDING_M,
+    CANCELLED,
+    IMPLIED_M,
+    SMALLEST_EPSILON,
+    SOLVER_TOLERANCE,
+)
 
 
 def some(names: Iterable[str], count: int) -> str:
@@ -19,15 +26,44 @@ def some(names: Iterable[str], count: int) -> str:
 
 
 def on_curvature(parsed: ParsedModel, reduction: Reduction, formulation: Formulation) -> list[str]:
-    columns, rows = formulation.flat_columns, len(formulation.flat_steps)
-    if not rows:
+    """Rows that a lift cannot strengthen, with the user's own variables that are to blame."""
+    if not len(formulation.flat_steps):
         return []
+    program = formulation.exact
+    steps = program.steps[formulation.flat_steps]
+    in_piecewise = [_is_in_piecewise(origin.component) for origin in parsed.origins]
+    silent = np.repeat(in_piecewise, [len(origin) for origin in parsed.origins])
+    steps = steps[~silent[steps.label]]
+    columns = formulation.flat_columns
+    columns = columns[np.bincount(steps.x.matrix[:, columns].indices, minlength=len(columns)) > 0]
     variables = (parsed.variables[column] for column in reduction.kept[columns])
-    names = some((v.name for v in variables if v is not None), len(columns))
-    fix = "pass the quadratic through linearize" if parsed.lifts else "add a convex quadratic term"
+    columns = columns[np.array([v is not None and not _is_generated(v) for v in variables], bool)]
+    if not len(columns):
+        return []
+    rows = np.count_nonzero(np.diff(steps.x.matrix[:, columns].indptr))
+    names = some(map(parsed.column_name, reduction.kept[columns]), len(columns))
+    cause = f"There is no curvature in {names}"
+    fix = "add a convex quadratic term for these variables"
+    if parsed.lifts:
+        fix = "pass the quadratic through linearize for these variables"
+    elif np.isin(columns, program.cones.entries.matrix.indices).all():
+        cause = f"The curvature of {names} is inside a norm or a cone"
+        fix = "use its square instead, if your problem allows that"
     return [
-        f"There is no curvature in {names}, so {rows:,} of the rows gain little or nothing from "
-        f"the lift. The bound is still valid. To strengthen it, {fix} for these variables."
+        f"{cause}, so {rows:,} of the rows gain little or nothing from the lift. The bound is "
+        f"still valid. To strengthen it, {fix}."
+    ]
+
+
+def on_solution(parsed: ParsedModel, point: Floats) -> list[str]:
+    """What only a point that has been loaded can show."""
+    sources = parsed.settlement.misjudged(point) if parsed.settlement else []
+    if not sources or (point[parsed.program.integer] % 1).any():
+        return on_binding_m(parsed, point)
+    return [
+        *on_binding_m(parsed, point),
+        f"Pyomo evaluates an Expr_if in '{sources[0].name}' on its other branch, because the "
+        "solution meets the condition only to within rounding. The result's objective is right.",
     ]
 
 
@@ -47,11 +83,13 @@ def on_epsilons(parsed: ParsedModel) -> list[str]:
     if steps.mirrored.any():
         first, second = _opposite_rows(steps.indicator, steps.negated)
         sums = abs(matrix[first] + matrix[second]).sum(axis=1)
-        opposed = sums <= 1e-12 * abs(matrix[first]).sum(axis=1)
+        opposed = sums <= CANCELLED * abs(matrix[first]).sum(axis=1)
         first, second = first[opposed], second[opposed]
         margin[first] = margin[second] = np.abs(offset[first] + offset[second])
         noise[first] = noise[second] = noise[first] + noise[second]
-    tiny = np.flatnonzero((margin > np.maximum(noise, 1e-14)) & (margin < 0.999 * SOLVER_TOLERANCE))
+    tiny = np.flatnonzero(
+        (margin > np.maximum(noise, SMALLEST_EPSILON)) & (margin < 0.999 * SOLVER_TOLERANCE)
+    )
     if not len(tiny):
         return []
     return [
@@ -65,9 +103,10 @@ def on_binding_m(parsed: ParsedModel, point: Floats) -> list[str]:
     if not np.isfinite(steps.big_m).any():
         return []
     # An M that the bounds imply cuts nothing off.
-    cuts = steps.big_m * (1 + 1e-9) < steps.x.largest(program.lower, program.upper)
+    cuts = steps.big_m * (1 + IMPLIED_M) < steps.x.largest(program.lower, program.upper)
     cuts &= steps.literals(point) > 0.5
-    binding = np.flatnonzero(cuts & (steps.x(point) >= steps.big_m * (1 - 1e-5)))
+    binding = np.flatnonzero(cuts & (steps.x(point) >= steps.big_m * (1 - BINDING_M))).tolist()
+    binding = [k for k in binding if not _is_generated(parsed.origin(k)[0].component)]
     if not len(binding):
         return []
     return [
@@ -86,3 +125,28 @@ def _opposite_rows(indicator: Ints, negated: np.ndarray) -> tuple[Ints, Ints]:
 
 def _step_names(parsed: ParsedModel, labels: Sequence[int] | Ints) -> str:
     return some((f"'{parsed.step_name(label)}'" for label in labels), len(labels))
+
+
+def _ancestors(component: Any) -> Iterator[Any]:
+    while True:
+        is_kernel = isinstance(component, ICategorizedObject)
+        if (component := component.parent if is_kernel else component.parent_block()) is None:
+            return
+        yield component
+
+
+def _is_in_piecewise(component: Any) -> bool:
+    # Pyomo has several such classes, most of them in parts that are slow to import.
+    return any(
+        "Piecewise" in kind.__name__
+        for block in _ancestors(component)
+        for kind in type(block).__mro__
+    )
+
+
+def _is_generated(component: Any) -> bool:
+    """Whether Pyomo wrote it, with no number of the user's: `gdp.bigm` may be given its M."""
+    names = (block.local_name or "" for block in _ancestors(component))
+    return _is_in_piecewise(component) or any(
+        name.startswith("_pyomo_") and not name.startswith("_pyomo_gdp_bigm") for name in names
+    )

@@ -14,8 +14,9 @@ from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Affine, Bools, Ints, entry_rows
 from pyomo_stepcvx._model.program import Program, Steps
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._read.builder import ADDED
 from pyomo_stepcvx._read.parsed_model import Origin, ParsedModel
-from pyomo_stepcvx._read.parser import read_model
+from pyomo_stepcvx._read.parser import DISCRETISED, read_model
 
 # Among several binaries, the indicator is one whose coefficient is this many times the others'.
 _DOMINANCE = 5
@@ -23,12 +24,20 @@ _DOMINANCE = 5
 
 def read_with_indicators(model: Any, clock: Clock | None = None) -> ParsedModel:
     """A model that is to be strengthened and solved. Raises `TimeoutError` when `clock` says so."""
-    return _with_indicators(model, read_model(model, clock))
+    return _with_indicators(model, read_model(model, clock, staircases=True))
 
 
 def read_to_rewrite(model: Any) -> ParsedModel:
     """A model that is to be strengthened in place, so that each step must be in its own terms."""
-    return _with_indicators(model, read_model(model))
+    parsed = read_model(model)
+    for spelling, components in parsed.spellings.items():
+        if spelling != DISCRETISED:
+            raise ModelError(
+                f"stepcvx.convexify cannot write into a model with {spelling}, as in "
+                f"'{components[0].name}'. Call pyomo_stepcvx.solve or relax, which take the model "
+                "as it is."
+            )
+    return _with_indicators(model, parsed)
 
 
 def _with_indicators(model: Any, parsed: ParsedModel) -> ParsedModel:
@@ -74,10 +83,13 @@ def find_indicators(parsed: ParsedModel) -> ParsedModel:
 
 
 def _users_rows(parsed: ParsedModel) -> Bools:
-    """A hull's own rows look like big-M rows too."""
-    if not (hulls := set(map(id, parsed.hulls))):
-        return np.ones(len(parsed.row_sources), dtype=bool)
-    return np.array([id(row.parent_block()) not in hulls for row in parsed.row_sources], bool)
+    """Our own rows, and a hull's, may look like big-M rows too."""
+    hulls = set(map(id, parsed.hulls))
+    own = (
+        row is ADDED or (bool(hulls) and id(row.parent_block()) in hulls)
+        for row in parsed.row_sources
+    )
+    return ~np.fromiter(own, bool, len(parsed.row_sources))
 
 
 def _indicator_entries(program: Program, eligible: Bools) -> tuple[Ints, list[tuple[int, str]]]:

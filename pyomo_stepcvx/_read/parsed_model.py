@@ -1,5 +1,6 @@
 """A model as arrays, with the component behind each variable, row and step."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,6 +12,8 @@ import numpy as np
 from pyomo_stepcvx._formulate.formulation import LiftRequest
 from pyomo_stepcvx._model.functions import Floats, Ints, Quadratic
 from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._read.spellings.settling import Settlement
+from pyomo_stepcvx._read.spellings.staircases import StaircasePoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +21,7 @@ class Origin:
     """Where a run of steps came from.
 
     Attributes:
-        kind: "StepPenalty", "big-M", "product" or "disjunction".
+        kind: How they were written, in the words of `Explanation.kind`.
         component: The block or the constraint.
         sign: 1 for the rows as written (a constraint's upper side), -1 for their negatives.
         rows: For a block, which of its rows; a constraint gives one step.
@@ -31,6 +34,19 @@ class Origin:
 
     def __len__(self) -> int:
         return 1 if self.rows is None else len(self.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """The model minimises `scale * sqrt(f) + offset`, where the program minimises `f`.
+
+    Attributes:
+        multiples: The columns that the program no longer uses, each as a multiple of `sqrt(f)`.
+    """
+
+    scale: float
+    offset: float
+    multiples: dict[int, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +67,11 @@ class ParsedModel:
         hulls: The declared hulls.
         norms: For each column that we added, the expression whose square root it stands for.
         skipped: Constraints that resemble indicators, each with the reason that it is not one.
+        spellings: For each spelling that was seen through, the components that use it.
+        settlement: What puts right the definitions that the program holds from one side only.
+        booleans: The Boolean variable that goes with a column.
+        staircases: The `Piecewise` blocks whose own variables have no columns.
+        root: Set where the program minimises the square of the model's objective.
     """
 
     program: Program
@@ -66,6 +87,11 @@ class ParsedModel:
     hulls: list[Any]
     norms: dict[int, Any]
     skipped: list[tuple[Any, str]] = field(default_factory=list)
+    spellings: dict[str, list[Any]] = field(default_factory=dict)
+    settlement: Settlement | None = None
+    booleans: dict[int, Any] = field(default_factory=dict)
+    staircases: list[StaircasePoint] = field(default_factory=list)
+    root: Root | None = None
 
     @property
     def is_strengthened(self) -> bool:
@@ -88,19 +114,31 @@ class ParsedModel:
 
     def column_name(self, column: int) -> str:
         variable = self.variables[column]
-        return "(added)" if variable is None else variable.name
+        if variable is None and (variable := self.booleans.get(column)) is None:
+            return f"added[{column}]"
+        return variable.name
 
     def reported(self, value: float) -> float:
         """The model's objective, where the program's is `value`. Bounds carry over likewise."""
+        if self.root and math.isfinite(value):
+            value = self.root.scale * math.sqrt(max(value, 0.0)) + self.root.offset
         return self.sense * value
 
     def settle(self, point: Floats) -> Floats:
         """A feasible point of the program as one of the model, with an objective no worse."""
-        return point
+        return point if self.settlement is None else self.settlement(self.program, point)
 
-    def other_values(self, point: Floats) -> Iterator[tuple[Any, float | bool]]:
-        """The model's variables that have no column, each with its value at `point`."""
-        yield from ()
+    def other_values(self, point: Floats) -> Iterator[tuple[Any, Any]]:
+        """The variables whose values are not simply those of a column, each with its value."""
+        for column, boolean in self.booleans.items():
+            yield boolean, {0: False, 1: True}.get(point[column])
+        for staircase in self.staircases:
+            yield from staircase.values(point)
+        if self.root:
+            norm = math.sqrt(max(self.program.objective(point), 0.0))
+            for column, multiple in self.root.multiples.items():
+                if (variable := self.variables[column]) is not None:
+                    yield variable, multiple * norm
 
     def step_name(self, label: int) -> str:
         origin, row = self.origin(label)

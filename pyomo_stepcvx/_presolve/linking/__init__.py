@@ -1,0 +1,1 @@
+"""Passes that bring a row and its indicator together, when other variables stand between."""
