@@ -265,9 +265,9 @@ def test_the_logistic_fit_matches_scikit_learn():
 
 def test_many_scores_are_calibrated_as_their_distinct_values_are():
     w, weight = np.array([0.1, 1, -1]), np.ones(len(y))
-    many = Points(X.repeat(300, axis=0), y.repeat(300), weight.repeat(300))
+    many = Points(X.repeat(1000, axis=0), y.repeat(1000), weight.repeat(1000))
     assert calibration(many, w) == pytest.approx(
-        calibration(Points(X, y, 300 * weight), w), abs=5e-3
+        calibration(Points(X, y, 1000 * weight), w), abs=5e-3
     )
 
 

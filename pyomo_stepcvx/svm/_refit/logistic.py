@@ -9,12 +9,30 @@ from pyomo_stepcvx.svm._features.quantiles import quantiles
 from pyomo_stepcvx.svm._planes import Points
 from pyomo_stepcvx.svm._svm_tolerances import LOGISTIC_GRADIENT
 
-_SCORE_BINS = 4096
+_SAMPLE_OF_A_CLASS = 10_000
 _CALIBRATION_PENALTY = 1000
 
 
 def scores(points: Points, w: Floats) -> Floats:
     return points.X @ w[1:] + w[0]
+
+
+def thinned(points: Points) -> Points:
+    """An even sample of each large class, with that class's weight: enough for a rough fit."""
+    classes = [np.flatnonzero(points.y == sign) for sign in (-1, 1)]
+    if max(map(len, classes)) <= _SAMPLE_OF_A_CLASS:
+        return points
+    samples, weights = [], []
+    for rows in classes:
+        # A row is drawn as often as its weight spans one of these evenly spaced marks.
+        reached = np.cumsum(points.weight[rows])
+        step = reached[-1] / _SAMPLE_OF_A_CLASS
+        marks = step * (np.arange(_SAMPLE_OF_A_CLASS) + 0.5)
+        drawn, counts = np.unique(reached.searchsorted(marks), return_counts=True)
+        samples.append(rows[drawn])
+        weights.append(step * counts)
+    rows = np.concatenate(samples)
+    return Points(points.X[rows], points.y[rows], np.concatenate(weights))
 
 
 def logistic_plane(
@@ -50,15 +68,12 @@ def calibration(points: Points, w: Floats) -> tuple[float, float]:
 
     This is Platt's logistic fit, to scores that are clipped so that far outliers cannot reverse it.
     """
+    points = thinned(points)
     values, y, weight = scores(points, w), points.y, points.weight
     quartiles = [quantiles(values[y == s], weight[y == s], (0.25, 0.75)) for s in (-1, 1)]
     low = np.min(quartiles)
     width = np.ptp(quartiles) or 1.0
     values = ((values - low) / width).clip(0, 1)
-    if len(values) > 2 * _SCORE_BINS:
-        bins = np.rint(values * (_SCORE_BINS - 1)).astype(int) + _SCORE_BINS * (y > 0)
-        weight = np.bincount(bins, weight, 2 * _SCORE_BINS)
-        values, y = np.tile(np.linspace(0, 1, _SCORE_BINS), 2), np.repeat([-1, 1], _SCORE_BINS)
     fitted = logistic_plane(Points(values[:, None], y, weight), _CALIBRATION_PENALTY, np.ones(1))
     return fitted[1] / width, fitted[0] - fitted[1] * low / width
 

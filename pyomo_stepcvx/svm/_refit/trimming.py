@@ -11,7 +11,7 @@ from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx.svm._features.feature_scaling import mean_squares, squared_norms
 from pyomo_stepcvx.svm._features.quantiles import QUARTILES, column_quartiles, quantiles
 from pyomo_stepcvx.svm._planes import Points
-from pyomo_stepcvx.svm._refit.logistic import logistic_plane, scores
+from pyomo_stepcvx.svm._refit.logistic import logistic_plane, scores, thinned
 from pyomo_stepcvx.svm._svm_tolerances import NO_VARIANCE
 
 Mask = NDArray[np.bool_]
@@ -71,7 +71,7 @@ def trimmed_path(
     rarity = np.cosh(prior / 2) ** 2
     margins = points.y * scores(points, robust)
     typical = quantiles(np.abs(margins), points.weight, 0.5)
-    kept = _without(points, far | (margins < -_WRONG_BY_MEDIANS * typical))
+    kept = thinned(_without(points, far | (margins < -_WRONG_BY_MEDIANS * typical)))
     w = logistic_plane(kept, rarity * DEFAULT_PENALTY, _spreads(kept, standardise))
     evidence = evidence_against(points.y, scores(points, w), prior)
     kept = _without(points, far | (evidence > REJECTED_ABOVE))
