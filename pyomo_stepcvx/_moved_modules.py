@@ -10,7 +10,7 @@ from types import ModuleType
 _MOVED = {
     "_core.errors": ("_model.errors", "ModelError ModelWarning SolverError TooLargeError"),
     "_core.solution": ("_model.solution", "Status"),
-    "_reformulate.writing": ("_write.expressions", "_zero_if_unchanged"),
+    "_reformulate.writing": ("_write.guard", "_zero_if_unchanged"),
 }
 
 

@@ -12,7 +12,7 @@ from pyomo_stepcvx._model.errors import ModelError, ModelWarning, SolverError
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._read import advice
-from pyomo_stepcvx._read.indicators import read_with_indicators
+from pyomo_stepcvx._read.indicators import read_to_rewrite
 from pyomo_stepcvx._search.rounds import solve_in_rounds
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._write.added_blocks import AddedBlocks
@@ -35,7 +35,7 @@ class Convexify(Transformation):
 
     def _apply_to(self, model: Any, **keywords: Any) -> None:
         method, order, mixed_signs = _settings(**keywords)
-        parsed = read_with_indicators(model)
+        parsed = read_to_rewrite(model)
         if parsed.is_strengthened and not (method == "socp" and parsed.lifts):
             _warn(["The model has a lift or a hull already, so it was left as it stands."])
             return

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from pyomo.common.collections import ComponentMap
-from pyomo.core import Any as AnyIndex
-from pyomo.core import Constraint, Expression, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ModelComponentFactory
 
-from pyomo_stepcvx._blocks.base import Arguments, KeywordBlock, describe, is_listed
-from pyomo_stepcvx._blocks.semidefinite import LeastEigenvalue
+from pyomo_stepcvx._blocks.arguments import Arguments, is_listed
+from pyomo_stepcvx._blocks.base import KeywordBlock, describe
+from pyomo_stepcvx._blocks.lifted_values import LiftedValuesData
 from pyomo_stepcvx._blocks.step_penalty import IndexedStepPenalty, StepPenaltyData
 from pyomo_stepcvx._blocks.terms import check_numeric, has_values, parse, shorten, to_quadratic
 from pyomo_stepcvx._formulate.subsets import require_room_for_subsets
@@ -41,7 +40,7 @@ class SolvedMatrix:
         return np.outer(first, first) + np.pad(spread, (1, 0))
 
 
-class CopositiveLiftData(BlockData):
+class CopositiveLiftData(LiftedValuesData):
     """One member of a `CopositiveLift`."""
 
     def linearize(self, quadratic: Any) -> Any:
@@ -56,10 +55,7 @@ class CopositiveLiftData(BlockData):
                 "linearize inside a rule."
             )
         self._check_quadratic(quadratic)
-        key = len(self.quadratic)
-        self.quadratic[key] = quadratic
-        self.linearized[key] = self.lifted[key] if self.active else self.quadratic[key]
-        return self.linearized[key]
+        return self._stand_in_for(quadratic)
 
     @property
     def variables(self) -> list[Any]:
@@ -70,16 +66,6 @@ class CopositiveLiftData(BlockData):
     def matrix(self) -> Floats:
         """`Y = [[1, w'], [w, W]]` from the last solve, as a NumPy array."""
         return self._last_solve().whole()
-
-    def activate(self) -> None:
-        super().activate()
-        for key, expression in getattr(self, "linearized", {}).items():
-            expression.set_value(self.lifted[key])
-
-    def deactivate(self) -> None:
-        super().deactivate()
-        for key, expression in getattr(self, "linearized", {}).items():
-            expression.set_value(self.quadratic[key])
 
     def _build(self, arguments: Arguments) -> None:
         steps = _read_steps(arguments)
@@ -96,11 +82,7 @@ class CopositiveLiftData(BlockData):
 
         self._steps = steps
         self._solution: SolvedMatrix | None = None
-        self.quadratic = Expression(AnyIndex)
-        self.lifted = Var(AnyIndex, dense=False)
-        self.linearized = Expression(AnyIndex)
-        self.least_eigenvalue = Var()
-        self.semidefinite = Constraint(expr=LeastEigenvalue((self.least_eigenvalue,)) >= 0)
+        self._declare_parts()
 
     def _check_quadratic(self, quadratic: Any) -> None:
         def name() -> str:
@@ -126,7 +108,7 @@ class CopositiveLiftData(BlockData):
     def _store_solution(self, solution: SolvedMatrix) -> None:
         self._solution = solution
         least = np.linalg.eigvalsh(solution.spread).min(initial=0.0)
-        self.least_eigenvalue.set_value(float(least))
+        self._parts["least_eigenvalue"].set_value(float(least), skip_validation=True)
 
     def _last_solve(self) -> SolvedMatrix:
         if self._solution is None:

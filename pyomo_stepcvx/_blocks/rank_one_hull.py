@@ -4,10 +4,10 @@ from functools import partial
 from typing import Any
 
 from pyomo.core import Constraint, NonNegativeReals, Var, value
-from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ModelComponentFactory
 
-from pyomo_stepcvx._blocks.base import Arguments, KeywordBlock
+from pyomo_stepcvx._blocks.arguments import Arguments
+from pyomo_stepcvx._blocks.base import KeywordBlock, PartsData
 from pyomo_stepcvx._blocks.deferred import ComputedParam
 from pyomo_stepcvx._blocks.step_penalty import StepPenaltyData
 from pyomo_stepcvx._blocks.step_rows import name_row, numbers
@@ -16,15 +16,19 @@ from pyomo_stepcvx._blocks.terms import check_row, split_literal
 Literal = tuple[Any, bool]
 
 
-class RankOneHullData(BlockData):
+class RankOneHullData(PartsData):
     """One member of a `RankOneHull`."""
+
+    # The `StepPenalty` that it was declared on, if any, and the `d` of each row that it uses there.
+    _step: Any = None
+    _slopes: dict[int, Any]
 
     def _build(self, arguments: Arguments) -> None:
         if arguments.has("step") == (arguments.has("x") or arguments.has("z")):
             raise arguments.error("give either step=, or both x= and z=.")
         if not arguments.has("d"):
             raise arguments.error("give d=, the coefficient of each row inside the square.")
-        read = _read_step if arguments.has("step") else _read_rows
+        read = self._read_step if arguments.has("step") else _read_rows
         d, x, literals, two_sided = read(arguments)
         self._indicators = [variable for variable, _ in literals]
         inner = sum(slope * row for slope, row in zip(d, x, strict=True))
@@ -37,15 +41,15 @@ class RankOneHullData(BlockData):
     def _add_side(self, side: str, inner: Any, enablers: Any) -> None:
         """`t >= inner₊² / min(1, enablers)`, in the plain variables that Gurobi needs."""
         part = Var(domain=NonNegativeReals)
-        self.add_component(f"{side}_part", part)
-        self.add_component(f"{side}_part_limit", Constraint(expr=inner <= part))
+        self._add_part(f"{side}_part", part)
+        self._add_part(f"{side}_part_limit", Constraint(expr=inner <= part))
         if isinstance(enablers, int) or (enablers.is_variable_type() and enablers.lb is not None):
             share = enablers
         else:
             share = Var(bounds=(0, 1))
             self.add_component(f"{side}_share", share)
             self.add_component(f"{side}_share_limit", Constraint(expr=share <= enablers))
-        self.add_component(f"{side}_cone", Constraint(expr=part**2 <= self.t * share))
+        self._add_part(f"{side}_cone", Constraint(expr=part**2 <= self.t * share))
 
     def _enablers(self, sign: int, d: list[Any], literals: list[Literal], two_sided: bool) -> Any:
         """A count that is at least 1 whenever `d'x` can have this sign."""
@@ -67,25 +71,31 @@ class RankOneHullData(BlockData):
         # With no terms the square is 0, and any share will do.
         return sum(terms.values()) if terms else 1
 
+    def _rows_behind(self, side: str) -> list[tuple[int, int]]:
+        """The constraints of the step, each as a sign and a row, that one side relies on."""
+        slopes = ((row, value(d) * (1 if side == "up" else -1)) for row, d in self._slopes.items())
+        rows = [(1 if slope > 0 else -1, row) for row, slope in slopes if slope]
+        return rows if all(sign in self._step._signs() for sign, _ in rows) else []
+
+    def _read_step(self, arguments: Arguments) -> tuple[list[Any], list[Any], list[Literal], bool]:
+        step = arguments.whole("step", split_components=True)
+        if not isinstance(step, StepPenaltyData) or not hasattr(step, "penalty"):
+            raise arguments.error("step must be one StepPenalty that is already on the model.")
+        if arguments.flag("two_sided") and not step._two_sided:
+            raise arguments.error(
+                f"two_sided=True would cut off solutions of the one-sided '{step.name}'. "
+                "Leave it out."
+            )
+        d = numbers(arguments, "d", step._rows.row_keys, missing=0.0)
+        used = {row: slope for row, slope in enumerate(d) if not isinstance(slope, float) or slope}
+        self.__dict__.update(_step=step, _slopes=used)  # Assigning would make the step a child.
+        x = [step._row_entries()[row] for row in used]
+        indicators = (step._indicator(1, row) for row in used)
+        return list(used.values()), x, [(z, bool(at)) for z, at in indicators], step._two_sided
+
 
 def _has_sign(slope: Any, sign: int) -> float:
     return float(sign * value(slope) > 0)
-
-
-def _read_step(arguments: Arguments) -> tuple[list[Any], list[Any], list[Literal], bool]:
-    step = arguments.whole("step", split_components=True)
-    if not isinstance(step, StepPenaltyData) or not hasattr(step, "penalty"):
-        raise arguments.error("step must be one StepPenalty that is already on the model.")
-    if arguments.flag("two_sided") and not step._two_sided:
-        raise arguments.error(
-            f"two_sided=True would cut off solutions of the one-sided '{step.name}'. Leave it out."
-        )
-    rows = step._rows
-    d = numbers(arguments, "d", rows.row_keys, missing=0.0)
-    used = [row for row, slope in enumerate(d) if not isinstance(slope, float) or slope]
-    literals = [(step._indicators[o], step._negated[o]) for o in rows.owner[used]]
-    x = [step.x[rows.row_keys[row]] for row in used]
-    return [d[row] for row in used], x, literals, step._two_sided
 
 
 def _read_rows(arguments: Arguments) -> tuple[list[Any], list[Any], list[Literal], bool]:

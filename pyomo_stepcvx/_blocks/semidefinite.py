@@ -1,4 +1,4 @@
-"""The expression that stands for a lift's semidefinite constraints.
+"""The expressions that stand for a lift's semidefinite constraints.
 
 Pyomo has no such constraint, and many solver interfaces silently skip a component type that they
 do not know. All of them raise on an expression node that they do not know, most with its class
@@ -26,7 +26,7 @@ class CopositiveLift_is_semidefinite__solve_it_with_pyomo_stepcvx_relax(NumericE
         return self._args_
 
     def nargs(self) -> int:
-        return 1
+        return len(self._args_)
 
     def getname(self, *args: Any, **keywords: Any) -> str:
         return type(self).__name__
@@ -51,3 +51,18 @@ class CopositiveLift_is_semidefinite__solve_it_with_pyomo_stepcvx_relax(NumericE
 
 
 LeastEigenvalue = CopositiveLift_is_semidefinite__solve_it_with_pyomo_stepcvx_relax
+
+
+class CopositiveLift_has_a_matrix__solve_it_with_pyomo_stepcvx_relax(LeastEigenvalue):
+    """Zero, where the first argument is the lifted value of the second, a quadratic."""
+
+    __slots__ = ()
+
+    def _apply_operation(self, result: Any) -> float:
+        return 0.0
+
+    def _to_string(self, values: Any, verbose: bool, smap: Any) -> str:
+        return f"{super()._to_string(values, verbose, smap)} - lifted({values[1]})"
+
+
+LiftedValue = CopositiveLift_has_a_matrix__solve_it_with_pyomo_stepcvx_relax

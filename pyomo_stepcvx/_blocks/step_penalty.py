@@ -1,182 +1,151 @@
 """`StepPenalty`: a price, or a share of a budget, for each affine row that turns positive."""
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
-from pyomo.core import Binary, Constraint, Expression, Reference, Set, Var, value
-from pyomo.core.base.block import BlockData
+import numpy as np
+from pyomo.core import Binary, Constraint, Expression, RangeSet, Reference, Set, Var
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
-from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_stepcvx._blocks.base import Arguments, KeywordBlock, as_tuple, describe
-from pyomo_stepcvx._blocks.deferred import ComputedParam, DeferredConstraint, DeferredExpression
-from pyomo_stepcvx._blocks.step_rows import name_row, numbers, read_rows
-from pyomo_stepcvx._blocks.terms import check_number, parse, split_literal
+from pyomo_stepcvx._blocks.arguments import Arguments, as_tuple
+from pyomo_stepcvx._blocks.base import KeywordBlock, describe
+from pyomo_stepcvx._blocks.block_tolerances import VIOLATED
+from pyomo_stepcvx._blocks.deferred import DeferredExpression, DeferredSum, DeferredVar
+from pyomo_stepcvx._blocks.edits import old_state
+from pyomo_stepcvx._blocks.edits.written_rows import sides_of
+from pyomo_stepcvx._blocks.step_logic import StepLogicData
+from pyomo_stepcvx._blocks.step_rows import (
+    Numbers,
+    current_values,
+    number_at,
+    read_rows,
+    row_numbers,
+)
+from pyomo_stepcvx._blocks.terms import check_number, split_literal
 from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._model.functions import Floats
+
+# Pickles from version 0.1.0 look for it under this name.
+_big_m_from_bounds = old_state.big_m_from_bounds
 
 
-class StepPenaltyData(BlockData):
+class StepPenaltyData(StepLogicData):
     """One member of a `StepPenalty`."""
 
-    def violated(self, tolerance: float = 1e-6) -> list[Any]:
+    _weight: Numbers
+
+    def violated(self, tolerance: float = VIOLATED) -> list[Any]:
         """The indices with a row above `tolerance` at the variables' current values.
 
-        This looks at `x`, not at `z`: a `z` may be 1 although its row holds.
+        This looks at the rows, not at `z`: a `z` may be 1 although its row holds.
         """
-        rows = self._rows
         try:
-            if rows.matrix is None:
-                x = [self.x[key]() for key in rows.row_keys]
-            else:
-                point = [float(variable.value) for variable in rows.matrix.variables]
-                x = rows.matrix.matrix @ point + [value(b) for b in rows.matrix.offset]
-            owners = [o for o, level in zip(rows.owner, x, strict=True) if level > tolerance]
+            x = self._row_values()
         except (TypeError, ValueError) as error:
             raise ModelError(
                 f"{describe(self)}: its variables have no values yet. Solve the model first."
             ) from error
-        return [rows.keys[owner] for owner in dict.fromkeys(owners)]
+        keys = self._rows.keys
+        return [keys[owner] for owner in np.unique(self._rows.owner[x > tolerance]).tolist()]
+
+    def _row_values(self) -> Floats:
+        """The values of `x`, or of what has taken its place in `when_off`."""
+        x, given = np.zeros(len(self._rows.owner)), self._rows.matrix
+        edited = self._edited_in_x()
+        if given is not None and len(edited) < len(x):
+            point = [float(variable.value) for variable in given.variables]
+            x = given.matrix @ point + current_values(given.offset, f"{describe(self)}: offset")
+        x[edited] = [float(self._row_entries()[row]()) for row in edited]
+        for row in self._edited(1) if self._holds("when_off") else ():
+            entry = self._entry(1, row)
+            for side in [] if entry is None else sides_of(entry)[:1]:
+                if both := self._cases((entry, side), 1, row):
+                    x[row] = both[0]()
+        return x
 
     def _build(self, arguments: Arguments) -> None:
         rows, expressions = read_rows(arguments)
         self._rows = rows
         self._two_sided = arguments.flag("two_sided")
         self._big_m = self._read_big_m(arguments)
+        self._weight = row_numbers(arguments, "weight", rows.keys)
 
         index = self._index_set_for("over", rows.keys)
         row_index = index
-        if rows.row_keys != rows.keys:
+        if rows.row_keys is not rows.keys:
             row_index = self._index_set_for("rows", rows.row_keys)
-        literals = self._declare_z(arguments, index)
+        self._declare_z(arguments, index)
         if rows.matrix is None:
-            self.x = Expression(*row_index)
-            for key, expression in zip(rows.row_keys, expressions, strict=True):
-                self.x[key] = expression
+            x = self._add_part("x", Expression(*row_index))
+            self._x = [x.add(key, row) for key, row in zip(rows.row_keys, expressions, strict=True)]
         else:
-            self.x = DeferredExpression(*row_index)
-            self.x.defer("_fill_rows")
+            self._add_part("x", DeferredExpression(*row_index)).defer("_fill_rows")
 
-        terms = zip(numbers(arguments, "weight", rows.keys), literals, strict=True)
-        if any(self._negated):
-            self.penalty = Expression(expr=sum(weight * z for weight, z in terms))
+        if isinstance(self._parts["z"], DeferredVar):
+            self._add_part("penalty", DeferredSum(expr=0)).defer("_weighted_sum")
         else:
-            self.penalty = Expression(expr=LinearExpression([*map(MonomialTermExpression, terms)]))
+            self._add_part("penalty", Expression(expr=self._weighted_sum()))
         if arguments.has("budget"):
             budget = arguments.whole("budget", split_components=True)
             budget = check_number(budget, lambda: f"{arguments.owner}: budget")
             self.budget = Constraint(expr=self.penalty <= budget)
         self._declare_logic(row_index or ([0],))
 
-    def _read_big_m(self, arguments: Arguments) -> list[Any] | None:
+    def _read_big_m(self, arguments: Arguments) -> Numbers | None:
         if not arguments.has("big_m"):
             return None
-        big_m = numbers(arguments, "big_m", self._rows.keys)
-        if any(isinstance(m, float) and m < 0 for m in big_m):
+        big_m = row_numbers(arguments, "big_m", self._rows.keys)
+        known = [m for m in big_m if isinstance(m, float)] if isinstance(big_m, list) else big_m
+        if np.min(known, initial=0) < 0:
             raise arguments.error("big_m is negative. It must be an upper bound on the row's size.")
         return big_m
 
-    def _index_set_for(self, name: str, keys: list[Any]) -> tuple[Any, ...]:
+    def _index_set_for(self, name: str, keys: Sequence[Any]) -> tuple[Any, ...]:
         if keys == [None]:
             return ()
+        if isinstance(keys, range) and keys and keys.step == 1:
+            return (self._add_part(name, RangeSet(keys[0], keys[-1])),)
         if all(type(key) is int for key in keys):
             dimension: int | None = 1
         else:
             dimensions = {len(as_tuple(key)) for key in keys}
             dimension = dimensions.pop() if len(dimensions) == 1 else None
-        self.add_component(name, Set(initialize=keys, dimen=dimension))
-        return (self.component(name),)
+        return (self._add_part(name, Set(initialize=keys, dimen=dimension)),)
 
-    def _declare_z(self, arguments: Arguments, index: tuple[Any, ...]) -> list[Any]:
+    def _declare_z(self, arguments: Arguments, index: tuple[Any, ...]) -> None:
         keys = self._rows.keys
-        self._owns_z = not arguments.has("z")
-        if self._owns_z:
-            self.z = Var(*index, domain=Binary)
-            self._indicators = list(self.z.values())
-            self._negated = [False] * len(keys)
-            return self._indicators
+        self._indicators, self._negated = [], np.zeros(len(keys), dtype=bool)
+        if not arguments.has("z"):
+            if index:
+                self._add_part("z", DeferredVar(*index, domain=Binary, dense=False)).defer(
+                    "_fill_z"
+                )
+            else:
+                self._indicators = [self._add_part("z", Var(domain=Binary))]
+            return
         literals = arguments.each("z", keys)
         parts = [split_literal(z, lambda: f"{arguments.owner}: z") for z in literals]
         self._indicators = [variable for variable, _ in parts]
-        self._negated = [negated for _, negated in parts]
-        if index and keys and not any(self._negated):
-            self.z = Reference(dict(zip(keys, self._indicators, strict=True)), ctype=Var)
-            return self._indicators
-        self.z = Expression(*index)
-        for key, literal in zip(keys, literals, strict=True):
-            self.z[key] = literal
-        return literals if any(self._negated) else self._indicators
-
-    def _declare_logic(self, row_index: tuple[Any, ...]) -> None:
-        for side in self._sides():
-            self.add_component(f"{side}_m", ComputedParam(*row_index, mutable=True))
-            self.add_component(side, DeferredConstraint(*row_index))
-            self.component(f"{side}_m").defer("_fill_big_m")
-            self.component(side).defer("_fill_logic")
-
-    def _drop_logic(self) -> None:
-        """For rows whose logic the model already states in its own words."""
-        for side in self._sides():
-            self.del_component(side)
-            self.del_component(f"{side}_m")
-
-    def _sides(self) -> dict[str, int]:
-        """The names of the logic constraints, each with the sign that makes its rows `<= 0`."""
-        return {"when_off": 1, "when_on": -1} if self._two_sided else {"when_off": 1}
-
-    def _literal(self, row: int) -> Any:
-        owner = self._rows.owner[row]
-        return 1 - self._indicators[owner] if self._negated[owner] else self._indicators[owner]
-
-    def _logic_key(self, row: int) -> Any:
-        key = self._rows.row_keys[row]
-        return 0 if key is None else key
-
-    def _fill_rows(self, x: Any) -> None:
-        assert self._rows.matrix is not None
-        for row, key in enumerate(self._rows.row_keys):
-            x[key] = self._rows.matrix.expression(row)
-
-    def _fill_big_m(self, big_m: Any) -> None:
-        if self._big_m is not None:
+        self._negated[:] = [negated for _, negated in parts]
+        if index and keys and not self._negated.any():
+            self._add_part(
+                "z", Reference(dict(zip(keys, self._indicators, strict=True)), ctype=Var)
+            )
             return
-        sign = self._sides()[big_m.local_name.removesuffix("_m")]
-        for row, key in enumerate(self._rows.row_keys):
-            x = self.x[key]
-            # A variable that is fixed today may be free tomorrow.
-            lasting = all(None not in v.bounds for v in identify_variables(x) if v.fixed)
-            if lasting and math.isfinite(_largest_value(x, sign)):
-                big_m.compute(self._logic_key(row), _big_m_from_bounds, x, sign)
+        z = self._add_part("z", Expression(*index))
+        for key, literal in zip(keys, literals, strict=True):
+            z[key] = literal
 
-    def _fill_logic(self, constraint: Any) -> None:
-        sign = self._sides()[constraint.local_name]
-        from_bounds = self.component(f"{constraint.local_name}_m")._data
-        for row, key in enumerate(self._rows.row_keys):
-            x, z, place = self.x[key], self._literal(row), self._logic_key(row)
-            x, on, off = (x, z, 1 - z) if sign > 0 else (-x, 1 - z, z)
-            big_m = self._big_m[self._rows.owner[row]] if self._big_m else from_bounds.get(place)
-            constraint[place] = (x * off if big_m is None else x - big_m * on) <= 0
+    def _fill_z(self, z: DeferredVar) -> None:
+        self._indicators = z.make_entries()
 
-
-def _largest_value(x: Any, sign: int) -> float:
-    repn = parse(x, lambda: name_row(describe(x.parent_block()), x.index()))
-    if not repn.is_linear() and not repn.is_constant():
-        return math.inf
-    largest = sign * repn.constant
-    for slope, variable in zip(repn.linear_coefs, repn.linear_vars, strict=True):
-        bound = variable.ub if sign * slope > 0 else variable.lb
-        largest += math.inf if bound is None else sign * slope * bound
-    return largest
-
-
-def _big_m_from_bounds(x: Any, sign: int) -> float:
-    largest = _largest_value(x, sign)
-    if math.isinf(largest):
-        raise ModelError(
-            f"{name_row(describe(x.parent_block()), x.index())} took its M from bounds that have "
-            "since been removed. Restore them, or declare the block again."
-        )
-    return max(largest, 0.0)
+    def _weighted_sum(self) -> Any:
+        terms = [(number_at(self._weight, k), z) for k, z in enumerate(self._binaries())]
+        if not self._negated.any():
+            return LinearExpression([*map(MonomialTermExpression, terms)])
+        negated = zip(terms, self._negated, strict=True)
+        return sum(weight * (1 - z if flip else z) for (weight, z), flip in negated)
 
 
 @ModelComponentFactory.register("A price or a budget on affine rows that turn positive.")

@@ -2,19 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from pyomo.core.base.indexed_component import IndexedComponent, normalize_index
-from pyomo.core.base.set import SetData
+from pyomo.core.base.set import FiniteRangeSetData, SetData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
-from pyomo_stepcvx._blocks.base import Arguments, as_tuple, is_keyed, is_listed, keys_of
-from pyomo_stepcvx._blocks.terms import check_number, check_row
-from pyomo_stepcvx._model.functions import Ints, entry_rows
+from pyomo_stepcvx._blocks.arguments import Arguments, as_tuple, is_keyed, is_listed, keys_of
+from pyomo_stepcvx._blocks.terms import check_number, check_row, current_value
+from pyomo_stepcvx._model.functions import Floats, Ints, entry_rows
+
+Numbers = Floats | list[Any]
+"""One number for each row: an array, or a list if there are Params among them."""
 
 
 @dataclass
@@ -23,13 +27,13 @@ class MatrixRows:
 
     matrix: sp.csr_array
     variables: list[VarData]
-    offset: list[Any]
+    offset: Numbers
 
     def expression(self, row: int) -> Any:
         span = slice(*self.matrix.indptr[row : row + 2])
         terms = zip(self.matrix.data[span].tolist(), self.matrix.indices[span], strict=True)
         monomials = [MonomialTermExpression((a, self.variables[j])) for a, j in terms]
-        return LinearExpression([self.offset[row], *monomials])
+        return LinearExpression([number_at(self.offset, row), *monomials])
 
 
 @dataclass
@@ -43,10 +47,17 @@ class StepRows:
         matrix: The rows, when they were given in the matrix form.
     """
 
-    keys: list[Any]
-    row_keys: list[Any]
+    keys: Sequence[Any]
+    row_keys: Sequence[Any]
     owner: Ints
     matrix: MatrixRows | None = None
+
+    def position(self, row_key: Any) -> int:
+        return self._positions[row_key]
+
+    @cached_property
+    def _positions(self) -> dict[Any, int]:
+        return {key: row for row, key in enumerate(self.row_keys)}
 
 
 def read_rows(arguments: Arguments) -> tuple[StepRows, list[Any]]:
@@ -68,9 +79,15 @@ def read_rows(arguments: Arguments) -> tuple[StepRows, list[Any]]:
     return _read_expressions(arguments, keys, entries)
 
 
-def _read_keys(arguments: Arguments) -> list[Any]:
+def _read_keys(arguments: Arguments) -> Sequence[Any]:
     over = arguments.whole("over", split_components=True)
-    if isinstance(over, SetData | range):
+    if isinstance(over, range):
+        return over
+    if isinstance(over, FiniteRangeSetData) and len(spans := list(over.ranges())) == 1:
+        span = spans[0]
+        if span.step == 1 and type(span.start) is int:
+            return range(span.start, span.start + len(over))
+    if isinstance(over, SetData):
         return list(over)
     if not hasattr(over, "__iter__") or isinstance(over, str):
         raise arguments.error(f"over must be a set or a sequence of indices, not {over!r}.")
@@ -85,7 +102,7 @@ def _read_keys(arguments: Arguments) -> list[Any]:
 
 
 def _read_expressions(
-    arguments: Arguments, keys: list[Any], entries: Sequence[Any]
+    arguments: Arguments, keys: Sequence[Any], entries: Sequence[Any]
 ) -> tuple[StepRows, list[Any]]:
     joint = any(map(is_listed, entries))
     row_keys, owner, expressions = [], [], []
@@ -98,14 +115,15 @@ def _read_expressions(
             row_keys.append(row_key)
             owner.append(position)
             expressions.append(row)
-    return StepRows(keys, row_keys, np.array(owner, dtype=np.intp)), expressions
+    row_index = keys if row_keys == list(keys) else row_keys
+    return StepRows(keys, row_index, np.array(owner, dtype=np.intp)), expressions
 
 
 def name_row(owner: str, key: Any) -> str:
     return owner if key is None else f"{owner}, row {key!r},"
 
 
-def _read_matrix(arguments: Arguments, keys: list[Any] | None) -> StepRows:
+def _read_matrix(arguments: Arguments, keys: Sequence[Any] | None) -> StepRows:
     variables = arguments.whole("variables")
     if is_keyed(variables):
         variables = [variables[key] for key in keys_of(variables)]
@@ -120,7 +138,7 @@ def _read_matrix(arguments: Arguments, keys: list[Any] | None) -> StepRows:
             f"matrix has {width} columns, but there are {len(variables)} variables. "
             "Give one column for each."
         )
-    keys = list(range(count)) if keys is None else keys
+    keys = range(count) if keys is None else keys
     if count != len(keys):
         raise arguments.error(
             f"matrix has {count} rows, but over has {len(keys)} members. Give one row for each."
@@ -130,7 +148,7 @@ def _read_matrix(arguments: Arguments, keys: list[Any] | None) -> StepRows:
         raise arguments.error(
             f"row {key!r} of matrix has NaN or infinite data. Remove or fill in those values."
         )
-    offset = numbers(arguments, "offset", keys) if arguments.has("offset") else [0.0] * count
+    offset = row_numbers(arguments, "offset", keys) if arguments.has("offset") else np.zeros(count)
     return StepRows(keys, keys, np.arange(count), MatrixRows(matrix, list(variables), offset))
 
 
@@ -146,9 +164,53 @@ def _as_sparse(arguments: Arguments, width: int) -> sp.csr_array:
         ) from error
     if given.ndim != 2:
         raise arguments.error(f"matrix must have two axes, but its shape is {given.shape}.")
+    if not sp.issparse(given):
+        return _compressed(given)
     matrix = sp.csr_array(given, dtype=float, copy=True)
+    matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
+
+
+def _compressed(dense: Floats) -> sp.csr_array:
+    """SciPy's own conversion lists coordinates first, at three times the memory."""
+    index = np.int32 if dense.size < 2**31 else np.int64
+    (count, width), stored = dense.shape, dense != 0
+    columns = np.broadcast_to(np.arange(width, dtype=index), dense.shape)
+    if stored.all():
+        starts = np.arange(count + 1, dtype=index) * width
+        return sp.csr_array((dense.flatten(), columns.flatten(), starts), dense.shape)
+    starts = np.zeros(count + 1, dtype=index)
+    np.cumsum(np.count_nonzero(stored, axis=1), out=starts[1:])
+    return sp.csr_array((dense[stored], columns[stored], starts), dense.shape)
+
+
+def row_numbers(arguments: Arguments, keyword: str, keys: Sequence[Any]) -> Numbers:
+    """As `numbers`, but without an object for each row where there are no Params."""
+    given = arguments.plain(keyword)
+    if isinstance(given, list) and set(map(type, given)) <= {int, float}:
+        given = np.array(given, dtype=float)
+    if isinstance(given, Real):
+        given = np.full(len(keys), float(given))
+    is_array = isinstance(given, np.ndarray) and given.dtype.kind in "fiu"
+    if is_array and given.shape == (len(keys),) and np.isfinite(given).all():
+        return np.array(given, dtype=float)
+    listed = numbers(arguments, keyword, keys)
+    return np.array(listed, dtype=float) if set(map(type, listed)) <= {float} else listed
+
+
+def number_at(numbers: Numbers, row: int) -> Any:
+    """As a Python float, or a Param."""
+    return numbers[row] if isinstance(numbers, list) else numbers.item(row)
+
+
+def current_values(numbers: Numbers, name: str) -> Floats:
+    """With today's value of each Param."""
+    if not isinstance(numbers, list):
+        return numbers
+    distinct = {id(number): number for number in numbers if type(number) is not float}
+    values = {key: current_value(number, name.__str__) for key, number in distinct.items()}
+    return np.fromiter((values.get(id(n), n) for n in numbers), float, len(numbers))
 
 
 def numbers(arguments: Arguments, keyword: str, keys: Sequence[Any], **options: Any) -> list[Any]:

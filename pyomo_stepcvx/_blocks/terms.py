@@ -1,7 +1,8 @@
 """The terms of Pyomo expressions, with errors that say which component is at fault."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -100,11 +101,8 @@ def split_literal(literal: Any, name: Name) -> tuple[VarData, bool]:
         slope = offset = None
         if len(found) == 1:
             variable = found[0]
-            was_fixed, variable.fixed = variable.fixed, False
-            try:
+            with unfixed(variable):
                 repn = parse(literal, name)
-            finally:
-                variable.fixed = was_fixed
             if repn.is_linear():
                 slope, offset = repn.linear_coefs[0], repn.constant
         if (slope, offset) not in ((1, 0), (-1, 1)):
@@ -114,6 +112,16 @@ def split_literal(literal: Any, name: Name) -> tuple[VarData, bool]:
         negated = slope == -1
     check_indicator(variable, name)
     return variable, negated
+
+
+@contextmanager
+def unfixed(variable: Any) -> Iterator[None]:
+    """So that `parse` keeps it as a variable."""
+    was_fixed, variable.fixed = variable.fixed, False
+    try:
+        yield
+    finally:
+        variable.fixed = was_fixed
 
 
 def check_indicator(variable: VarData, name: Name) -> None:

@@ -1,6 +1,8 @@
 """The numbering of a model's variables, and rows in that numbering."""
 
-from collections.abc import Iterable
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,32 +10,98 @@ import scipy.sparse as sp
 from pyomo.core.base.var import VarData
 
 from pyomo_stepcvx._blocks.copositive_lift import CopositiveLiftData
+from pyomo_stepcvx._blocks.deferred import DeferredSum, DeferredVar
 from pyomo_stepcvx._model.errors import ModelError
-from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Quadratic
+from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic
+
+
+@dataclass(frozen=True, eq=False)
+class BinaryRun:
+    """Consecutive columns for the binaries of a `StepPenalty`, which had no objects when read."""
+
+    block: Any
+    start: int
+    stop: int
+
+    @property
+    def z(self) -> DeferredVar:
+        return self.block._parts["z"]
+
+
+class ColumnVariables(Sequence[Any]):
+    """The Pyomo variable of each column. Asking for one in a run builds that run's variables."""
+
+    def __init__(self) -> None:
+        self.entries: list[Any] = []
+        self.runs: list[BinaryRun] = []
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __getitem__(self, column: Any) -> Any:
+        if isinstance(column, slice):
+            return [self[each] for each in range(len(self))[column]]
+        if isinstance(run := self.entries[column], BinaryRun):
+            return run.block._binaries()[column % len(self) - run.start]
+        return run
+
+    def outside_runs(self) -> Iterator[tuple[int, Any]]:
+        """Each other column, with its variable."""
+        starts = [0, *(run.stop for run in self.runs)]
+        for start, stop in zip(starts, [*(run.start for run in self.runs), None], strict=True):
+            yield from enumerate(self.entries[start:stop], start)
 
 
 class Columns:
-    """Numbers the variables in the order in which they are met."""
+    """Numbers the variables in the order in which they are met.
+
+    Attributes:
+        variables: Those met so far.
+        stand_in_of_penalty: By the id of each run's `penalty`, a variable to parse in its place.
+        run_of_stand_in: By the id of that variable, the run.
+    """
 
     def __init__(self) -> None:
-        self.variables: list[Any] = []
+        self.variables: Any = ColumnVariables()
+        self.stand_in_of_penalty: dict[int, Any] = {}
+        self.run_of_stand_in: dict[int, BinaryRun] = {}
         self._column: dict[int, int] = {}
         self._auxiliary: dict[int, tuple[float, float, bool]] = {}
+        self._unnumbered: dict[int, BinaryRun] = {}
 
     def __len__(self) -> int:
-        return len(self.variables)
+        return len(self.variables.entries)
 
     def __call__(self, variables: Iterable[Any]) -> list[int]:
         columns = []
         for variable in variables:
-            column = self._column.setdefault(id(variable), len(self.variables))
-            if column == len(self.variables):
-                self.variables.append(variable)
+            column = self._column.get(id(variable))
+            if column is None and (column := self.find(variable)) is None:
+                column = self._column[id(variable)] = len(self)
+                self.variables.entries.append(variable)
             columns.append(column)
         return columns
 
+    def of_binaries(self, block: Any) -> Ints:
+        """The columns of a `StepPenalty`'s binaries. This does not build them."""
+        z, penalty = block._parts.get("z"), block._parts.get("penalty")
+        if not (isinstance(z, DeferredVar) and z.is_pending):
+            return np.array(self(block._binaries()), dtype=np.intp)
+        run = BinaryRun(block, len(self), len(self) + len(block._rows.keys))
+        self.variables.entries += [run] * (run.stop - run.start)
+        self.variables.runs.append(run)
+        self._unnumbered[id(z)] = run
+        if isinstance(penalty, DeferredSum):
+            stand_in = self.stand_in_of_penalty[id(penalty)] = VarData()
+            self.run_of_stand_in[id(stand_in)] = run
+        return np.arange(run.start, run.stop)
+
     def find(self, variable: Any) -> int | None:
         """The column of a variable that has been met."""
+        # Reading some other expression may have built a run's variables.
+        may_be_in_run = self._unnumbered and isinstance(variable, VarData)
+        if may_be_in_run and (run := self._unnumbered.pop(id(variable.parent_component()), None)):
+            self._column |= {id(z): c for c, z in enumerate(run.block._binaries(), run.start)}
         return self._column.get(id(variable))
 
     def add_auxiliary(
@@ -41,7 +109,7 @@ class Columns:
     ) -> int:
         """A variable that is not the user's."""
         self._auxiliary[len(self.variables)] = (lower, upper, integer)
-        self.variables.append(None)
+        self.variables.entries.append(None)
         return len(self.variables) - 1
 
     def relax_auxiliary(self, column: int) -> None:
@@ -50,12 +118,22 @@ class Columns:
 
     def limits(self, columns: Iterable[int]) -> tuple[Floats, Floats, Bools]:
         """Lower bounds, upper bounds and integrality."""
+        if not (isinstance(columns, range) and columns == range(len(self))):
+            return self._limits_of((c, self.variables.entries[c]) for c in columns)
+        lower, upper, integer = np.zeros(len(self)), np.ones(len(self)), np.ones(len(self), bool)
+        others = list(self.variables.outside_runs())
+        places = np.array([column for column, _ in others], dtype=np.intp)
+        lower[places], upper[places], integer[places] = self._limits_of(others)
+        return lower, upper, integer
+
+    def _limits_of(self, columns: Iterable[tuple[int, Any]]) -> tuple[Floats, Floats, Bools]:
         known: dict[int, tuple[float, float, bool]] = {}
         found = []
-        for column in columns:
-            variable = self.variables[column]
+        for column, variable in columns:
             if variable is None:
                 found.append(self._auxiliary[column])
+            elif isinstance(variable, BinaryRun):
+                found.append((0.0, 1.0, True))
             elif not isinstance(variable, VarData) or _has_own_limits(variable):
                 found.append(_limits(variable))
             else:
@@ -66,10 +144,11 @@ class Columns:
         return lower.copy(), upper.copy(), integer > 0
 
     def check_no_stray_lift(self) -> None:
-        components = (v.parent_component() for v in self.variables if isinstance(v, VarData))
-        for component in {id(c): c for c in components}.values():
+        others = self.variables.outside_runs()
+        components = (v.parent_component() for _, v in others if isinstance(v, VarData))
+        for component in {id(c): c for c in components if c is not None}.values():
             block = component.parent_block()
-            if isinstance(block, CopositiveLiftData) and component is block.lifted:
+            if isinstance(block, CopositiveLiftData) and component is block._parts["lifted"]:
                 raise ModelError(
                     f"The model uses {block.name}.linearize(...), but that lift is inside a "
                     "deactivated block, or outside the model. Deactivate the lift itself."
@@ -104,8 +183,9 @@ class RowList:
     """Affine rows, collected one at a time before the number of variables is known."""
 
     def __init__(self) -> None:
-        self._starts, self._columns = [0], list[int]()
-        self._values, self._offsets = list[float](), list[float]()
+        # Unlike lists, these hold no object for each entry.
+        self._columns, self._values = array("q"), array("d")
+        self._starts, self._offsets = [0], list[float]()
 
     def add(self, columns: Iterable[int], values: Iterable[float], offset: float) -> None:
         self._columns.extend(columns)
@@ -114,10 +194,13 @@ class RowList:
         self._offsets.append(offset)
 
     def add_function(self, affine: Quadratic) -> None:
-        self.add(affine.linear_columns.tolist(), affine.linear_values.tolist(), affine.constant)
+        self._columns.frombytes(affine.linear_columns.astype(np.int64).tobytes())
+        self._values.frombytes(affine.linear_values.astype(float).tobytes())
+        self.add((), (), affine.constant)
 
     def finish(self, width: int) -> Affine:
-        entries = (np.array(self._values, float), np.array(self._columns, np.intp), self._starts)
-        matrix = sp.csr_array(entries, (len(self._offsets), width))
+        index = np.int32 if max(width, len(self._values)) < 2**31 else np.int64
+        places = (np.array(self._columns, index), np.array(self._starts, index))
+        matrix = sp.csr_array((np.array(self._values), *places), (len(self._offsets), width))
         matrix.eliminate_zeros()
         return Affine(matrix, np.array(self._offsets, dtype=float))

@@ -2,80 +2,85 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_stepcvx._blocks.base import describe
-from pyomo_stepcvx._blocks.copositive_lift import CopositiveLiftData
-from pyomo_stepcvx._blocks.deferred import DeferredConstraint
-from pyomo_stepcvx._blocks.step_rows import name_row
-from pyomo_stepcvx._blocks.terms import Name, check_indicator, current_value, parse, parse_affine
+from pyomo_stepcvx._blocks.base import PartsData, describe
+from pyomo_stepcvx._blocks.deferred import standing_in
+from pyomo_stepcvx._blocks.edits.hull_validity import check_hulls
+from pyomo_stepcvx._blocks.step_rows import current_values
+from pyomo_stepcvx._blocks.terms import Name, parse
 from pyomo_stepcvx._formulate.formulation import LiftRequest
-from pyomo_stepcvx._model.errors import ModelError
-from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic, no_ints
+from pyomo_stepcvx._model.functions import Ints, Quadratic, no_ints
 from pyomo_stepcvx._model.program import Steps
-from pyomo_stepcvx._read.columns import Columns, RowList
+from pyomo_stepcvx._read.columns import Columns
 from pyomo_stepcvx._read.parsed_model import Origin
+from pyomo_stepcvx._read.step_blocks import read_steps
+
+_READ_WITH_THEIR_BLOCK = ("when_off", "when_on", "semidefinite", "definition")
 
 
 def is_read_with_its_block(component: Any) -> bool:
     """Whether `read_blocks` answers for this component, so that a walk must leave it alone."""
     block = component.parent_block()
-    if isinstance(block, CopositiveLiftData):
-        return component is block.semidefinite
-    return isinstance(component, DeferredConstraint)
+    return isinstance(block, PartsData) and any(
+        component is block._parts.get(name) for name in _READ_WITH_THEIR_BLOCK
+    )
 
 
 def read_blocks(
     steps: Iterable[Any], lifts: Sequence[Any], hulls: Sequence[Any], columns: Columns
 ) -> tuple[list[tuple[Steps, Origin]], list[Any]]:
     """The steps of our blocks, and those of their constraints that must be read as any other."""
-    return [run for block in steps for run in read_steps(block, columns)], []
+    for lift in lifts:
+        lift._check_is_whole()
+    blocks, runs, constraints = [], [], []
+    for block in steps:
+        own, others = read_steps(block, columns)
+        blocks.append(block)
+        runs += own
+        constraints += others
+    check_hulls(hulls, blocks)
+    return runs, constraints
 
 
 def stand_ins(lift: Any) -> list[Any]:
     """The variables that `linearize` made."""
-    return list(lift.lifted.values())
+    return list(lift._parts["lifted"].values())
 
 
 def stands_for(variable: Any) -> Any:
     """The expression behind one of `stand_ins`."""
-    return variable.parent_block().quadratic[variable.index()]
+    return variable.parent_block()._stands_for(variable)
 
 
 def parse_with_penalties(
     expression: Any, name: Name, columns: Columns
 ) -> tuple[Any, Quadratic | None]:
     """`parse`, with the penalties on binaries that are not built yet set apart, as arrays."""
-    return parse(expression, name), None
+    if not (runs := columns.run_of_stand_in):
+        return parse(expression, name), None
+    with standing_in(columns.stand_in_of_penalty):
+        repn = parse(expression, name)
+        curved = [variable for pair in repn.quadratic_vars for variable in pair]
+        curved += [] if repn.nonlinear_expr is None else identify_variables(repn.nonlinear_expr)
+    if any(id(variable) in runs for variable in curved):
+        return parse(expression, name), None
+    if runs.keys().isdisjoint(map(id, repn.linear_vars)):
+        return repn, None
+    terms = list(zip(repn.linear_vars, repn.linear_coefs, strict=True))
+    repn.linear_vars = [variable for variable, _ in terms if id(variable) not in runs]
+    repn.linear_coefs = [slope for variable, slope in terms if id(variable) not in runs]
+    priced = [(runs[id(variable)], slope) for variable, slope in terms if id(variable) in runs]
+    places = np.concatenate([np.arange(run.start, run.stop) for run, _ in priced])
+    weights = np.concatenate([slope * _weights(run.block) for run, slope in priced])
+    return repn, Quadratic.of_affine(places[weights != 0], weights[weights != 0])
 
 
-def read_steps(block: Any, columns: Columns) -> list[tuple[Steps, Origin]]:
-    """The rows of a `StepPenalty`, one run for each side. M is the user's own, if any."""
-    rows, owner = block._rows, describe(block)
-    x = _read_expressions(block, columns) if rows.matrix is None else _read_matrix(block, columns)
-    if not block._owns_z:
-        for variable in block._indicators:
-            check_indicator(variable, lambda: f"{owner}: z")
-    indicator = np.array(columns(block._indicators), dtype=np.intp)[rows.owner]
-    negated = np.array(block._negated, dtype=bool)[rows.owner]
-    big_m = np.full(len(x), np.inf)
-    if block._big_m is not None:
-        big_m = _current_values(block._big_m, f"{owner}: big_m")[rows.owner]
-        if (big_m < 0).any():
-            raise ModelError(f"{owner}: big_m is negative. It must bound the row's size.")
-
-    runs = []
-    for side, sign in block._sides().items():
-        active = _active_rows(block, block.component(side))
-        steps = Steps(x if sign > 0 else -x, indicator, negated ^ (sign < 0), big_m, rows.owner)
-        if len(active) < len(steps):
-            steps = steps[active]
-        runs.append((steps, Origin("StepPenalty", block, sign, active)))
-    return runs
+def _weights(block: Any) -> Any:
+    return current_values(block._weight, f"{describe(block)}: weight")
 
 
 def request_lift(
@@ -107,41 +112,3 @@ def request_lift(
     return LiftRequest(
         everything[everything >= 0], forms, block._order, block._mixed_signs, subsets
     )
-
-
-def _active_rows(block: Any, logic: Any) -> Ints:
-    rows = np.arange(len(block._rows.owner))
-    if logic is None or (logic.is_pending and logic.active):
-        return rows
-    return rows[np.array([logic[block._logic_key(row)].active for row in rows], dtype=bool)]
-
-
-def _read_expressions(block: Any, columns: Columns) -> Affine:
-    rows, owner = RowList(), f"{describe(block)}: expr"
-    for key in block._rows.row_keys:
-        repn = parse_affine(block.x[key].expr, partial(name_row, owner, key))
-        rows.add(columns(repn.linear_vars), repn.linear_coefs, repn.constant)
-    return rows.finish(len(columns))
-
-
-def _read_matrix(block: Any, columns: Columns) -> Affine:
-    given, owner = block._rows.matrix, describe(block)
-    matrix, variables = given.matrix, given.variables
-    offset = _current_values(given.offset, f"{owner}: offset")
-    fixed = np.array([variable.fixed for variable in variables], dtype=bool)
-    if fixed.any():
-        values = _current_values(list(itertools.compress(variables, fixed)), f"{owner}: variables")
-        offset = offset + matrix[:, np.flatnonzero(fixed)] @ values
-        matrix = matrix[:, np.flatnonzero(~fixed)]
-        variables = list(itertools.compress(variables, ~fixed))
-    place = np.array(columns(variables), dtype=matrix.indices.dtype)
-    entries = (matrix.data.copy(), place[matrix.indices], matrix.indptr.copy())
-    matrix = sp.csr_array(entries, (len(offset), len(columns)))
-    if len(set(place.tolist())) < len(place):
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-    return Affine(matrix, offset)
-
-
-def _current_values(numbers: list[Any], name: str) -> Floats:
-    return np.array([n if type(n) is float else current_value(n, name.__str__) for n in numbers])

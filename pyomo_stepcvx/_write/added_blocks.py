@@ -9,6 +9,7 @@ from pyomo.core import Block, ConstraintList, Objective, Reference, Var, quicksu
 from pyomo.gdp.disjunct import DisjunctionData
 
 from pyomo_stepcvx._blocks.copositive_lift import CopositiveLift
+from pyomo_stepcvx._blocks.edits.written_rows import constraint_side
 from pyomo_stepcvx._blocks.rank_one_hull import RankOneHull
 from pyomo_stepcvx._blocks.step_penalty import StepPenalty
 from pyomo_stepcvx._formulate.decomposition import Decomposition
@@ -22,6 +23,7 @@ from pyomo_stepcvx._numerics.graph import component_labels
 from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._read.parsed_model import ParsedModel
 from pyomo_stepcvx._write import expressions
+from pyomo_stepcvx._write.guard import add_guard
 
 
 class AddedBlocks:
@@ -62,7 +64,7 @@ class AddedBlocks:
         for function, source in zip(
             parsed.program.quadratics, parsed.quadratic_sources, strict=True
         ):
-            lifted = self._linearized(expressions.constraint_side(*source), function, lift_of)
+            lifted = self._linearized(constraint_side(*source), function, lift_of)
             if lifted is not None:
                 self._block.constraints.add(lifted <= 0)
 
@@ -88,7 +90,7 @@ class AddedBlocks:
             + self._expression(rest.affine_part())
             + quicksum(lift.linearize(self._expression(form)) for lift, form in lifted)
             + quicksum(size[j] ** 2 * hull.t for j, hull in self._block.hull.items())
-            + expressions.add_guard(self._block, self._model, (lift for lift, _ in parsed.lifts))
+            + add_guard(self._block, self._model, (lift for lift, _ in parsed.lifts))
         )
         if decomposition.exact and not self._reduction.epigraphs:
             self._cost = strengthened
@@ -154,7 +156,7 @@ class AddedBlocks:
             origin = parsed.origin(rows[0])[0]
             owner = origin.component
             if origin.rows is not None and len(rows) == len(owner._rows.owner) * len(
-                owner._sides()
+                owner._signs()
             ):
                 blocks.append(owner)
             else:
@@ -169,7 +171,7 @@ class AddedBlocks:
                 )
                 blocks.append(self._add("step", step))
                 if rows is stated:
-                    step._drop_logic()
+                    step._use_logic_of([expressions.step_source(parsed, label) for label in rows])
         self._undeclared.difference_update(labels.tolist())
         return blocks
 

@@ -29,6 +29,7 @@ class LiftedPoint:
         matrices: Sequence[Floats] = (),
     ) -> None:
         self._parsed, self._reduction = parsed, reduction
+        self._variables: Any = parsed.variables
         self._spreads: dict[int, tuple[Ints, Floats]] = {}
         excess: dict[int, float] = {}
         if formulation and parsed.lifts:
@@ -41,20 +42,20 @@ class LiftedPoint:
                     excess[key] = excess.get(key, 0.0) + self._excess(block, form)
         program = parsed.program
         restored = reduction.restore(point[: reduction.program.width], excess)
-        self.point = restored.clip(program.lower, program.upper)
+        self.point = parsed.settle(restored.clip(program.lower, program.upper))
 
     def values(self) -> Iterator[tuple[Any, float]]:
         """Each variable that is free, with its value."""
-        for variable, level in zip(self._parsed.variables, self.point.tolist(), strict=True):
-            if variable is not None and not variable.fixed:
-                yield variable, level
-        for variable, function in self._parsed.linearized:
-            yield variable, function(self.point) + self._excess(variable.parent_block(), function)
+        for run in self._variables.runs:
+            yield from zip(run.z.values(), self.point[run.start : run.stop].tolist(), strict=True)
+        yield from self._values_outside_runs()
 
     def load(self) -> None:
         StaleFlagManager.mark_all_as_stale()
-        for variable, level in self.values():
-            variable.set_value(level, skip_validation=True)
+        for run in self._variables.runs:
+            run.z.load(self.point[run.start : run.stop])
+        for variable, value in self._values_outside_runs():
+            variable.set_value(value, skip_validation=True)
         for block, request in self._parsed.lifts:
             columns = lifted_columns(self._parsed.program, request.labels, request.forms)
             reduced, spread = self._spreads.get(id(block), (no_ints(), np.zeros((0, 0))))
@@ -62,6 +63,14 @@ class LiftedPoint:
             expansion = self._reduction.expansion.matrix[columns][:, reduced]
             block._store_solution(SolvedMatrix(variables, self.point[columns], expansion, spread))
         StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def _values_outside_runs(self) -> Iterator[tuple[Any, float]]:
+        for column, variable in self._variables.outside_runs():
+            if variable is not None and not variable.fixed:
+                yield variable, self.point.item(column)
+        for variable, function in self._parsed.linearized:
+            yield variable, function(self.point) + self._excess(variable.parent_block(), function)
+        yield from self._parsed.other_values(self.point)
 
     def _excess(self, block: Any, function: Quadratic) -> float:
         """By how much the lifted value of `function` is above its value at the point."""

@@ -1,0 +1,1 @@
+"""Reading blocks as they stand: edited, transformed, or saved by an earlier version."""

@@ -1,0 +1,95 @@
+"""What a constraint says as it stands, at each value of a binary variable."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_stepcvx._blocks.block_tolerances import CANCELLED
+from pyomo_stepcvx._blocks.terms import Name, parse, unfixed
+
+
+@dataclass(frozen=True, eq=False)
+class WrittenRow:
+    """`slopes' variables + constant`, with today's values of Params and fixed variables."""
+
+    variables: list[Any]
+    slopes: list[float]
+    constant: float
+
+    def largest(self) -> float:
+        """Its largest value within the variables' bounds."""
+        largest = self.constant
+        for slope, variable in zip(self.slopes, self.variables, strict=True):
+            bound = variable.ub if slope > 0 else variable.lb
+            largest += math.inf if bound is None else slope * bound
+        return largest
+
+    def __call__(self) -> float:
+        terms = zip(self.slopes, self.variables, strict=True)
+        return self.constant + sum(slope * variable.value for slope, variable in terms)
+
+
+def constraint_side(constraint: Any, sign: int) -> Any:
+    """The expression that one side of a constraint keeps at or below zero."""
+    lower, body, upper = constraint.to_bounded_expression()
+    return body - upper if sign > 0 else lower - body
+
+
+def sides_of(constraint: Any) -> list[int]:
+    """1 if it has an upper side, and -1 if it has a lower one."""
+    return [sign for sign, has in ((1, constraint.has_ub()), (-1, constraint.has_lb())) if has]
+
+
+def is_in_force(constraint: Any, model: Any) -> bool:
+    """Whether it is still part of `model`, and active, as is each block around it."""
+    component, last = constraint.parent_component(), None
+    if component is None or not constraint.active:
+        return False
+    block = component.parent_block()
+    while block is not None and block.active:
+        last, block = block, block.parent_block()
+    return block is None and last is model
+
+
+def scaling_factors(block: Any) -> Any:
+    """What `core.scale_model` last multiplied each component by; `None` if it was never applied."""
+    while block is not None:
+        if (factors := getattr(block, "component_scaling_factor_map", None)) is not None:
+            return factors
+        block = block.parent_block()
+    return None
+
+
+def as_row(expression: Any, name: Name) -> WrittenRow | None:
+    """`None` if it is not affine."""
+    repn = parse(expression, name)
+    if repn.quadratic_vars or repn.nonlinear_expr is not None:
+        return None
+    return WrittenRow(list(repn.linear_vars), list(repn.linear_coefs), repn.constant)
+
+
+def cases(expression: Any, z: Any, name: Name) -> tuple[WrittenRow, WrittenRow] | None:
+    """`expression` at `z = 0` and at `z = 1`; `None` unless both are affine."""
+    with unfixed(z):
+        repn = parse(expression, name)
+    if repn.nonlinear_expr is not None:
+        return None
+    linear = zip(repn.linear_vars, repn.linear_coefs, strict=True)
+    at_zero = {id(variable): (variable, slope) for variable, slope in linear}
+    _, jump = at_zero.pop(id(z), (z, 0.0))
+    at_one = dict(at_zero)
+    for (first, second), slope in zip(repn.quadratic_vars, repn.quadratic_coefs, strict=True):
+        if (first is z) == (second is z):
+            return None
+        other = second if first is z else first
+        at_one[id(other)] = (other, _sum(at_one.get(id(other), (other, 0.0))[1], slope))
+    return _row(at_zero, repn.constant), _row(at_one, _sum(repn.constant, jump))
+
+
+def _sum(first: float, second: float) -> float:
+    return 0.0 if abs(first + second) <= CANCELLED * abs(first) else first + second
+
+
+def _row(terms: dict[int, tuple[Any, float]], constant: float) -> WrittenRow:
+    used = [term for term in terms.values() if term[1]]
+    return WrittenRow([variable for variable, _ in used], [slope for _, slope in used], constant)
