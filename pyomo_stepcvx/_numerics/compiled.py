@@ -57,6 +57,11 @@ def inner_kernel(function: Function) -> Function:
     return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
+def inlined_kernel(function: Function) -> Function:
+    """An `inner_kernel` so short that it is always inlined."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     import numba
 

@@ -1,0 +1,221 @@
+"""The search: hands out packets, takes in what they find, and keeps the bound.
+
+Nodes are searched below a ceiling, which is the incumbent's value if there is one. Until then
+the ceiling is a guess. A round that finds nothing below it proves that bound, and the next round
+starts afresh with a higher one.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._tree.dense_form import DenseForm
+from pyomo_stepcvx._tree.incumbent import TreeIncumbent
+from pyomo_stepcvx._tree.kernels.records import BOUND
+from pyomo_stepcvx._tree.neighbourhoods import Neighbourhoods
+from pyomo_stepcvx._tree.open_nodes import OpenNodes
+from pyomo_stepcvx._tree.packets import KERNELS, Findings, Leaf, Packet
+from pyomo_stepcvx._tree.tree_tolerances import FAR
+from pyomo_stepcvx._tree.workers import Workers
+
+# A packet's effort, in multiplications. It grows with the work done, so a search fans out soon.
+_LEAST_EFFORT, _LOCAL_EFFORT, _REMOTE_EFFORT = 1e7, 3e8, 3e9
+_REPORT_SECONDS = 0.2
+_CEILING_GROWTH = 4.0
+
+
+@dataclass(frozen=True)
+class TreeProgress:
+    """The state of a search. `incumbent` and `bound` are infinite while there is none."""
+
+    nodes: int
+    open_nodes: int
+    incumbent: float
+    bound: float
+    share_done: float
+
+
+class BranchAndBound:
+    def __init__(
+        self, program: Program, incumbent: TreeIncumbent, workers: Workers, clock: Clock, seed: int
+    ) -> None:
+        self._incumbent, self._workers, self._clock = incumbent, workers, clock
+        self._form = DenseForm(program, incumbent.value)
+        self._neighbourhoods = Neighbourhoods(program, seed)
+        self._nodes, self._work = 0, 0.0
+        self._proved = -math.inf
+        self._guess = self._form.problem.unit**2
+        self._batch = 1.0
+        self._largest_excess = self._form.largest_excess(FAR)
+        self._latest_fixings = self._form.root.value
+        self._begin_round()
+
+    def run(self, progress: Callable[[TreeProgress], bool], node_limit: float) -> Solution:
+        next_report = time.monotonic() + _REPORT_SECONDS
+        while not self._is_proved() and not self._incumbent.is_unbounded:
+            if not self._workers.is_remote and not KERNELS.wait(self._clock):
+                return self._stopped()
+            if self._clock.should_stop or self._nodes >= node_limit:
+                return self._stopped()
+            if time.monotonic() >= next_report:
+                if progress(self._progress()):
+                    return self._stopped()
+                next_report = time.monotonic() + _REPORT_SECONDS
+            if not len(self._open) and not self._proving() and not self._next_round():
+                break
+            while len(self._workers.running) < self._workers.slots:
+                if (packet := self._next_packet(node_limit - self._nodes)) is None:
+                    break
+                self._workers.submit(packet)
+            for packet, findings in self._workers.collect():
+                self._take_in(packet, findings)
+        return self._finished()
+
+    def _begin_round(self) -> None:
+        self._guessed_ceiling = math.inf
+        if self._incumbent.point is None:
+            self._guessed_ceiling = self._form.problem.constant + self._guess
+        self._open = OpenNodes(len(self._form.root.vector))
+        self._open.add(self._form.root.vector[None])
+        self._closed, self._first_node = math.inf, self._nodes
+        self._span = math.inf
+
+    def _next_round(self) -> bool:
+        """Raise the ceiling. False if there is no higher one to try."""
+        self._proved = self._bound()
+        if self._incumbent.cutoff <= self._guessed_ceiling:
+            return False
+        if self._incumbent.point is None and self._guess >= self._largest_excess:
+            return False
+        self._guess *= _CEILING_GROWTH
+        self._begin_round()
+        return True
+
+    @property
+    def _cutoff(self) -> float:
+        return min(self._incumbent.cutoff, self._guessed_ceiling)
+
+    def _proving(self) -> list[Packet]:
+        return [packet for packet in self._workers.running if packet.proves]
+
+    def _bound(self) -> float:
+        """Ranges of rows hold only below the ceiling, so no node's bound counts beyond it."""
+        running = [packet.nodes[:, BOUND].min() for packet in self._proving()]
+        ceiling = min(self._incumbent.value, self._guessed_ceiling)
+        return float(max(self._proved, min(ceiling, self._closed, self._open.bound, *running)))
+
+    def _is_proved(self) -> bool:
+        incumbent = self._incumbent
+        return (
+            incumbent.point is not None and incumbent.value - self._bound() <= incumbent.tolerance
+        )
+
+    def _next_packet(self, nodes_left: float) -> Packet | None:
+        incumbent, slots, problem = self._incumbent, self._workers.slots, self._form.problem
+        most = _REMOTE_EFFORT if self._workers.is_remote else _LOCAL_EFFORT
+        effort = min(max(self._work / 4 / slots, _LEAST_EFFORT), most)
+        searching = len(self._workers.running) - len(self._proving())
+        is_due = self._neighbourhoods.is_due and searching <= slots // 4
+        if is_due:
+            if incumbent.point is None:
+                node = self._neighbourhoods.anywhere(self._form, self._latest_fixings)
+                cutoff = ceiling = problem.constant + self._largest_excess
+            else:
+                node = self._neighbourhoods.around(self._form, incumbent.point)
+                cutoff, ceiling = incumbent.cutoff, incumbent.value
+            count = int(min(self._neighbourhoods.most_nodes, nodes_left))
+            return Packet(problem, node[None], cutoff, ceiling, 1.0, 10 * most, count, False, False)
+        if not len(self._open):
+            return None
+        idle = slots - len(self._workers.running)
+        nodes = self._open.take(math.ceil(min(self._batch, len(self._open) / idle)))
+        self._latest_fixings = self._form.values(nodes[-1])
+        if self._span == math.inf and -math.inf < nodes[-1, BOUND] < self._cutoff:
+            self._span = self._cutoff - nodes[-1, BOUND]
+        ceiling, count = min(incumbent.value, self._guessed_ceiling), int(min(nodes_left, 2**62))
+        limits = self._cutoff, ceiling, min(self._span, np.finfo(float).max), effort, count
+        return Packet(problem, nodes, *limits, dive=not self._open.is_full, proves=True)
+
+    def _take_in(self, packet: Packet, findings: Findings | None) -> None:
+        if findings is None:
+            if packet.proves:
+                self._open.add(packet.nodes)
+            return
+        self._nodes += findings.nodes
+        self._work += findings.work
+        before = self._incumbent.value
+        settled = math.inf if findings.leaf is None else self._settle(findings.leaf, packet.proves)
+        improved = self._incumbent.value < before
+        if packet.proves:
+            self._closed = min(self._closed, findings.closed, settled)
+            self._open.add(findings.remaining)
+            self._open.observe(findings.offspring)
+            self._neighbourhoods.earn(findings.work)
+            # Aim at a batch that is just used up when the effort is.
+            if findings.leaf is None:
+                wanted = findings.started * packet.effort / max(findings.work, 1.0)
+                self._batch = max(min(1.2 * wanted, 2 * self._batch), 1.0)
+        else:
+            self._neighbourhoods.spend(findings.work, not len(findings.remaining), improved)
+        if improved:
+            self._closed = min(self._closed, self._open.close(self._cutoff))
+
+    def _settle(self, leaf: Leaf, needs_bound: bool) -> float:
+        """Offer a leaf's point, and return the leaf's bound."""
+        incumbent, point = self._incumbent, self._form.point(leaf.w, leaf.z)
+        passed = bool(np.isfinite(point).all()) and incumbent.offer(point)
+        if not needs_bound or (passed and leaf.bound >= incumbent.value - incumbent.tolerance):
+            return leaf.bound
+        return max(leaf.bound, incumbent.solve_leaf(point, self._clock))
+
+    def _progress(self) -> TreeProgress:
+        done = self._nodes - self._first_node
+        running = sum(len(packet.nodes) for packet in self._proving())
+        left = (
+            self._open.nodes_left(self._cutoff, self._span) if self._span < math.inf else math.inf
+        )
+        share = done / (done + left + running + 1)
+        count = len(self._open) + running
+        return TreeProgress(self._nodes, count, self._incumbent.value, self._bound(), share)
+
+    def _stopped(self) -> Solution:
+        for packet, findings in self._workers.stop():
+            self._take_in(packet, findings)
+        return self._solution(Status.OPTIMAL if self._is_proved() else self._clock.stop_status)
+
+    def _finished(self) -> Solution:
+        if self._incumbent.is_unbounded:
+            return Solution(Status.UNBOUNDED, "native", nodes=self._nodes)
+        if self._is_proved():
+            return self._solution(Status.OPTIMAL)
+        if self._clock.should_stop:
+            return self._solution(self._clock.stop_status)
+        if self._incumbent.point is None and self._closed >= self._guessed_ceiling:
+            notes = tuple(self._workers.notes)
+            return Solution(
+                Status.INFEASIBLE, "native", notes=notes, checked=True, nodes=self._nodes
+            )
+        note = "The tree could not solve some of its leaves accurately, so their bounds remain."
+        status = Status.FAILED if self._incumbent.point is None else Status.FEASIBLE
+        return self._solution(status, note)
+
+    def _solution(self, status: Status, *notes: str) -> Solution:
+        point, bound = self._incumbent.point, min(self._bound(), self._incumbent.value)
+        return Solution(
+            status,
+            "native",
+            point,
+            None if point is None else self._incumbent.value,
+            bound if math.isfinite(bound) else None,
+            notes=(*self._workers.notes, *notes),
+            checked=True,
+            nodes=self._nodes,
+        )

@@ -1,0 +1,83 @@
+"""The best verified point, and what the tree's leaves do to it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.program import LinearRows, Program, Steps
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.adapters import clarabel
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._tree.tree_tolerances import LEAST_GAP
+
+Verify = Callable[[Floats], float | None]
+
+# Nodes are closed a little inside the gap, so that rounding cannot leave the result outside it.
+_GAP_USED = 0.99
+
+
+class TreeIncumbent:
+    """Only a value that `verify` returned becomes the cutoff."""
+
+    def __init__(self, program: Program, verify: Verify, gap: float, absolute_gap: float) -> None:
+        self.point: Floats | None = None
+        self.value = math.inf
+        self.is_unbounded = False
+        self._program, self._verify = program, verify
+        self._gap, self._absolute_gap = max(gap, LEAST_GAP), absolute_gap
+
+    @property
+    def tolerance(self) -> float:
+        """How far below the value a bound may be, and still prove it."""
+        return 0.0 if self.point is None else max(self._gap * abs(self.value), self._absolute_gap)
+
+    @property
+    def cutoff(self) -> float:
+        return self.value - _GAP_USED * self.tolerance
+
+    def offer(self, point: Floats) -> bool:
+        """Take the point if it is better. False if it claims to be, but fails the check."""
+        if self._program.objective(point) >= self.value:
+            return True
+        if (value := self._verify(point)) is None:
+            return False
+        if value < self.value:
+            self.point, self.value = point, value
+        return True
+
+    def solve_leaf(self, point: Floats, clock: Clock) -> float:
+        """Hand a leaf that the kernel could not settle to Clarabel. Returns a checked bound."""
+        solution = _solve_with_binaries_of(self._program, point, clock)
+        clock.interrupted |= solution.status is Status.INTERRUPTED
+        program = self._program
+        if solution.status is Status.UNBOUNDED:
+            # A ray shows nothing without a point to start from.
+            aimless = replace(program, objective=program.objective * 0)
+            solution = _solve_with_binaries_of(aimless, point, clock)
+            self.is_unbounded |= solution.point is not None
+            if solution.status is not Status.INFEASIBLE:
+                return -math.inf
+        if solution.point is not None:
+            found = np.where(program.integer, point, solution.point)
+            self.offer(found.clip(program.lower, program.upper))
+        if solution.checked and solution.status is Status.INFEASIBLE:
+            return math.inf
+        return solution.bound if solution.checked and solution.bound is not None else -math.inf
+
+
+def _solve_with_binaries_of(program: Program, point: Floats, clock: Clock) -> Solution:
+    steps = program.steps
+    limit = np.where(steps.literals(point) == 1, steps.big_m, 0.0)
+    rows = LinearRows.between(-np.inf, steps.x, limit)[np.isfinite(limit)]
+    leaf = replace(
+        program.relaxed(),
+        lower=np.where(program.integer, point, program.lower),
+        upper=np.where(program.integer, point, program.upper),
+        rows=LinearRows.stack([program.rows, rows]),
+        steps=Steps.empty(program.width),
+    )
+    return clarabel.solve(leaf, Options(time_limit=clock.remaining))

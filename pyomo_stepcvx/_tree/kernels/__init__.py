@@ -1,0 +1,1 @@
+"""The compiled part of the tree. Only `records` may be imported without Numba."""

@@ -1,0 +1,258 @@
+"""A node's bound at given multipliers. Every prune rests on this module.
+
+Each working row adds `u x - d x²` to the objective, with `u >= 0`:
+
+- A hard row has `d = -u / R`, and its term is at most 0 on its range `-R <= x <= 0`.
+- A step whose binary is undecided has `d = u ζ / (2 s)`, for any positive `ζ` and `s`. Its term is
+  at most 0 while `x <= 0`, and at most `u s / (2 ζ)` anywhere, which its literal is charged.
+- A linear row with undecided binaries has `d = 0`, and adds to their prices.
+
+The least value of the sum, over all `w` and all binary `z`, is the bound.
+"""
+
+import math
+
+from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
+from pyomo_stepcvx._tree.kernels.lanes import load, plus_product, repeat, store, times
+from pyomo_stepcvx._tree.kernels.records import (
+    ABSENT,
+    BARRIER,
+    FREE,
+    HARD,
+    HELD,
+    LANES,
+    MIXED,
+    UNDECIDED,
+    UNPRICED,
+    DenseProblem,
+    DualPoint,
+    Node,
+)
+from pyomo_stepcvx._tree.kernels.tiles import (
+    backward,
+    cholesky,
+    combine_rows,
+    forward,
+    rounded_up,
+    subtract_product,
+)
+from pyomo_stepcvx._tree.tree_tolerances import FAR, NO_CURVATURE, NOISE, PROXIMAL, ROUNDING
+
+# The multiple of `x²` that is added for a row which can only be 0.
+_EQUALITY_WEIGHT = 1000.0
+_ROOT_ITERATIONS = 8
+
+
+@inner_kernel
+def classify_rows(problem: DenseProblem, node: Node, point: DualPoint) -> None:
+    """Find what each row is under the node's fixings, and the undecided binaries."""
+    state = point.state[0]
+    undecided = general = 0
+    for j in range(len(node.value)):
+        if node.value[j] == UNDECIDED:
+            point.undecided[undecided] = j
+            undecided += 1
+            general += not problem.monotone[j]
+    state["undecided"], state["general"] = undecided, general
+    # A leaf is a quadratic program, and so is a node with a direction that nothing holds yet.
+    state["linear"] = undecided == 0 or node.header[HELD] == 0
+    for i in range(len(point.kind)):
+        literal, offset = problem.literal[i], problem.offset[i]
+        kind = HARD if i < problem.first_binary_row else ABSENT
+        if literal >= 0:
+            value = node.value[literal >> 1]
+            if value == UNDECIDED:
+                unused = state["linear"] or (literal & 1 and problem.monotone[literal >> 1])
+                kind = ABSENT if unused else FREE
+            elif value != literal & 1:
+                kind = ABSENT
+        elif problem.role[i] != UNPRICED:
+            for entry in range(problem.starts[i], problem.starts[i + 1]):
+                value = node.value[problem.columns[entry]]
+                if value == UNDECIDED:
+                    kind = MIXED
+                else:
+                    offset += value * problem.values[entry]
+        point.kind[i], point.offset[i] = kind, offset
+        if kind == ABSENT:
+            node.multiplier[i] = 0
+
+
+@inner_kernel
+def set_objective(problem: DenseProblem, node: Node, point: DualPoint) -> None:
+    """The terms of the Lagrangian that no multiplier changes."""
+    state, width, base = point.state[0], problem.width, point.base
+    constant, magnitude = problem.constant, abs(problem.constant)
+    for j in range(len(node.value)):
+        if node.value[j] == 1:
+            constant += problem.cost[j]
+            magnitude += abs(problem.cost[j])
+    for at in range(0, problem.size * width, LANES):
+        store(base, at, repeat(0.0))
+    for c in range(problem.size):
+        base[c * width + c], point.gradient[c] = problem.curvature[c], problem.linear[c] / 2
+    if state["linear"]:
+        for c in range(problem.flat):
+            base[c * width + c] += PROXIMAL
+            point.gradient[c] -= PROXIMAL * node.centre[c]
+            constant += PROXIMAL * node.centre[c] ** 2
+            magnitude += PROXIMAL * node.centre[c] ** 2
+    else:
+        for i in range(problem.first_binary_row):
+            if problem.equality[i] and point.kind[i] == HARD:
+                constant += _EQUALITY_WEIGHT * point.offset[i] ** 2
+                magnitude += _EQUALITY_WEIGHT * (point.offset[i] ** 2 + problem.unit**2)
+                for c in range(problem.size):
+                    weight = _EQUALITY_WEIGHT * problem.matrix[i * width + c]
+                    point.gradient[c] += weight * point.offset[i]
+                    for j in range(c & -LANES, width if weight else 0, LANES):
+                        row, at = load(problem.matrix, i * width + j), c * width + j
+                        store(base, at, plus_product(load(base, at), repeat(weight), row))
+    state["constant"], state["constant_size"] = constant, magnitude
+
+
+@inner_kernel
+def gather_rows(problem: DenseProblem, point: DualPoint) -> None:
+    count, width = point.state[0]["count"], problem.width
+    for slot in range(count):
+        for j in range(0, width, LANES):
+            row = load(problem.matrix, point.rows[slot] * width + j)
+            store(point.gathered, slot * width + j, row)
+    for at in range(count * width, rounded_up(count, LANES) * width, LANES):
+        store(point.gathered, at, repeat(0.0))
+
+
+@inlined_kernel
+def _smaller_root(price: float, own: float, other: float, barrier: float) -> float:
+    """`√z` for the `z <= 1/2` that minimises `price z - own √z - other √(1 - z)` with a barrier."""
+    pushed = max(price + other / 2 + barrier, 0.0)
+    inverse = (
+        2 * pushed / (own / 2 + math.sqrt(own * own / 4 + 4 * barrier * pushed) + NO_CURVATURE)
+    )
+    for _ in range(_ROOT_ITERATIONS):
+        inverse = max(inverse, math.sqrt(2.0))
+        z = 1 / (inverse * inverse)
+        rest = 1 / math.sqrt(1 - z)
+        excess = (
+            inverse * (barrier * inverse + own / 2) - price - rest * (other / 2 + barrier * rest)
+        )
+        slope = 2 * barrier * inverse + own / 2
+        slope += z / inverse * rest**3 * (other / 2 + 2 * barrier * rest)
+        change = excess / slope
+        inverse -= change
+        if abs(change) < math.sqrt(NOISE) * inverse:
+            break
+    return 1 / max(inverse, math.sqrt(2.0))
+
+
+@inlined_kernel
+def charges(point: DualPoint, j: int) -> tuple[float, float]:
+    """What a binary that is not monotone adds to the Lagrangian at 0, and at 1."""
+    at_one = point.price[j] - point.load[2 * j] / (2 * point.root[2 * j])
+    return -point.load[2 * j + 1] / (2 * point.root[2 * j + 1]), at_one
+
+
+@inner_kernel
+def _price_binaries(
+    problem: DenseProblem, node: Node, point: DualPoint
+) -> tuple[float, float, float]:
+    """Choose each literal's `ζ`. Returns the binaries' least sum, exact and smoothed, and size."""
+    state, price, loads, root = point.state[0], point.price, point.load, point.root
+    for j in range(len(price)):
+        price[j], loads[2 * j], loads[2 * j + 1] = problem.cost[j], 0.0, 0.0
+    exact = smooth = magnitude = 0.0
+    for slot in range(state["count"]):
+        i = point.rows[slot]
+        if point.kind[i] == FREE:
+            loads[problem.literal[i]] += node.multiplier[i] * node.spread[i]
+        elif point.kind[i] == MIXED:
+            for entry in range(problem.starts[i], problem.starts[i + 1]):
+                term = node.multiplier[i] * problem.values[entry]
+                price[problem.columns[entry]] += term
+                magnitude += abs(term)
+    barrier = node.header[BARRIER]
+    for j in point.undecided[: state["undecided"]]:
+        up, down = loads[2 * j], loads[2 * j + 1]
+        magnitude += abs(problem.cost[j])
+        if problem.monotone[j]:
+            # The steps are charged the whole price, so the binary adds nothing at 0 or at 1.
+            root[2 * j] = up / max(2 * price[j], NO_CURVATURE)
+            continue
+        low = price[j] > (up - down) / math.sqrt(2.0)
+        own, other = (up, down) if low else (down, up)
+        smaller = _smaller_root(price[j] if low else -price[j], own, other, barrier)
+        larger = math.sqrt(1 - smaller * smaller)
+        root[2 * j], root[2 * j + 1] = (smaller, larger) if low else (larger, smaller)
+        at_zero, at_one = charges(point, j)
+        exact += min(at_zero, at_one)
+        magnitude += abs(at_zero) + abs(at_one)
+        smooth += at_one * root[2 * j] ** 2 + at_zero * root[2 * j + 1] ** 2
+        smooth -= 2 * barrier * math.log(smaller * larger)
+    return exact, smooth, magnitude
+
+
+@inner_kernel
+def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
+    """Minimise the Lagrangian, and set the bound. False if it has no least value."""
+    state, size, width, w = point.state[0], problem.size, problem.width, point.w
+    count = state["count"]
+    state["evaluations"] += 1
+    state["bound"] = -math.inf
+    state["work"] += 2000 + size * size * (count + size / 3) / 2 + 100 * count
+    exact, smooth, magnitude = _price_binaries(problem, node, point)
+    value, bends, pressure, charged = state["constant"], 1.0, 0.0, 0.0
+    for j in range(0, width, LANES):
+        store(w, j, load(point.gradient, j))
+    for slot in range(count):
+        i = point.rows[slot]
+        u, b, d = node.multiplier[i], point.offset[i], 0.0
+        if point.kind[i] == FREE:
+            d = u * point.root[problem.literal[i]] / (2 * node.spread[i])
+            charged += d * node.spread[i] ** 2
+        elif point.kind[i] == HARD and not state["linear"]:
+            d = -u * node.secant[i]
+        point.bend[i] = d
+        value += (u - d * b) * b
+        magnitude += (u + abs(d * b)) * abs(b)
+        bends += abs(d)
+        pressure += u if i < problem.first_binary_row else 0.0
+        for j in range(0, width, LANES):
+            row = load(point.gathered, slot * width + j)
+            store(point.weighted, slot * width + j, times(repeat(d), row))
+            store(w, j, plus_product(load(w, j), repeat(u / 2 - d * b), row))
+    depth = 0 if state["linear"] else count
+    subtract_product(point.factor, point.base, point.gathered, point.weighted, depth, size, width)
+    if not cholesky(point.factor, point.reciprocal, size, width):
+        return False
+    forward(point.factor, point.reciprocal, size, width, w, 0)
+    descent = squared = log_det = 0.0
+    product = 1.0
+    for c in range(size):
+        descent += w[c] * w[c]
+        w[c] = -w[c]
+        product *= point.reciprocal[c]
+        if c & 15 == 15 or c == size - 1:
+            log_det, product = log_det - 2 * math.log(product), 1.0
+    backward(point.factor, point.reciprocal, size, width, w)
+    for c in range(size):
+        squared += w[c] * w[c]
+    value -= descent
+    # The factor is exact for a matrix near `S`, which matters as far out as a better point can be.
+    extent = squared + problem.unit**2 + abs(value + exact - problem.constant)
+    magnitude += state["constant_size"] + descent + bends * extent + pressure * math.sqrt(extent)
+    state["slack"], state["noise"], state["charged"] = 0.0, NOISE * magnitude, charged
+    if state["linear"]:
+        # Without its proximal term, the Lagrangian still slopes a little along a flat direction.
+        for c in range(problem.flat):
+            moved = abs(w[c] - node.centre[c])
+            state["slack"] += PROXIMAL * moved * (moved + 2 * FAR * (problem.unit + abs(w[c])))
+    bound = value + exact - ROUNDING * magnitude - state["slack"]
+    if not abs(bound) + abs(smooth) + abs(log_det) < math.inf:
+        return False
+    state["bound"], state["smooth"], state["log_det"] = bound, value + smooth, log_det
+    return True
+
+
+@inlined_kernel
+def evaluate_rows(problem: DenseProblem, point: DualPoint) -> None:
+    combine_rows(point.x, point.offset, point.w, problem.transposed, problem.size, len(point.x))

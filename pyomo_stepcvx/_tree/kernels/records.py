@@ -1,0 +1,276 @@
+"""The arrays that the kernels read and write. This module does not import Numba."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_stepcvx._model.functions import Bools, Floats, Ints
+
+LANES = 8
+
+# A binary that is not fixed, in `Node.value`.
+UNDECIDED = -1.0
+
+# What a row on binaries alone is for. A budget's multiplier stays positive, since it is the whole
+# price of some binary. An unpriced row is propagated, but is left out of the bound.
+ORDINARY, BUDGET, UNPRICED = range(3)
+
+# What a row is at a node: without effect; `x <= 0`; a step whose binary is undecided; or a linear
+# row with undecided binaries in it.
+ABSENT, HARD, FREE, MIXED = range(4)
+
+# The entries of `Node.header`.
+BOUND, BARRIER, HELD, DEPTH = range(4)
+HEADER = 4
+
+# How the solution of a node, or a run of nodes, ended.
+SOLVED, STALLED, FAILED, STOPPED = range(4)
+
+# Open nodes are counted by the room below the cutoff, to estimate the size of their subtrees.
+CLASSES = 32
+
+
+class DenseProblem(NamedTuple):
+    """Minimise `Σ curvature w² + linear'w + cost'z + constant` for binary `z`.
+
+    Row `i` is `a'w + g'z + offset <= 0`. It is a step if it has a literal, and then has no `g`.
+    Literal `2j` is `z[j]`, literal `2j + 1` is `1 - z[j]`, and a step is released where its
+    literal is 1. The rows from `first_binary_row` on have no `a`.
+
+    Attributes:
+        size: The length of `w`, padded to a multiple of 4.
+        width: That, padded to a multiple of `LANES`.
+        flat: How many leading entries of `w` have next to no curvature.
+        matrix: The rows `a`, each `width` long.
+        transposed: Their transpose, each row as long as `offset`, which is padded too.
+        literal: Each row's literal, or -1.
+        equality: Whether a row that is enforced can only be 0.
+        starts: With `columns` and `values`, the rows `g` in compressed form.
+        monotone: Whether, in the bound, a binary at 1 only releases steps and uses up budgets.
+        harmless: Whether it may as well be 1 once no row on binaries is in the way.
+        unit: A typical length of `w`.
+    """
+
+    size: int
+    width: int
+    flat: int
+    first_binary_row: int
+    constant: float
+    unit: float
+    curvature: Floats
+    linear: Floats
+    matrix: Floats
+    transposed: Floats
+    offset: Floats
+    literal: Ints
+    equality: Bools
+    role: Ints
+    starts: Ints
+    columns: Ints
+    values: Floats
+    cost: Floats
+    monotone: Bools
+    harmless: Bools
+    tune: Floats
+
+
+class Node(NamedTuple):
+    """Views of one `vector`, which is all that is stored of an open node.
+
+    Attributes:
+        header: The bound; the barrier's weight; whether hard rows hold the flat directions.
+        multiplier: For each row, `u >= 0`.
+        secant: For each row, `1 / R` where `-R <= x` wherever it is enforced below the ceiling.
+        spread: For each step, the estimate `s` of `√E[x²]` by which it shares its binary's price.
+        value: For each binary, 0, 1 or `UNDECIDED`.
+        centre: Where the proximal term of the flat directions is 0.
+    """
+
+    vector: Floats
+    header: Floats
+    multiplier: Floats
+    secant: Floats
+    spread: Floats
+    value: Floats
+    centre: Floats
+
+
+STATE = np.dtype(
+    [(name, np.float64) for name in ("constant", "constant_size", "bound", "smooth", "log_det")]
+    + [(name, np.float64) for name in ("slack", "noise", "charged", "closed", "work")]
+    + [(name, np.int64) for name in ("count", "singles", "unknowns", "undecided", "general")]
+    + [(name, np.int64) for name in ("linear", "nodes", "iterations", "evaluations", "held", "sum")]
+)
+
+
+class DualPoint(NamedTuple):
+    """A node's Lagrangian at its present multipliers.
+
+    Attributes:
+        state: One `STATE`.
+        kind: What each row is at this node.
+        offset: Each row's offset, with the terms of fixed binaries.
+        undecided: The undecided binaries.
+        base: The part of the Lagrangian's matrix that no multiplier changes.
+        gradient: Likewise, half of its linear part.
+        rows: The working rows; all others have `u = 0`. A position in this list is a slot.
+        gathered: Their vectors `a`.
+        weighted: Those times `d`.
+        bend: For each working row, `d` in its term `u x - d x²`.
+        factor: With `reciprocal`, the Cholesky factor of the Lagrangian's matrix `S`.
+        w: The minimiser.
+        x: Every row there.
+        price: For each binary, its cost and its terms in linear rows.
+        load: For each literal, `Σ u s` over its steps.
+        root: For each literal, the square root of its relaxed value.
+    """
+
+    state: Floats
+    kind: Ints
+    offset: Floats
+    undecided: Ints
+    base: Floats
+    gradient: Floats
+    rows: Ints
+    gathered: Floats
+    weighted: Floats
+    bend: Floats
+    factor: Floats
+    reciprocal: Floats
+    w: Floats
+    x: Floats
+    price: Floats
+    load: Floats
+    root: Floats
+
+
+class NewtonSystem(NamedTuple):
+    """Newton's equations for the working rows. See `newton_matrix`."""
+
+    solved: Floats
+    gram: Floats
+    variance: Floats
+    moment: Floats
+    lever: Floats
+    head: Ints
+    following: Ints
+    rate: Floats
+    stiffness: Floats
+    slot: Ints
+    slope: Floats
+    bend: Floats
+    entry_slot: Ints
+    entry_end: Ints
+    pull: Floats
+    pulled: Ints
+    pull_end: Ints
+    matrix: Floats
+    reciprocal: Floats
+    diagonal: Floats
+    gradient: Floats
+    lowest: Floats
+    step: Floats
+    columns: Floats
+    blocked: Ints
+    first: Floats
+    second: Floats
+    by_literal: Floats
+    chosen: Ints
+
+
+def padded(count: int, multiple: int = LANES) -> int:
+    return -(-count // multiple) * multiple
+
+
+def node_views(problem: DenseProblem) -> Node:
+    rows = len(problem.literal)
+    ends = np.cumsum([HEADER, rows, rows, rows, len(problem.cost), problem.flat])
+    vector = np.zeros(ends[-1])
+    return Node(vector, *np.split(vector, ends[:-1]))
+
+
+def most_working_rows(problem: DenseProblem) -> int:
+    budgets = int((problem.role == BUDGET).sum())
+    wanted = 4 * problem.size + min(4 * len(problem.cost), 1000) + budgets + 32
+    return padded(min(len(problem.literal), wanted) + 1)
+
+
+def _aligned(count: int) -> Floats:
+    """Zeros that start a cache line."""
+    spare = np.zeros(count + LANES)
+    skipped = -spare.ctypes.data // 8 % LANES
+    return spare[skipped : skipped + count]
+
+
+def _indices(count: int) -> Ints:
+    return np.zeros(count, dtype=np.int64)
+
+
+def dual_point(problem: DenseProblem) -> DualPoint:
+    rows, binaries, width = len(problem.offset), len(problem.cost), problem.width
+    slots = most_working_rows(problem)
+    return DualPoint(
+        state=np.zeros(1, STATE),
+        kind=_indices(len(problem.literal)),
+        offset=_aligned(rows),
+        undecided=_indices(binaries),
+        base=_aligned(width * width),
+        gradient=_aligned(width),
+        rows=_indices(slots),
+        gathered=_aligned(slots * width),
+        weighted=_aligned(slots * width),
+        bend=_aligned(rows),
+        factor=_aligned(width * width),
+        reciprocal=_aligned(width),
+        w=_aligned(width),
+        x=_aligned(rows),
+        price=np.zeros(binaries),
+        load=np.zeros(2 * binaries),
+        root=np.zeros(2 * binaries),
+    )
+
+
+def newton_system(problem: DenseProblem) -> NewtonSystem:
+    rows, binaries, slots = len(problem.literal), len(problem.cost), most_working_rows(problem)
+    unknowns = 2 * slots
+    entries, pulls = unknowns * (slots + 1), unknowns + len(problem.values)
+    return NewtonSystem(
+        solved=_aligned(problem.size * slots),
+        gram=_aligned(slots * slots),
+        variance=np.ones(rows),
+        moment=_aligned(slots),
+        lever=_aligned(slots),
+        head=_indices(binaries),
+        following=_indices(slots),
+        rate=np.zeros(2 * binaries),
+        stiffness=np.zeros(binaries),
+        slot=_indices(unknowns),
+        slope=_aligned(entries),
+        bend=_aligned(entries),
+        entry_slot=_indices(entries),
+        entry_end=_indices(unknowns + 1),
+        pull=np.zeros(pulls),
+        pulled=_indices(pulls),
+        pull_end=_indices(unknowns + 1),
+        matrix=_aligned(unknowns * unknowns),
+        reciprocal=_aligned(unknowns),
+        diagonal=_aligned(unknowns),
+        gradient=_aligned(unknowns),
+        lowest=_aligned(unknowns),
+        step=_aligned(unknowns),
+        columns=_aligned(unknowns * unknowns),
+        blocked=_indices(unknowns),
+        first=_aligned(max(unknowns, rows, 2 * binaries)),
+        second=_aligned(max(unknowns, rows, 2 * binaries)),
+        by_literal=np.zeros(2 * binaries + 1),
+        chosen=_indices(rows + 2 * binaries),
+    )
+
+
+def empty_problem() -> DenseProblem:
+    """One of the same types as any other, to compile the kernels with."""
+    floats, ints, bools = np.zeros(0), _indices(0), np.zeros(0, dtype=bool)
+    rows = floats, floats, floats, ints, bools, ints, ints, ints, floats
+    return DenseProblem(0, 0, 0, 0, 0.0, 1.0, floats, floats, *rows, floats, bools, bools, floats)
