@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -69,7 +70,7 @@ class Packet:
         problem = self.problem
         if stop is None:
             # Arrays that came over a network may be read-only, which is another type to Numba.
-            problem = problem._make(np.array(x) if np.ndim(x) else x for x in problem)
+            problem = copy.deepcopy(problem)
             stop = np.zeros(1, dtype=np.int64)
         node, point = records.node_views(problem), records.dual_point(problem)
         count, length = self.nodes.shape
