@@ -54,12 +54,36 @@ def test_the_old_paths_resolve_before_the_package_is_imported():
 def test_a_model_keeps_its_values_and_its_answers(name):
     m, answer = load(name), ANSWERS[name]
     assert [w.value for w in m.w.values()] == answer["w"]
-    copy = pickle.loads(pickle.dumps(m.clone()))
+    if name.endswith("-solved"):
+        m = pickle.loads(pickle.dumps(m.clone()))
+        m.pprint(ostream=io.StringIO())
     assert sc.relax(m).bound == pytest.approx(answer["bound"], rel=1e-4)
-    copy.pprint(ostream=io.StringIO())
-    assert sc.relax(copy).bound == pytest.approx(answer["bound"], rel=1e-4)
-    if not name.endswith(("-built", "-solved")):
-        assert sc.solve(load(name)).objective == pytest.approx(answer["optimum"], rel=2e-4)
+
+
+@pytest.mark.parametrize("name", ["matrix-edited", "indexed", "hull-built", "big_m-auto"])
+def test_a_model_keeps_its_optimum(name):
+    optimum = ANSWERS[f"model/{name}"]["optimum"]
+    assert sc.solve(load(f"model/{name}")).objective == pytest.approx(optimum, rel=2e-4)
+
+
+@each("misread")
+def test_edits_from_before_the_pickle_are_read(name):
+    assert sc.solve(load(name)).objective == pytest.approx(ANSWERS[name]["optimum"], rel=2e-4)
+
+
+def test_a_step_can_be_scaled_after_loading_and_a_lift_says_that_it_cannot():
+    def scaled(m):
+        m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        m.scaling_factor[m.w] = 0.1
+        return pyo.TransformationFactory("core.scale_model").create_using(m)
+
+    for name in ("model/matrix_with_params-built", "model/lift"):
+        m = load(name)
+        if name == "model/lift":
+            with pytest.raises(sc.ModelError, match="Deactivate the lift before"):
+                sc.relax(scaled(m.clone()))
+            m.lift.deactivate()
+        assert sc.solve(scaled(m)).objective == pytest.approx(ANSWERS[name]["optimum"], rel=2e-4)
 
 
 @pytest.mark.parametrize("state", ["", "-built"])

@@ -80,7 +80,7 @@ class StepPenaltyData(StepLogicData):
             x = self._add_part("x", Expression(*row_index))
             self._x = [x.add(key, row) for key, row in zip(rows.row_keys, expressions, strict=True)]
         else:
-            self._add_part("x", DeferredExpression(*row_index)).defer("_fill_rows")
+            self._add_part("x", DeferredExpression(*row_index, initialize={})).defer("_fill_rows")
 
         if isinstance(self._parts["z"], DeferredVar):
             self._add_part("penalty", DeferredSum(expr=0)).defer("_weighted_sum")
