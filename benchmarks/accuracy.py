@@ -6,6 +6,7 @@ python benchmarks/accuracy.py --uci FOLDER --jobs 2
 import argparse
 import time
 import warnings
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -15,9 +16,10 @@ import numpy as np
 import pandas as pd
 from contamination import CONTAMINATIONS
 from joblib import Parallel, delayed
+from sklearn import config_context
 from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, train_test_split
+from sklearn.model_selection import StratifiedKFold, train_test_split
 from sklearn.preprocessing import RobustScaler, StandardScaler
 from sklearn.svm import LinearSVC
 
@@ -29,7 +31,7 @@ TRIMMED_PEER = "LinearSVC without the farthest 15%"
 PEERS = ("LinearSVC", TRIMMED_PEER, "Logistic regression")
 OURS = {
     "ConicSVC(trim=False)": ConicSVC(trim=False),
-    "ConicSVCCV(trim=False)": ConicSVCCV(trim=False),
+    "ConicSVCCV(budgets=5, penalties=5)": ConicSVCCV(budgets=5, penalties=5),
     "ConicSVC()": ConicSVC(),
     "ConicSVCCV()": ConicSVCCV(),
 }
@@ -51,9 +53,21 @@ def predictions(method, X, y, X_test):
         distance = np.linalg.norm(RobustScaler().fit_transform(X), axis=1)
         near = distance <= np.quantile(distance, 0.85)
         X, y = X[near], y[near]
-    model = LinearSVC() if "SVC" in method else LogisticRegression(solver="newton-cholesky")
-    scaler, search = StandardScaler().fit(X), GridSearchCV(model, {"C": np.logspace(-3, 2, 6)})
-    return search.fit(scaler.transform(X), y).predict(scaler.transform(X_test))
+    scaler = StandardScaler().fit(X)
+    model = LinearSVC if "SVC" in method else partial(LogisticRegression, solver="newton-cholesky")
+    return tuned(model, scaler.transform(X), y).predict(scaler.transform(X_test))
+
+
+def tuned(model, X, y):
+    """By five folds. GridSearchCV's overhead would be most of this benchmark's time."""
+    folds = list(StratifiedKFold(5).split(X, y))
+
+    def correct(C):
+        fits = ((model(C=C).fit(X[train], y[train]), test) for train, test in folds)
+        return sum(np.sum((X[t] @ m.coef_[0] + m.intercept_ > 0) == y[t]) for m, t in fits)
+
+    with config_context(assume_finite=True, skip_parameter_validation=True):
+        return model(C=max(np.logspace(-3, 2, 6), key=correct)).fit(X, y)
 
 
 def measure(X, y, seed, contamination, methods):

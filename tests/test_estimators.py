@@ -284,6 +284,16 @@ def test_sparse_data_give_the_dense_answer_and_are_left_as_they_were(parameters)
     assert (given == dense).all() and (sparse.toarray() == dense).all()
 
 
+def test_the_models_take_sparse_features():
+    dense = np.where(X > 0, X, 0)
+    bounds = [sc.relax(penalized_model(rows, y, 1)).bound for rows in (dense, sp.coo_matrix(dense))]
+    assert bounds[1] == pytest.approx(bounds[0], rel=1e-5)
+    dense[4, 1] = np.inf
+    for rows in (dense, sp.csc_array(dense)):
+        with pytest.raises(sc.ModelError, match="row 4, column 1"):
+            penalized_model(rows, y, 1)
+
+
 def test_a_kernel_is_a_plane_in_its_features():
     linear = ConicSVC(4, scale=False).fit(X, y)
     for kernel, rows in (("precomputed", X @ X.T), ("poly", X)):
