@@ -325,9 +325,12 @@ def test_after_convexify_a_lift_follows_the_rows_and_hulls_refuse(name):
         sc.relax(hulls)
 
 
-def test_hulls_from_convexify_outlast_a_tighter_row():
-    m = big_m_model()
+def test_hulls_from_convexify_outlast_a_tighter_row_and_an_idle_parent():
+    m, parent = big_m_model(), pyo.ConcreteModel()
     apply("stepcvx.convexify", method="socp")(m)
+    parent.part = m
+    parent.deactivate()
+    m.activate()
     m.row[2].set_value(2 * m.x[2] + 1 <= 60 * m.z[2])
     assert sc.relax(m).status == "optimal"
 

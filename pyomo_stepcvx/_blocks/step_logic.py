@@ -7,7 +7,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from pyomo.core.expr.visitor import identify_variables, replace_expressions
 
 from pyomo_stepcvx._blocks.base import PartsData, describe
@@ -100,7 +99,7 @@ class StepLogicData(PartsData):
             stated = entry is not None and entry.active and self._holds(LOGIC[sign])
             return (entry, sides[0]) if stated and (sides := sides_of(entry)) else None
         source = None if self._sources is None else self._sources[row]
-        stated = source is not None and is_in_force(source[0], self.model())
+        stated = source is not None and is_in_force(source[0], self)
         return source if source and stated and source[1] in sides_of(source[0]) else None
 
     def _is_as_made(self, sign: int, row: int) -> bool:
@@ -196,7 +195,7 @@ def _least_m(block: StepLogicData, sign: int, row: int) -> float:
     """The smallest M with which a row that is switched off cuts nothing from the bounds."""
     largest = None if block._is_as_made(sign, row) else block._largest_as_rewritten(sign, row)
     largest = block._largest(sign, row) if largest is None else largest
-    if np.isinf(largest):
+    if math.isinf(largest):
         raise ModelError(
             f"{block._name_row(row)} took its M from bounds that have since been removed. "
             "Restore them, or declare the block again."

@@ -166,7 +166,9 @@ def _as_sparse(arguments: Arguments, width: int) -> sp.csr_array:
         raise arguments.error(f"matrix must have two axes, but its shape is {given.shape}.")
     if not sp.issparse(given):
         return _compressed(given)
-    matrix = sp.csr_array(given, dtype=float, copy=True)
+    given, index = given.tocsr(), _index_type(max(given.nnz, *given.shape))
+    places = (given.indices.astype(index), given.indptr.astype(index))
+    matrix = sp.csr_array((given.data.astype(float), *places), given.shape)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
@@ -174,7 +176,7 @@ def _as_sparse(arguments: Arguments, width: int) -> sp.csr_array:
 
 def _compressed(dense: Floats) -> sp.csr_array:
     """SciPy's own conversion lists coordinates first, at three times the memory."""
-    index = np.int32 if dense.size < 2**31 else np.int64
+    index = _index_type(dense.size)
     (count, width), stored = dense.shape, dense != 0
     columns = np.broadcast_to(np.arange(width, dtype=index), dense.shape)
     if stored.all():
@@ -183,6 +185,10 @@ def _compressed(dense: Floats) -> sp.csr_array:
     starts = np.zeros(count + 1, dtype=index)
     np.cumsum(np.count_nonzero(stored, axis=1), out=starts[1:])
     return sp.csr_array((dense[stored], columns[stored], starts), dense.shape)
+
+
+def _index_type(largest: int) -> Any:
+    return np.int32 if largest < 2**31 else np.int64
 
 
 def row_numbers(arguments: Arguments, keyword: str, keys: Sequence[Any]) -> Numbers:

@@ -139,6 +139,8 @@ def to_quadratic(repn: Any, columns: Callable[[Any], list[int]]) -> Quadratic:
     def numbered(variables: Any) -> Ints:
         return np.array(columns(variables), dtype=np.intp)
 
+    if not repn.quadratic_vars and not repn.linear_vars:
+        return Quadratic(constant=float(value(repn.constant)))
     first = numbered([pair[0] for pair in repn.quadratic_vars])
     second = numbered([pair[1] for pair in repn.quadratic_vars])
     halves = np.array(repn.quadratic_coefs, dtype=float) / 2

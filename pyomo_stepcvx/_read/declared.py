@@ -17,7 +17,7 @@ from pyomo_stepcvx._model.functions import Ints, Quadratic, no_ints
 from pyomo_stepcvx._model.program import Steps
 from pyomo_stepcvx._read.columns import Columns
 from pyomo_stepcvx._read.parsed_model import Origin
-from pyomo_stepcvx._read.step_blocks import read_steps
+from pyomo_stepcvx._read.step_blocks import Paced, read_steps
 
 _READ_WITH_THEIR_BLOCK = ("when_off", "when_on", "semidefinite", "definition")
 
@@ -31,14 +31,18 @@ def is_read_with_its_block(component: Any) -> bool:
 
 
 def read_blocks(
-    steps: Iterable[Any], lifts: Sequence[Any], hulls: Sequence[Any], columns: Columns
+    steps: Iterable[Any],
+    lifts: Sequence[Any],
+    hulls: Sequence[Any],
+    columns: Columns,
+    paced: Paced = iter,
 ) -> tuple[list[tuple[Steps, Origin]], list[Any]]:
     """The steps of our blocks, and those of their constraints that must be read as any other."""
     for lift in lifts:
         lift._check_is_whole()
     blocks, runs, constraints = [], [], []
     for block in steps:
-        own, others = read_steps(block, columns)
+        own, others = read_steps(block, columns, paced)
         blocks.append(block)
         runs += own
         constraints += others

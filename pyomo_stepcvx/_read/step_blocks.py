@@ -6,6 +6,7 @@ that row's step if it still has the form of one. Otherwise it is read as any oth
 
 import itertools
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -29,8 +30,13 @@ from pyomo_stepcvx._read.parsed_model import Origin
 Rewritten = dict[int, tuple[WrittenRow, float]]
 """For some rows of a block, the row and the M that their constraints now have."""
 
+Paced = Callable[[Iterable[Any]], Iterable[Any]]
+"""Gives back the items of a long loop, and may raise when time is up."""
 
-def read_steps(block: Any, columns: Columns) -> tuple[list[tuple[Steps, Origin]], list[Any]]:
+
+def read_steps(
+    block: Any, columns: Columns, paced: Paced
+) -> tuple[list[tuple[Steps, Origin]], list[Any]]:
     """One run of steps for each side, and the constraints that are not steps.
 
     M is the user's own, if any.
@@ -40,9 +46,9 @@ def read_steps(block: Any, columns: Columns) -> tuple[list[tuple[Steps, Origin]]
     for sign in block._signs():
         edited = block._edited(sign)
         unedited[sign] = np.delete(np.arange(count), edited)
-        rewritten[sign] = _read_rewritten(block, sign, edited, others)
+        rewritten[sign] = _read_rewritten(block, sign, paced(edited), others)
         others += _added_entries(block, sign)
-    x = _read_x(block, columns) if any(map(len, unedited.values())) else None
+    x = _read_x(block, columns, paced) if any(map(len, unedited.values())) else None
     indicator, negated = columns.of_binaries(block), np.asarray(block._negated, dtype=bool)
     if block._rows.row_keys is not block._rows.keys:
         indicator, negated = indicator[block._rows.owner], negated[block._rows.owner]
@@ -59,7 +65,7 @@ def read_steps(block: Any, columns: Columns) -> tuple[list[tuple[Steps, Origin]]
     return runs, others
 
 
-def _read_rewritten(block: Any, sign: int, edited: list[int], others: list[Any]) -> Rewritten:
+def _read_rewritten(block: Any, sign: int, edited: Iterable[int], others: list[Any]) -> Rewritten:
     """The edited rows that are still steps. The constraints of the rest go to `others`."""
     if not block._has_logic and block._sources is None:
         block._sources = find_sources(block)
@@ -133,19 +139,19 @@ def _given_m(block: Any) -> Floats:
     return big_m
 
 
-def _read_x(block: Any, columns: Columns) -> Affine:
+def _read_x(block: Any, columns: Columns, paced: Paced) -> Affine:
     count, edited = len(block._rows.owner), block._edited_in_x()
     if len(edited) == count:
-        return _read_expressions(block, edited, columns)
+        return _read_expressions(block, paced(edited), columns)
     x = _read_matrix(block, columns)
     if not edited:
         return x
     place = np.arange(count)
     place[edited] = count + np.arange(len(edited))
-    return Affine.stack([x, _read_expressions(block, edited, columns)])[place]
+    return Affine.stack([x, _read_expressions(block, paced(edited), columns)])[place]
 
 
-def _read_expressions(block: Any, rows: list[int], columns: Columns) -> Affine:
+def _read_expressions(block: Any, rows: Iterable[int], columns: Columns) -> Affine:
     listed, owner = RowList(), f"{describe(block)}: expr"
     entries, keys = block._row_entries(), block._rows.row_keys
     for row in rows:

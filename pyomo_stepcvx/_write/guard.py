@@ -50,9 +50,8 @@ def _zero_if_unchanged(
     factors: Any = {}
     if then is not None:
         block, written, earlier = then
-        model = block.model()
-        changed += [c for c in constraints if not is_in_force(c, model)]
-        if (latest := scaling_factors(model)) is earlier:
+        changed += [c for c in constraints if not is_in_force(c, block)]
+        if (latest := scaling_factors(block)) is earlier:
             changed += [entry for entry, contents in written if not _still_says(entry, contents)]
         else:
             # core.scale_model has rewritten the hulls along with all else.
@@ -62,9 +61,8 @@ def _zero_if_unchanged(
         (lower, upper), now = sorted(end * factor for end in before), _range(variable)
         changed += [variable] if now[0] < lower or now[1] > upper else []
     if changed:
-        name = changed[0].name if changed[0].parent_component() is not None else "A constraint"
         raise ModelError(
-            f"'{name}' has changed since stepcvx.convexify built hulls from the model's "
+            f"'{changed[0].name}' has changed since stepcvx.convexify built hulls from the model's "
             "numbers, so they may no longer be valid. Keep the original model, and transform a "
             "copy with create_using after each change."
         )

@@ -1,6 +1,7 @@
 """What a constraint says as it stands, at each value of a binary variable."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,24 +41,27 @@ def sides_of(constraint: Any) -> list[int]:
     return [sign for sign, has in ((1, constraint.has_ub()), (-1, constraint.has_lb())) if has]
 
 
-def is_in_force(constraint: Any, model: Any) -> bool:
-    """Whether it is still part of `model`, and active, as is each block around it."""
-    component, last = constraint.parent_component(), None
-    if component is None or not constraint.active:
+def is_in_force(constraint: Any, block: Any) -> bool:
+    """Whether it is active, and can be reached from a block around `block` through active ones."""
+    if constraint.parent_component() is None or not constraint.active:
         return False
-    block = component.parent_block()
-    while block is not None and block.active:
-        last, block = block, block.parent_block()
-    return block is None and last is model
+    shared = set(map(id, _outwards(block)))
+    for around in _outwards(constraint.parent_block()):
+        if id(around) in shared or not around.active:
+            return id(around) in shared
+    return False
 
 
 def scaling_factors(block: Any) -> Any:
     """What `core.scale_model` last multiplied each component by; `None` if it was never applied."""
+    found = (getattr(around, "component_scaling_factor_map", None) for around in _outwards(block))
+    return next((factors for factors in found if factors is not None), None)
+
+
+def _outwards(block: Any) -> Iterator[Any]:
     while block is not None:
-        if (factors := getattr(block, "component_scaling_factor_map", None)) is not None:
-            return factors
+        yield block
         block = block.parent_block()
-    return None
 
 
 def as_row(expression: Any, name: Name) -> WrittenRow | None:
