@@ -160,6 +160,7 @@ EDITS = {
     "aggregated": then(tie, apply("contrib.aggregate_vars")),
     "bounds propagated": then(tie, apply("contrib.propagate_eq_var_bounds")),
     "fixed propagated": then(tie, lambda m: m.v.fix(0.3), apply("contrib.propagate_fixed_vars")),
+    "bounds stripped": then(apply("contrib.strip_var_bounds"), lambda m: m.step.z.setlb(0)),
     "fixed detected": then(lambda m: m.step.z[0].setub(0), apply("contrib.detect_fixed_vars")),
 }
 SPOIL_THE_HULL = ["rows rewritten", "row deleted", "rows cleared", "logic deleted", "slacks"]
@@ -171,10 +172,11 @@ PAIRS = itertools.cycle(itertools.product(FORMS, ["lift", "hull", None]))
 @pytest.mark.parametrize(
     ("name", "form", "strengthen"),
     [
-        *((name, *pair) for name, pair in zip(EDITS, PAIRS, strict=False)),
+        *((name, *next(PAIRS)) for name in EDITS if name != "bounds stripped"),
         ("rows rewritten", "given M", "lift"),
         ("scaled", "M from bounds", "hull"),
         ("slacks", "product", "lift"),
+        ("bounds stripped", "given M", "lift"),
         ("aggregated", "given M", "lift"),
     ],
 )
@@ -259,7 +261,7 @@ def test_a_hulls_own_rows_and_variables_may_be_edited():
         (lambda m: m.lift.semidefinite.deactivate(), "Deactivate the lift itself"),
         (lambda m: m.lift.definition.clear(), "Deactivate the lift itself"),
         (lambda m: m.lift.definition[0].set_value(m.w[0] <= 1), "no longer ties"),
-        (lambda m: setattr(m.step.z, "domain", pyo.Integers), "neither binary nor within"),
+        (lambda m: setattr(m.step.z, "domain", pyo.Integers), r"when_off\[0\]' is a nonconvex"),
     ],
 )
 def test_edits_that_leave_no_meaning_are_refused(edit, message):

@@ -124,9 +124,13 @@ def unfixed(variable: Any) -> Iterator[None]:
         variable.fixed = was_fixed
 
 
-def check_indicator(variable: VarData, name: Name) -> None:
+def is_within_unit_interval(variable: VarData) -> bool:
     lower, upper = (variable.value,) * 2 if variable.fixed else variable.bounds
-    if lower is None or upper is None or not (lower >= 0 and upper <= 1):
+    return lower is not None and upper is not None and lower >= 0 and upper <= 1
+
+
+def check_indicator(variable: VarData, name: Name) -> None:
+    if not is_within_unit_interval(variable):
         raise ModelError(
             f"{name()} is '{variable.name}', which is neither binary nor within [0, 1]. "
             "Declare it with domain=Binary."

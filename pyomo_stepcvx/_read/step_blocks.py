@@ -20,7 +20,7 @@ from pyomo_stepcvx._blocks.edits.old_state import find_sources
 from pyomo_stepcvx._blocks.edits.written_rows import WrittenRow, sides_of
 from pyomo_stepcvx._blocks.step_logic import LOGIC
 from pyomo_stepcvx._blocks.step_rows import current_values, name_row
-from pyomo_stepcvx._blocks.terms import check_indicator, parse_affine
+from pyomo_stepcvx._blocks.terms import is_within_unit_interval, parse_affine
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Affine, Floats, Ints
 from pyomo_stepcvx._model.program import Steps
@@ -43,8 +43,9 @@ def read_steps(
     """
     count = len(block._rows.owner)
     unedited, rewritten, others = {}, {}, list[Any]()
+    without_indicator = _rows_without_indicator(block)
     for sign in block._signs():
-        edited = block._edited(sign)
+        edited = sorted({*block._edited(sign), *without_indicator})
         unedited[sign] = np.delete(np.arange(count), edited)
         rewritten[sign] = _read_rewritten(block, sign, paced(edited), others)
         others += _added_entries(block, sign)
@@ -56,7 +57,6 @@ def read_steps(
 
     runs = []
     for sign, rows in unedited.items():
-        _check_binaries(block, rows)
         known = Affine.constants(np.zeros(count), 0) if x is None else x if sign > 0 else -x
         steps = Steps(known, indicator, negated ^ (sign < 0), big_m, block._rows.owner)
         if len(rows) < count:
@@ -123,11 +123,13 @@ def _with_rewritten(
     return Steps.stack([steps[unedited], changed])[order], rows[order]
 
 
-def _check_binaries(block: Any, rows: Ints) -> None:
-    if block._indicators:
-        for owner in block._rows.owner[rows].tolist():
-            if (z := block._indicators[owner]).fixed or z.domain is not Binary:
-                check_indicator(z, lambda: f"{describe(block)}: z")
+def _rows_without_indicator(block: Any) -> list[int]:
+    """Those whose `z` has since been allowed out of [0, 1]."""
+    suspects = (
+        (k, z) for k, z in enumerate(block._indicators) if z.fixed or z.domain is not Binary
+    )
+    owners = [owner for owner, z in suspects if not is_within_unit_interval(z)]
+    return np.flatnonzero(np.isin(block._rows.owner, owners)).tolist() if owners else []
 
 
 def _given_m(block: Any) -> Floats:
