@@ -26,9 +26,9 @@ from pyomo_stepcvx._tree.kernels.records import (
 )
 from pyomo_stepcvx._tree.tree_tolerances import NEGLIGIBLE, PARALLEL_DIGITS, SATISFIED
 
-TUNE = np.array(
-    [1.0, 0.02, 12, 0.0, 0.0, 0.8, 1.0, 0.3, 1.0, 1e-7, 1.0, 0.02, 1, 1, 0, 0.05, 1] + [0.0] * 15
-)
+TUNE = np.zeros(30)
+TUNE[[0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 11]] = 2, 0.05, 12, 0.003, 0.03, 1, 0.3, 1, 1e-7, 1, 0.02
+TUNE[[15, 16, 19, 20, 21, 22]] = 0.05, 1.5, 1, 4, 4, 1
 # A big-M joins the bound if it is under this many times its row's likely violation.
 _TIGHT = 2.0
 

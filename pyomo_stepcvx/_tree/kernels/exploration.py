@@ -12,6 +12,7 @@ from pyomo_stepcvx._tree.kernels.fixing import (
     narrow_rows,
     propagate,
 )
+from pyomo_stepcvx._tree.kernels.newton_step import move, safe_length
 from pyomo_stepcvx._tree.kernels.node_solver import solve_node
 from pyomo_stepcvx._tree.kernels.records import (
     BOUND,
@@ -20,7 +21,9 @@ from pyomo_stepcvx._tree.kernels.records import (
     FAILED,
     FREE,
     HEADER,
+    HELD,
     MIXED,
+    SOLVED,
     STOPPED,
     UNDECIDED,
     DenseProblem,
@@ -46,7 +49,6 @@ def _choose_literal(
 ) -> tuple[int, bool]:
     """The literal to branch on, or -1 if all are fixed; and whether a step asked for it."""
     state, undecided = point.state[0], point.undecided[: point.state[0]["undecided"]]
-    tune = problem.tune
     for j in undecided:
         score[2 * j] = score[2 * j + 1] = 0.0
     if state["linear"]:
@@ -57,20 +59,15 @@ def _choose_literal(
                 score[literal] = max(score[literal], point.x[i] * kept)
     for slot in range(0 if state["linear"] else state["count"]):
         i = point.rows[slot]
-        u = node.multiplier[i]
+        u, weight = node.multiplier[i], system.moment[slot] * math.sqrt(system.variance[i])
         if point.kind[i] == FREE and point.x[i] > 0:
-            score[problem.literal[i]] += (
-                u ** tune[12]
-                * point.x[i] ** tune[13]
-                * system.variance[i] ** tune[14]
-                * (system.second[problem.literal[i] ^ 1] + 1e-300) ** tune[18]
-            )
+            score[problem.literal[i]] += u * point.x[i] * weight
         elif point.kind[i] == MIXED and i < problem.first_binary_row:
             for entry in range(problem.starts[i], problem.starts[i + 1]):
                 j, coefficient = problem.columns[entry], problem.values[entry]
                 if node.value[j] == UNDECIDED:
                     mixing = (point.root[2 * j] * point.root[2 * j + 1]) ** 2
-                    score[2 * j + (coefficient > 0)] += u * abs(coefficient) * mixing
+                    score[2 * j + (coefficient > 0)] += u * abs(coefficient) * mixing * weight
     chosen, best, fallback, mixed = -1, 0.0, -1, -1.0
     for j in undecided:
         if node.value[j] == UNDECIDED:
@@ -127,21 +124,25 @@ def explore(
             if not propagate(problem, node, system.first):
                 continue
             state["nodes"] += 1
-            for is_cold in (False, True):
-                outcome = solve_node(problem, node, point, system, cutoff, stop)
-                if is_cold or state["undecided"] or header[BOUND] >= cutoff or outcome == STOPPED:
-                    break
-                # Multipliers that came down the tree may be too large for a leaf to be accurate.
-                for i in range(len(node.multiplier)):
-                    node.multiplier[i] = 0.0
+            outcome = solve_node(problem, node, point, system, cutoff, stop)
         if header[BOUND] >= cutoff:
             state["closed"] = min(state["closed"], header[BOUND])
             continue
         if outcome == STOPPED:
             _copy(node.vector, stack[top])
             return top + 1, aside, -1
-        if state["undecided"] == 0:
+        if state["undecided"] == 0 and header[DEPTH] < 0:
             return top, aside, outcome
+        if state["undecided"] == 0 or outcome == FAILED:
+            # Multipliers that came down the tree may be too large for a leaf to be accurate.
+            for i in range(len(node.multiplier)):
+                node.multiplier[i] = 0.0
+            header[HELD] = problem.flat == 0
+        if state["undecided"] == 0:
+            header[DEPTH] = -1
+            _copy(node.vector, stack[top])
+            top += 1
+            continue
 
         literal, wanted = 2 * point.undecided[0], True
         rise[literal] = rise[literal + 1] = 0.0
@@ -161,9 +162,8 @@ def explore(
                     node.value[j] = 1 - worse
                 header[BOUND] = max(header[BOUND], base + rise[2 * j + 1 - worse])
             literal, wanted = _choose_literal(problem, node, point, system, system.first)
-        else:
-            for i in range(len(node.multiplier)):
-                node.multiplier[i] = 0.0
+            if outcome == SOLVED and not state["linear"]:
+                move(node, point, system, problem.tune[22] * safe_length(point, system))
         header[DEPTH] += 1
         if literal < 0:
             _copy(node.vector, stack[top])

@@ -19,6 +19,9 @@ from pyomo_stepcvx._tree.kernels.records import (
 )
 from pyomo_stepcvx._tree.tree_tolerances import NEGLIGIBLE, SATISFIED, WIDENING
 
+# A hard row holds a flat direction if its range is at most this many times the problem's unit.
+_LONGEST_RANGE = 3000.0
+
 
 @inner_kernel
 def propagate(problem: DenseProblem, node: Node, constrained: Floats) -> bool:
@@ -90,7 +93,7 @@ def hold_flat_directions(
         in_use = node.multiplier[i] > 0 or problem.equality[i]
         if point.kind[i] != HARD or in_use != (turn == i) or found == flat:
             continue
-        if node.secant[i] == 0 and not problem.equality[i]:
+        if node.secant[i] * _LONGEST_RANGE * problem.unit < 1 and not problem.equality[i]:
             continue
         at = found * flat
         for c in range(flat):

@@ -55,7 +55,7 @@ def classify_rows(problem: DenseProblem, node: Node, point: DualPoint) -> None:
             general += not problem.monotone[j]
     state["undecided"], state["general"] = undecided, general
     # A leaf is a quadratic program, and so is a node with a direction that nothing holds yet.
-    state["linear"] = undecided == 0 or node.header[HELD] == 0
+    state["linear"] = node.header[HELD] == 0 or (undecided == 0 and problem.flat == 0)
     for i in range(len(point.kind)):
         literal, offset = problem.literal[i], problem.offset[i]
         kind = HARD if i < problem.first_binary_row else ABSENT
@@ -224,7 +224,7 @@ def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
     subtract_product(point.factor, point.base, point.gathered, point.weighted, depth, size, width)
     if not cholesky(point.factor, point.reciprocal, size, width):
         return False
-    forward(point.factor, point.reciprocal, size, width, w, 0)
+    forward(point.factor, point.reciprocal, size, width, w)
     descent = squared = log_det = 0.0
     product = 1.0
     for c in range(size):

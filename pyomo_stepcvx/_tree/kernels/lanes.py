@@ -94,6 +94,11 @@ def repeat(typing: Any, number: Any) -> Any:
 
 
 @intrinsic
+def minus(typing: Any, first: Any, second: Any) -> Any:
+    return _LANES(_LANES, _LANES), lambda _, builder, __, given: builder.fsub(*given)
+
+
+@intrinsic
 def times(typing: Any, first: Any, second: Any) -> Any:
     return _LANES(_LANES, _LANES), lambda _, builder, __, given: builder.fmul(*given)
 

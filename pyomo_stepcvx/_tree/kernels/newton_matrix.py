@@ -51,7 +51,7 @@ def measure_rows(problem: DenseProblem, node: Node, point: DualPoint, system: Ne
 
 
 @inner_kernel
-def _single_unknowns(
+def add_single_unknowns(
     problem: DenseProblem, node: Node, point: DualPoint, system: NewtonSystem
 ) -> None:
     state = point.state[0]
@@ -81,7 +81,7 @@ def _single_unknowns(
 
 
 @inner_kernel
-def _link_shared_steps(
+def link_shared_steps(
     problem: DenseProblem, node: Node, point: DualPoint, system: NewtonSystem
 ) -> None:
     """List the other steps by binary, and find how each binary gives way."""
@@ -141,7 +141,7 @@ def _add_pull(
 
 
 @inner_kernel
-def _other_unknowns(
+def add_other_unknowns(
     problem: DenseProblem, node: Node, point: DualPoint, system: NewtonSystem
 ) -> None:
     """The other multipliers; then the spreads, less one for each monotone binary."""
@@ -193,7 +193,7 @@ def _other_unknowns(
 
 
 @inner_kernel
-def _assemble(node: Node, point: DualPoint, system: NewtonSystem) -> None:
+def assemble(node: Node, point: DualPoint, system: NewtonSystem) -> None:
     state, matrix, barrier = point.state[0], system.matrix, node.header[BARRIER]
     singles, unknowns, slope, bend = state["singles"], state["unknowns"], system.slope, system.bend
     width, gram_width = rounded_up(unknowns, LANES), rounded_up(state["count"], LANES)
@@ -243,11 +243,3 @@ def _assemble(node: Node, point: DualPoint, system: NewtonSystem) -> None:
         if k < unknowns:
             system.diagonal[k] += matrix[at]
         matrix[at] = system.diagonal[k] * (1 + DAMPING) + NO_CURVATURE if k < unknowns else 1.0
-
-
-@inlined_kernel
-def build_system(problem: DenseProblem, node: Node, point: DualPoint, system: NewtonSystem) -> None:
-    _single_unknowns(problem, node, point, system)
-    _link_shared_steps(problem, node, point, system)
-    _other_unknowns(problem, node, point, system)
-    _assemble(node, point, system)

@@ -2,7 +2,7 @@
 
 import math
 
-from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
+from pyomo_stepcvx._numerics.compiled import inner_kernel
 from pyomo_stepcvx._tree.kernels.lagrangian import evaluate
 from pyomo_stepcvx._tree.kernels.lanes import (
     load,
@@ -24,6 +24,7 @@ from pyomo_stepcvx._tree.kernels.records import (
 )
 from pyomo_stepcvx._tree.kernels.tiles import backward, cholesky, forward, rounded_up
 
+_SAFE_CHANGE = 0.8
 _HALVINGS = 30
 _SUFFICIENT = 0.01
 _EXTENSIONS = 20
@@ -42,7 +43,7 @@ def find_step(problem: DenseProblem, node: Node, point: DualPoint, system: Newto
         return math.nan
     for k in range(width):
         step[k], target[k] = 0.0, system.gradient[k] if k < unknowns else 0.0
-    forward(matrix, reciprocal, size, width, target, 0)
+    forward(matrix, reciprocal, size, width, target)
     backward(matrix, reciprocal, size, width, target)
     # A step's own curvature keeps it from mattering much to the others, so it may just be cut.
     harmless = problem.tune[4] * node.header[BARRIER]
@@ -66,7 +67,7 @@ def find_step(problem: DenseProblem, node: Node, point: DualPoint, system: Newto
         for j in range(0, width, LANES):
             store(column, j, repeat(0.0))
         column[blocking] = 1.0
-        forward(matrix, reciprocal, size, width, column, blocking)
+        forward(matrix, reciprocal, size, width, column)
         backward(matrix, reciprocal, size, width, column)
         for earlier in range(held):
             at = earlier * width
@@ -83,13 +84,15 @@ def find_step(problem: DenseProblem, node: Node, point: DualPoint, system: Newto
             target[k] = lowest[k]
     gain = 0.0
     for k in range(unknowns):
+        i = point.rows[system.slot[k]]
+        system.origin[k] = node.multiplier[i] if k < state["count"] else node.spread[i]
         gain += system.gradient[k] * step[k]
     return gain
 
 
-@inlined_kernel
-def _change_of_matrix(point: DualPoint, system: NewtonSystem) -> float:
-    """How far the whole step moves `S`, to first order, in the norm in which 1 is safe."""
+@inner_kernel
+def safe_length(point: DualPoint, system: NewtonSystem) -> float:
+    """The share of the step that, to first order, keeps `S` positive definite."""
     state, bends = point.state[0], system.first
     count, width = state["count"], rounded_up(state["count"], LANES)
     for slot in range(width):
@@ -104,12 +107,12 @@ def _change_of_matrix(point: DualPoint, system: NewtonSystem) -> float:
             row = load(system.gram, slot * width + j)
             partial = plus_product(partial, times(row, row), repeat(bends[slot]))
         squared += total(times(partial, load(bends, j)))
-    return math.sqrt(max(squared, 0.0))
+    return _SAFE_CHANGE / math.sqrt(max(squared, _SAFE_CHANGE**2))
 
 
 @inner_kernel
-def _move(node: Node, point: DualPoint, system: NewtonSystem, length: float) -> None:
-    state, origin = point.state[0], system.second
+def move(node: Node, point: DualPoint, system: NewtonSystem, length: float) -> None:
+    state, origin = point.state[0], system.origin
     for k in range(state["unknowns"]):
         i, change = point.rows[system.slot[k]], length * system.step[k]
         if k < state["count"]:
@@ -130,15 +133,10 @@ def take_step(
     """Search along the step. If nothing there is better, stay and return false."""
     state, barrier = point.state[0], node.header[BARRIER]
     start = state["smooth"] + barrier * state["log_det"] - state["noise"]
-    for k in range(state["unknowns"]):
-        i = point.rows[system.slot[k]]
-        system.second[k] = node.multiplier[i] if k < state["count"] else node.spread[i]
-    length, extensions = 1.0, 0
-    if not state["linear"]:
-        length = problem.tune[5] / max(_change_of_matrix(point, system), problem.tune[5])
+    length, extensions = 1.0 if state["linear"] else safe_length(point, system), 0
     for trial in range(_HALVINGS + 1):
         length = length if trial < _HALVINGS else 0.0
-        _move(node, point, system, length)
+        move(node, point, system, length)
         if evaluate(problem, node, point):
             gained = state["smooth"] + barrier * state["log_det"] - start
             if state["bound"] >= cutoff:
@@ -146,7 +144,7 @@ def take_step(
             # Along a ray, which shows that the node is infeasible, only damping ends the step.
             straight = abs(gained - length * gain) < _SUFFICIENT * length * gain
             straight &= gain > state["noise"] / _SUFFICIENT
-            if straight and state["undecided"] == 0 and trial == extensions < _EXTENSIONS:
+            if straight and state["linear"] and trial == extensions < _EXTENSIONS:
                 length, extensions = 8 * length, extensions + 1
                 continue
             if gained >= _SUFFICIENT * length * gain:

@@ -10,7 +10,13 @@ from pyomo_stepcvx._tree.kernels.lagrangian import (
     gather_rows,
     set_objective,
 )
-from pyomo_stepcvx._tree.kernels.newton_matrix import build_system, measure_rows
+from pyomo_stepcvx._tree.kernels.newton_matrix import (
+    add_other_unknowns,
+    add_single_unknowns,
+    assemble,
+    link_shared_steps,
+    measure_rows,
+)
 from pyomo_stepcvx._tree.kernels.newton_step import find_step, take_step
 from pyomo_stepcvx._tree.kernels.records import (
     BARRIER,
@@ -19,7 +25,6 @@ from pyomo_stepcvx._tree.kernels.records import (
     DEPTH,
     FAILED,
     FREE,
-    HELD,
     MIXED,
     SOLVED,
     STALLED,
@@ -71,6 +76,27 @@ def _is_stationary(point: DualPoint, system: NewtonSystem, tolerance: float) -> 
     return True
 
 
+@inlined_kernel
+def _wanted_barrier(problem: DenseProblem, point: DualPoint, room: float) -> float:
+    """A weight at which a centred node that is still open is unlikely to close.
+
+    It stays below what the steps are charged, or their rows would fade out of the solution and
+    leave nothing to branch by.
+    """
+    state, tune = point.state[0], problem.tune
+    height = abs(state["bound"] + state["slack"] - problem.constant) + tune[19] * problem.unit**2
+    scale = min(room, max(tune[8] * state["charged"], tune[15] * height))
+    return tune[0] * scale / (problem.size + tune[6] * state["general"])
+
+
+@inlined_kernel
+def _drift(node: Node, point: DualPoint) -> float:
+    drift = 0.0
+    for c in range(len(node.centre)):
+        drift = max(drift, abs(point.w[c] - node.centre[c]))
+    return drift
+
+
 @inner_kernel
 def solve_node(
     problem: DenseProblem,
@@ -80,47 +106,49 @@ def solve_node(
     cutoff: float,
     stop: Ints,
 ) -> int:
-    """Unless the node is closed or fails, `point` and `system.variance` then belong together."""
+    """Unless the node is closed or fails, `point` and `system.variance` then belong together.
+
+    If it is `SOLVED` and still open, `system` holds a last step that was not taken.
+    """
     state, header, tune = point.state[0], node.header, problem.tune
     classify_rows(problem, node, point)
-    degree = problem.size + tune[6] * state["general"]
-    is_leaf, stale, moved = state["undecided"] == 0, True, True
-    most = tune[2]
+    is_leaf, is_stale, moved = state["undecided"] == 0, True, True
+    most = int(tune[2])
     if state["linear"] or header[DEPTH] == 0:
         most = _MOST_ITERATIONS + len(point.rows) * is_leaf
-    for iteration in range(int(most) + 1):
-        if stale:
+    for iteration in range(most + 1):
+        if is_stale:
             _restart(problem, node, point)
-        if not state["bound"] > -math.inf:
-            header[HELD] = problem.flat == 0
-            return FAILED
         header[BOUND] = max(header[BOUND], state["bound"])
         if header[BOUND] >= cutoff:
             return SOLVED
         if stop[0]:
             return STOPPED
-        # The barrier's weight is such that a centred node that is still open cannot be closed.
         room = max(cutoff - state["bound"] - state["slack"], state["noise"])
-        height = abs(state["bound"] + state["slack"] - problem.constant) + problem.unit**2 / 100
-        wanted = tune[0] * min(room, max(tune[8] * state["charged"], tune[15] * height)) / degree
-        barrier = header[BARRIER]
-        barrier = max(wanted, tune[7] * barrier) if wanted < barrier else min(wanted, 2 * barrier)
-        if wanted > header[BARRIER] and iteration and header[DEPTH]:
-            barrier = header[BARRIER]
-        stale = False
-        if not state["general"]:
-            header[BARRIER] = barrier
-        elif not 0.7 < barrier / header[BARRIER] < 1.4:
-            header[BARRIER] = barrier
-            if not _restart(problem, node, point):
-                header[HELD] = problem.flat == 0
-                return FAILED
+        wanted = _wanted_barrier(problem, point, room)
+        change = min(max(wanted / header[BARRIER], tune[7]), tune[20])
+        is_stale = False
+        if not state["bound"] > -math.inf:
+            break
+        if state["linear"] and not state["general"]:
+            header[BARRIER] = wanted
+        elif state["general"]:
+            # These binaries' relaxed values depend on the weight, so a change costs an evaluation.
+            if not 0.7 < change < 2:
+                header[BARRIER] *= change
+                if not _restart(problem, node, point):
+                    break
+        elif change < 1 or change > 2 or iteration == 0:
+            header[BARRIER] *= change
 
         choose_rows(problem, node, point, system)
         measure_rows(problem, node, point, system)
-        if iteration == int(most) or not moved:
-            break
-        build_system(problem, node, point, system)
+        if iteration == most or not moved:
+            return STALLED
+        add_single_unknowns(problem, node, point, system)
+        link_shared_steps(problem, node, point, system)
+        add_other_unknowns(problem, node, point, system)
+        assemble(node, point, system)
         gain = find_step(problem, node, point, system)
         state["iterations"] += 1
         state["sum"] += state["unknowns"]
@@ -128,31 +156,23 @@ def solve_node(
         state["work"] += 10000 + (count * size * (count + size) + unknowns**3 / 3) / 2
         state["work"] += (size + 40) * len(point.kind) + 20 * unknowns**2
         if gain != gain:
-            break
-        centred = header[BARRIER] <= 1.5 * (
-            tune[0] * room / degree if tune[16] and header[DEPTH] else wanted
-        )
+            return STALLED
+        is_centred = wanted / tune[21] <= header[BARRIER] <= tune[16] * wanted
         if not state["linear"]:
-            if (
-                gain < tune[1] * (header[BARRIER] * degree * (1 - tune[17]) + tune[17] * room)
-                and centred
-            ):
+            scale = header[BARRIER] * (problem.size + tune[6] * state["general"]) / tune[0]
+            if is_centred and gain < tune[1] * scale:
                 return SOLVED
         else:
-            tolerance, drift = accuracy(problem, node, point), 0.0
-            for c in range(problem.flat):
-                drift = max(drift, abs(point.w[c] - node.centre[c]))
-            if _is_stationary(point, system, tolerance) or not (
-                is_leaf or gain > tune[9] * drift**2
-            ):
-                if is_leaf and drift <= tolerance:
-                    return SOLVED
-                if not is_leaf and centred and state["slack"] < tune[1] * room:
+            # The proximal term follows the minimiser, until it no longer holds anything back.
+            tolerance, drift = accuracy(problem, node, point), _drift(node, point)
+            is_stationary = _is_stationary(point, system, tolerance)
+            if is_stationary or (not is_leaf and gain <= tune[9] * drift**2 + state["noise"]):
+                if drift <= tolerance if is_leaf else is_centred and state["slack"] < 0.02 * room:
                     return SOLVED
                 for c in range(problem.flat):
                     node.centre[c] = point.w[c]
-                stale = True
+                is_stale = True
                 continue
         moved = gain > 0 and take_step(problem, node, point, system, gain, cutoff)
-        moved = moved or not centred
-    return STALLED
+        moved = moved or not is_centred
+    return STALLED if state["bound"] > -math.inf else FAILED

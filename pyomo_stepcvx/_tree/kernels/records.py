@@ -172,6 +172,7 @@ class NewtonSystem(NamedTuple):
     gradient: Floats
     lowest: Floats
     step: Floats
+    origin: Floats
     columns: Floats
     blocked: Ints
     first: Floats
@@ -260,6 +261,7 @@ def newton_system(problem: DenseProblem) -> NewtonSystem:
         gradient=_aligned(unknowns),
         lowest=_aligned(unknowns),
         step=_aligned(unknowns),
+        origin=_aligned(unknowns),
         columns=_aligned(unknowns * unknowns),
         blocked=_indices(unknowns),
         first=_aligned(max(unknowns, rows, 2 * binaries)),

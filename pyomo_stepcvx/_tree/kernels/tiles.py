@@ -15,6 +15,7 @@ from pyomo_stepcvx._tree.kernels.lanes import (
     broadcast,
     load,
     load_column,
+    minus,
     minus_product,
     plus_product,
     repeat,
@@ -49,20 +50,31 @@ def _store_tile(matrix: Floats, at: int, width: int, tile: Any) -> None:
 
 
 @inlined_kernel
-def _less_product(
-    tile: Any, left: Floats, i: int, left_width: int, right: Floats, j: int, width: int, depth: int
+def _product(
+    left: Floats, i: int, left_width: int, right: Floats, j: int, width: int, depth: int
 ) -> Any:
-    """`tile - left[:depth, i : i + 4]' right[:depth, j : j + LANES]`."""
-    first, second, third, fourth = tile
+    """The tile `left[:depth, i : i + 4]' right[:depth, j : j + LANES]`."""
+    first = second = third = fourth = repeat(0.0)
     for _ in range(depth):
         row = load(right, j)
-        first = minus_product(first, broadcast(left, i), row)
-        second = minus_product(second, broadcast(left, i + 1), row)
-        third = minus_product(third, broadcast(left, i + 2), row)
-        fourth = minus_product(fourth, broadcast(left, i + 3), row)
+        first = plus_product(first, broadcast(left, i), row)
+        second = plus_product(second, broadcast(left, i + 1), row)
+        third = plus_product(third, broadcast(left, i + 2), row)
+        fourth = plus_product(fourth, broadcast(left, i + 3), row)
         i += left_width
         j += width
     return first, second, third, fourth
+
+
+@inlined_kernel
+def _less(matrix: Floats, at: int, width: int, tile: Any) -> Any:
+    """The tile of `matrix` at `at`, less `tile`."""
+    return (
+        minus(load(matrix, at), tile[0]),
+        minus(load(matrix, at + width), tile[1]),
+        minus(load(matrix, at + 2 * width), tile[2]),
+        minus(load(matrix, at + 3 * width), tile[3]),
+    )
 
 
 @inlined_kernel
@@ -88,21 +100,17 @@ def subtract_product(
     """The upper triangle of `out = start - left' right`, whose factors have `depth` rows."""
     for i in range(0, size, 4):
         for j in range(i & -LANES, width, LANES):
-            tile = _load_tile(start, i * width + j, width)
-            tile = _less_product(tile, left, i, width, right, j, width, depth)
+            tile = _product(left, i, width, right, j, width, depth)
+            tile = _less(start, i * width + j, width, tile)
             _store_tile(out, i * width + j, width, tile)
 
 
 @inner_kernel
 def gram(out: Floats, matrix: Floats, depth: int, size: int, width: int) -> None:
     """`out = matrix' matrix`, both triangles."""
-    zero, sign = repeat(0.0), repeat(-1.0)
     for i in range(0, size, 4):
         for j in range(i & -LANES, width, LANES):
-            a, b, c, d = _less_product(
-                (zero, zero, zero, zero), matrix, i, width, matrix, j, width, depth
-            )
-            tile = times(a, sign), times(b, sign), times(c, sign), times(d, sign)
+            tile = _product(matrix, i, width, matrix, j, width, depth)
             _store_tile(out, i * width + j, width, tile)
     for i in range(LANES, size):
         for j in range(0, i & -LANES, LANES):
@@ -114,8 +122,8 @@ def cholesky(matrix: Floats, reciprocal: Floats, size: int, width: int) -> bool:
     """Factor the upper triangle in place. False unless it is positive definite."""
     for i in range(0, size, 4):
         first, at = i & -LANES, i * width + i
-        tile = _load_tile(matrix, i * width + first, width)
-        tile = _less_product(tile, matrix, i, width, matrix, first, width, i)
+        tile = _product(matrix, i, width, matrix, first, width, i)
+        tile = _less(matrix, i * width + first, width, tile)
         _store_tile(matrix, i * width + first, width, tile)
         below, lower, last = at + width, at + 2 * width, at + 3 * width
         r0 = 1 / math.sqrt(matrix[at])
@@ -135,8 +143,8 @@ def cholesky(matrix: Floats, reciprocal: Floats, size: int, width: int) -> bool:
         tile = above(a, row), above(b, row + 1), above(c, row + 2), above(d, row + 3)
         _store_tile(matrix, i * width + first, width, tile)
         for j in range(first + LANES, width, LANES):
-            tile = _load_tile(matrix, i * width + j, width)
-            tile = _less_product(tile, matrix, i, width, matrix, j, width, i)
+            tile = _product(matrix, i, width, matrix, j, width, i)
+            tile = _less(matrix, i * width + j, width, tile)
             tile = _substituted(tile, matrix, width, reciprocal, i)
             _store_tile(matrix, i * width + j, width, tile)
     return True
@@ -149,17 +157,18 @@ def forward_columns(
     """Replace `matrix` by `U'⁻¹ matrix`."""
     for i in range(0, size, 4):
         for j in range(0, width, LANES):
-            tile = _load_tile(matrix, i * width + j, width)
-            tile = _less_product(tile, factor, i, factor_width, matrix, j, width, i)
+            tile = _product(factor, i, factor_width, matrix, j, width, i)
+            tile = _less(matrix, i * width + j, width, tile)
             tile = _substituted(tile, factor, factor_width, reciprocal, i)
             _store_tile(matrix, i * width + j, width, tile)
 
 
 @inner_kernel
-def forward(
-    factor: Floats, reciprocal: Floats, size: int, width: int, vector: Floats, first: int
-) -> None:
-    """Replace `vector`, which is 0 before `first`, by `U'⁻¹ vector`."""
+def forward(factor: Floats, reciprocal: Floats, size: int, width: int, vector: Floats) -> None:
+    """Replace `vector` by `U'⁻¹ vector`."""
+    first = 0
+    while first < size and vector[first] == 0:
+        first += 1
     for i in range(first & -4, size, 4):
         at = i * width + i
         a = vector[i] * reciprocal[i]
