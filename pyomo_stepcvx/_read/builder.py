@@ -131,7 +131,10 @@ class ProgramBuilder:
         logical = Steps(self._logical_rows.finish(len(lower)), indicator, negated, big_m, indicator)
         steps = Steps.stack([*(steps for steps, _ in self._declared), logical])
         # A StepPenalty without an M takes one from the bounds, and a literal of 0 needs none.
-        implied = steps.x.largest(lower, upper).clip(0)
+        implied = np.where(np.diff(steps.x.matrix.indptr) > 0, np.inf, steps.x.offset.clip(0))
+        bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        if np.isinf(steps.big_m).any() and steps.x.matrix[:, bounded].nnz:
+            implied = steps.x.largest(lower, upper).clip(0)
         implied[len(steps) - len(logical) :] = np.inf
         never = np.where(steps.negated, lower[steps.indicator] == 1, upper[steps.indicator] == 0)
         big_m = np.where(np.isfinite(steps.big_m), steps.big_m, np.where(never, 0.0, implied))

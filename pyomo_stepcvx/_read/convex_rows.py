@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_stepcvx._blocks.terms import Name
 from pyomo_stepcvx._model.errors import ModelError
-from pyomo_stepcvx._model.functions import Quadratic
+from pyomo_stepcvx._model.functions import Ints, Quadratic
 from pyomo_stepcvx._model.lift import OBJECTIVE
 from pyomo_stepcvx._numerics.convexity import is_convex, is_nonnegative
 from pyomo_stepcvx._numerics.graph import component_labels, positions_by_label
@@ -70,7 +70,7 @@ class RowReader:
         function, lifted = self._terms.function(repn, priced, name, source)
         limits = {sign: end for sign, end in ((1, upper), (-1, lower)) if math.isfinite(end)}
         can_define = lower == upper and when is None
-        norms = [c for c in function.linear_columns.tolist() if c in self._terms.norms]
+        norms = self._norms_among(function.linear_columns)
         if can_define:
             for column in norms:
                 self._definitions.add_norm(column, self._terms.norms[column][1], source)
@@ -169,9 +169,12 @@ class RowReader:
         squared = function.rows[function.rows == function.columns].tolist()
         return not all(map(self._builder.is_binary, squared)) and _is_convex(function, lifted, sign)
 
+    def _norms_among(self, columns: Ints) -> list[int]:
+        norms = self._terms.norms
+        return [column for column in columns.tolist() if column in norms] if norms else []
+
     def _check_norms(self, function: Quadratic, name: Name) -> None:
-        rewarded = function.linear_columns[function.linear_values < 0]
-        if self._terms.norms and any(column in self._terms.norms for column in rewarded.tolist()):
+        if self._norms_among(function.linear_columns[function.linear_values < 0]):
             raise ModelError(
                 f"{name()} rewards a norm or an absolute value for being large, which is "
                 "nonconvex. Minimise it, or bound it from above."

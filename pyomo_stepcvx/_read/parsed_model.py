@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_stepcvx._formulate.formulation import LiftRequest
 from pyomo_stepcvx._model.functions import Floats, Ints, Quadratic
 from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._read.columns import ColumnVariables
 from pyomo_stepcvx._read.spellings.settling import Settlement
 from pyomo_stepcvx._read.spellings.staircases import StaircasePoint
 
@@ -75,7 +76,7 @@ class ParsedModel:
     """
 
     program: Program
-    variables: list[Any]
+    variables: ColumnVariables
     objective: Any
     sense: int
     row_sources: list[Any]

@@ -1,6 +1,7 @@
 """Read a Pyomo model into one solver-neutral program."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,10 @@ class _Reader:
 
     def read(self, staircases: bool) -> ParsedModel:
         parts, builder = self.parts, self.builder
-        steps = in_time(parts.steps, self.clock)
-        runs, edited = read_blocks(steps, parts.lifts, parts.hulls, builder.columns)
+        timed = partial(in_time, clock=self.clock)
+        runs, edited = read_blocks(
+            timed(parts.steps), parts.lifts, parts.hulls, builder.columns, timed
+        )
         builder.add_declared(runs)
         parts.constraints += edited
         objective = next(iter(parts.objectives), None)
