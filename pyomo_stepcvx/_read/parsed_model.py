@@ -70,7 +70,7 @@ class ParsedModel:
         skipped: Constraints that resemble indicators, each with the reason that it is not one.
         spellings: For each spelling that was seen through, the components that use it.
         settlement: What puts right the definitions that the program holds from one side only.
-        booleans: The Boolean variable that goes with a column.
+        booleans: Each Boolean variable that has a column, with that column first.
         staircases: The `Piecewise` blocks whose own variables have no columns.
         root: Set where the program minimises the square of the model's objective.
     """
@@ -90,7 +90,7 @@ class ParsedModel:
     skipped: list[tuple[Any, str]] = field(default_factory=list)
     spellings: dict[str, list[Any]] = field(default_factory=dict)
     settlement: Settlement | None = None
-    booleans: dict[int, Any] = field(default_factory=dict)
+    booleans: list[tuple[int, Any]] = field(default_factory=list)
     staircases: list[StaircasePoint] = field(default_factory=list)
     root: Root | None = None
 
@@ -107,6 +107,10 @@ class ParsedModel:
     def _starts(self) -> list[int]:
         return np.cumsum([0, *map(len, self.origins)]).tolist()
 
+    @cached_property
+    def _boolean_at(self) -> dict[int, Any]:
+        return dict(self.booleans)
+
     def origin(self, label: int) -> tuple[Origin, int]:
         """The source of a step, and its row there."""
         place = bisect_right(self._starts, label) - 1
@@ -115,7 +119,7 @@ class ParsedModel:
 
     def column_name(self, column: int) -> str:
         variable = self.variables[column]
-        if variable is None and (variable := self.booleans.get(column)) is None:
+        if variable is None and (variable := self._boolean_at.get(column)) is None:
             return f"added[{column}]"
         return variable.name
 
@@ -131,7 +135,7 @@ class ParsedModel:
 
     def other_values(self, point: Floats) -> Iterator[tuple[Any, Any]]:
         """The variables whose values are not simply those of a column, each with its value."""
-        for column, boolean in self.booleans.items():
+        for column, boolean in self.booleans:
             yield boolean, {0: False, 1: True}.get(point[column])
         for staircase in self.staircases:
             yield from staircase.values(point)

@@ -146,13 +146,13 @@ class _Reader:
     def _column(self, variable: Any) -> int | None:
         return self.builder.columns.find(variable)
 
-    def _boolean_columns(self) -> dict[int, Any]:
-        found = dict(self.logic.booleans)
+    def _boolean_columns(self) -> list[tuple[int, Any]]:
+        found = list(self.logic.booleans.items())
         for component in self.booleans:
             for boolean in component.values():
                 binary = None if boolean.fixed else binary_of(boolean)
                 if binary is not None and (column := self._column(binary)) is not None:
-                    found[column] = boolean
+                    found.append((column, boolean))
         return found
 
 

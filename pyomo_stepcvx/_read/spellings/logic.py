@@ -29,7 +29,9 @@ class _Count(NamedTuple):
 def binary_of(boolean: Any) -> Any:
     """The binary that goes with a Boolean variable. Pyomo's own getter may create one."""
     link = boolean._associated_binary
-    return link() if isinstance(link, weakref.ref) else None
+    binary = link() if isinstance(link, weakref.ref) else None
+    # Models often give a Disjunct's Boolean `indicator_var` in place of its binary.
+    return binary_of(binary) if binary is not None and binary.is_logical_type() else binary
 
 
 class LogicReader:
@@ -65,6 +67,8 @@ class LogicReader:
         if is_fixed(node):
             if (known := value(node, exception=False)) is None:
                 raise ModelError(f"'{node}' in '{source.name}' is fixed without a value. Set one.")
+            if node.is_variable_type() and node.is_logical_type() and binary_of(node) is not None:
+                self._builder.add_row(known, weighted([(1.0, self._variable(node))]), known)
             return bool(known)
         if node.is_variable_type() and node.is_logical_type():
             return self._variable(node)
