@@ -30,7 +30,7 @@ def timed(function, *args, seconds=5.0, most=15, **keywords):
     return value, min(times)
 
 
-def cvxpy_lift(X, y, k, solver, pairs=False):
+def cvxpy_lift(X, y, k, solver, pairs=False, penalty=0.0, **settings):
     """The lift (36) of problem (11), solved as someone would without this package."""
     import cvxpy as cp
 
@@ -50,8 +50,8 @@ def cvxpy_lift(X, y, k, solver, pairs=False):
         blocks = cp.reshape(cp.vstack(entries).T, (len(i), 3, 3), order="C")
         constraints += [cross == products @ cp.vec(Y, order="C"), first >= x[i], second >= x[j]]
         constraints += [cp.PSD(blocks)]
-    problem = cp.Problem(cp.Minimize(cp.trace(Y) - 1), constraints)
-    problem.solve(solver=solver, canon_backend="SCIPY" if pairs else None)
+    problem = cp.Problem(cp.Minimize(cp.trace(Y) - 1 + penalty * cp.sum(z)), constraints)
+    problem.solve(solver=solver, canon_backend="SCIPY" if pairs else None, **settings)
     return problem
 
 

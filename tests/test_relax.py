@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import pyomo_stepcvx as sc
 from pyomo_stepcvx._model.solution import Solution
+from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._search import rounds
 from pyomo_stepcvx.svm import cardinality_model, make_outliers, penalized_model
 from tests import models
@@ -92,14 +94,15 @@ def test_a_free_intercept_is_named_and_the_bound_holds(order):
 
 def test_single_rows_stand_in_when_flat_subsets_do_not_converge(monkeypatch):
     def run(program, *arguments):
-        failure = Solution(sc.Status.FAILED, "clarabel", bound=0.05)
+        failure = Solution(sc.Status.FAILED, "clarabel", bound=0.05 / unit)
         return failure if program.lifts else real(program, *arguments)
 
     real = rounds.run
+    unit = presolve(read_with_indicators(free_intercept()).program).scaled().scaling.objective_unit
     monkeypatch.setattr(rounds, "run", run)
     with pytest.warns(sc.ModelWarning, match="no curvature"):
         result = sc.relax(free_intercept(), order=2)
-    assert (result.status, result.bound) == ("optimal", 0.05)
+    assert (result.status, result.bound) == ("optimal", pytest.approx(0.05, rel=1e-12))
     assert "single rows" in str(result)
 
 

@@ -12,9 +12,10 @@ from pyomo_stepcvx._formulate.big_m import with_tight_m
 from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._read.indicators import read_with_indicators
-from pyomo_stepcvx._search import branching, stages
+from pyomo_stepcvx._search import stages
 from pyomo_stepcvx._search.completion import LeastDistance, complete
 from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx.svm import cardinality_model, make_outliers
 from tests import models
 from tests.models import build, enumerated_optimum, largest_violation, random_instance, svm_model
@@ -30,11 +31,11 @@ def without_branching(monkeypatch, outcome):
             raise outcome
         return Solution(outcome, "scip")
 
-    monkeypatch.setattr(branching, "run", run)
+    monkeypatch.setattr(stages, "run", run)
 
 
 def without_heuristics(monkeypatch):
-    monkeypatch.setattr(stages.Search, "_find_points", lambda *_: None)
+    monkeypatch.setattr(stages.Stages, "find_points", lambda *_: None)
 
 
 @pytest.mark.parametrize("case", CASES["svm"] + CASES["sign"])
@@ -78,7 +79,7 @@ def test_without_a_feasible_point_it_says_so_and_loads_nothing():
 def test_a_point_that_leaks_through_a_large_m_is_never_loaded(monkeypatch):
     without_heuristics(monkeypatch)
     leak = np.r_[np.zeros(4), np.full(12, 1e-7)]
-    real, stages_run = branching.run, []
+    real, stages_run = stages.run, []
 
     def run(program, solver, options):
         stages_run.append(len(program.logical_steps))
@@ -86,7 +87,7 @@ def test_a_point_that_leaks_through_a_large_m_is_never_loaded(monkeypatch):
             return real(program, solver, options)
         return Solution(sc.Status.OPTIMAL, "scip", np.resize(leak, program.width), 0.0, 0.0)
 
-    monkeypatch.setattr(branching, "run", run)
+    monkeypatch.setattr(stages, "run", run)
     m = svm_model(SVM, big_m=1e7)
     result = sc.solve(m)
     assert (result.status, result.objective) == ("optimal", pytest.approx(SVM["optimum"], rel=1e-4))
@@ -103,26 +104,19 @@ def test_a_huge_m_does_no_harm(solver, big_m):
 
 @each("scip", "gurobi")
 def test_the_decomposition_can_finish_the_job(monkeypatch, solver, capsys):
-    real = branching.run
+    real = stages.run
 
     def run(program, solver, options):
         return (
             real(program, solver, options)
             if len(program.cones)
-            else Solution(sc.Status.TIME_LIMIT, solver)
+            else Solution(sc.Status.TIME_LIMIT, solver.name)
         )
 
-    monkeypatch.setattr(branching, "run", run)
+    monkeypatch.setattr(stages, "run", run)
     result = sc.solve(svm_model(SVM), solver=solver, order=1, tee=True)
     assert (result.status, result.objective) == ("optimal", pytest.approx(SVM["optimum"], rel=1e-4))
     assert "decomposition" in capsys.readouterr().out
-
-
-def test_the_form_whose_bound_climbs_faster_is_projected_higher():
-    slow = branching.Trace([0, 0.4, 1], [-np.inf, 5.0, 5.1])
-    fast = branching.Trace([0, 0.4, 1], [-np.inf, 2.0, 4.0])
-    assert slow.projected(1) > fast.projected(1)
-    assert (slow.projected(8), fast.projected(8)) == pytest.approx((5.4, 10))
 
 
 @each("scip", "gurobi")
@@ -143,7 +137,7 @@ def test_other_integer_variables(solver):
 def test_progress_is_printed_in_the_models_sense(capsys):
     result = sc.solve(build(random_instance(1), maximize=True), tee=True)
     lines = [line.split() for line in capsys.readouterr().out.splitlines()]
-    assert lines[0] == ["time", "stage", "incumbent", "bound", "gap"]
+    assert lines[0] == ["time", "stage", "incumbent", "bound", "gap", "nodes", "open", "done"]
     assert lines[-1][1] == "optimal"
     assert float(lines[-1][2]) == pytest.approx(result.objective)
     assert result.bound >= result.objective
@@ -163,7 +157,7 @@ def test_a_solver_without_integers_does_the_bounds_and_the_result_names_both(sol
 
 def test_an_order_that_does_not_fit_is_left_out_aloud(monkeypatch):
     without_branching(monkeypatch, sc.Status.TIME_LIMIT)
-    monkeypatch.setattr(stages.Search, "_find_points", lambda *_: None)
+    monkeypatch.setattr(stages.Stages, "find_points", lambda *_: None)
     X, y = make_outliers(1000, 2, random_state=0)
     result = sc.solve(cardinality_model(X, y, 300), order=3)
     assert "Order 3 was left out" in str(result)
@@ -181,16 +175,16 @@ def test_a_solver_that_cannot_take_the_pairs_does_not_end_the_search(monkeypatch
 
 
 def test_a_continuous_remainder_gets_a_second_solver_aloud(monkeypatch):
-    real = branching.run
+    real = stages.run
 
     def run(program, solver, options):
         return (
             real(program, solver, options)
-            if solver == "auto"
-            else Solution(sc.Status.FAILED, solver)
+            if solver.name == "auto"
+            else Solution(sc.Status.FAILED, solver.name)
         )
 
-    monkeypatch.setattr(branching, "run", run)
+    monkeypatch.setattr(stages, "run", run)
     result = sc.solve(cardinality_model([[0.0], [1.0], [2.0]], [0, 1, 0], 0), solver="scip")
     assert (result.status, result.solver) == ("infeasible", "scip + clarabel")
 
@@ -238,7 +232,10 @@ def test_completions_agree_and_the_tight_m_cuts_off_none(seed, two_sided, total,
     for z in itertools.product((0.0, 1.0), repeat=3):
         pattern = np.zeros(program.width)
         pattern[program.integer] = z
-        exact, fast = complete(program, pattern, program.integer, Options()), quick(pattern)
+        exact, fast = (
+            complete(program, pattern, program.integer, Solver(), Options()),
+            quick(pattern),
+        )
         assert (exact is None) == (fast is None)
         if exact:
             assert fast.objective == pytest.approx(exact.objective, rel=1e-6, abs=1e-6)

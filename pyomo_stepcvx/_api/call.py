@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -13,10 +13,12 @@ import numpy as np
 from pyomo_stepcvx._api.result import Result
 from pyomo_stepcvx._model.errors import ModelError, ModelWarning
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._read.advice import on_epsilons
 from pyomo_stepcvx._read.indicators import read_with_indicators
-from pyomo_stepcvx._solvers.registry import require
+from pyomo_stepcvx._read.parsed_model import ParsedModel
+from pyomo_stepcvx._solvers.registry import Solver
 
 
 def check_whole(name: str, number: Any, least: int = 0) -> None:
@@ -32,21 +34,32 @@ def check_nonnegative(name: str, number: Any, finite: bool = False) -> None:
 class Call:
     """One call of `relax` or `solve`, from its arguments to its result."""
 
-    def __init__(self, model: Any, solver: str, time_limit: float | None) -> None:
+    def __init__(
+        self,
+        solver: str,
+        time_limit: float | None,
+        threads: int | None,
+        options: Mapping[str, Any] | None,
+    ) -> None:
         self._started = time.monotonic()
-        self._time_limit = math.inf if time_limit is None else time_limit
-        check_nonnegative("time_limit", self._time_limit)
-        require(solver)
-        self.parsed = read_with_indicators(model)
-        self._warnings = on_epsilons(self.parsed)
+        check_nonnegative("time_limit", math.inf if time_limit is None else time_limit)
+        check_whole("threads", 1 if threads is None else threads, least=1)
+        if not isinstance(options, Mapping | None):
+            raise ModelError(f"options must be a dict of the solver's options, not {options!r}.")
+        self.clock = Clock(math.inf if time_limit is None else time_limit)
+        self.solver = Solver.named(solver, threads, options)
+        self.parsed: ParsedModel
+        self._warnings: list[str] = []
+
+    def read(self, model: Any) -> ParsedModel:
+        """Raises `TimeoutError` if the time runs out."""
+        self.parsed = read_with_indicators(model, self.clock)
+        self.warn(on_epsilons(self.parsed))
+        return self.parsed
 
     @property
     def elapsed(self) -> float:
         return time.monotonic() - self._started
-
-    @property
-    def remaining(self) -> float:
-        return max(self._time_limit - self.elapsed, 0.0)
 
     def warn(self, messages: Iterable[str]) -> None:
         self._warnings += messages
@@ -61,35 +74,46 @@ class Call:
                 ]
             )
 
-    def result(
-        self,
-        status: Status,
-        solver: str,
-        objective: float | None = None,
-        bound: float | None = None,
-        notes: Iterable[str] = (),
-    ) -> Result:
-        """`objective` and `bound` are those of the minimisation. Issues the warnings."""
+    def reported(self, value: float | None, unit: float) -> float | None:
+        """A value of the scaled program, whose objective is in `unit`, as the user's."""
+        if value is None or math.isinf(value):
+            return None
+        return float(self.parsed.reported(unit * value)) + 0.0
+
+    def result(self, solution: Solution, unit: float = 1.0, resolution: float = 0.0) -> Result:
+        """The outcome of the scaled program, in the user's terms. Issues the warnings."""
         for message in self._warnings:
             warnings.warn(message, ModelWarning, stacklevel=3)
-
-        def signed(number: float | None) -> float | None:
-            if number is None or math.isinf(number):
-                return None
-            return float(self.parsed.sense * number) + 0.0
-
+        objective = self.reported(solution.objective, unit)
+        if solution.objective is not None and objective is not None:
+            ends = (
+                self.parsed.reported(unit * (solution.objective + d))
+                for d in (-resolution, resolution)
+            )
+            resolution = max(abs(float(end) - objective) for end in ends)
         return Result(
-            status=status,
-            objective=signed(objective),
-            bound=signed(bound),
-            solver=solver,
+            status=solution.status,
+            objective=objective,
+            bound=self.reported(solution.bound, unit),
+            solver=solution.solver,
             time=self.elapsed,
-            notes=(*notes, *self._warnings),
+            notes=(*solution.notes, *self._warnings),
+            checked=solution.checked,
+            nodes=solution.nodes,
+            resolution=0.0 if objective is None else resolution,
         )
 
-    def contradiction(self) -> Result:
-        note = "The linear constraints and bounds contradict each other; no solver was needed."
-        return self.result(Status.INFEASIBLE, "presolve", notes=[note])
+    def out_of_time(self) -> Solution:
+        note = "Time ran out before any solver began, so no feasible point was found."
+        return Solution(Status.TIME_LIMIT, self.solver.name, notes=(note,))
+
+
+CONTRADICTORY = Solution(
+    Status.INFEASIBLE,
+    "presolve",
+    notes=("The linear constraints and bounds contradict each other; no solver was needed.",),
+    checked=True,
+)
 
 
 def with_binary_indicators(program: Program) -> Program:

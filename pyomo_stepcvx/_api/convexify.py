@@ -6,7 +6,7 @@ from typing import Any
 from pyomo.core import Transformation, TransformationFactory
 
 from pyomo_stepcvx._api.call import check_whole, with_binary_indicators
-from pyomo_stepcvx._formulate.decomposition import Decomposition, decompose
+from pyomo_stepcvx._formulate.decomposition import Decomposition, decompose, restored
 from pyomo_stepcvx._formulate.formulation import Formulation, formulate, plan, strengthen
 from pyomo_stepcvx._model.errors import ModelError, ModelWarning, SolverError
 from pyomo_stepcvx._model.solution import Status
@@ -15,6 +15,7 @@ from pyomo_stepcvx._read import advice
 from pyomo_stepcvx._read.indicators import read_to_rewrite
 from pyomo_stepcvx._search.rounds import solve_in_rounds
 from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx._write.added_blocks import AddedBlocks
 
 _METHODS = ("auto", "lift", "socp")
@@ -45,16 +46,17 @@ class Convexify(Transformation):
                 "each other. Correct them before strengthening it."
             )
         added = AddedBlocks(model, parsed, reduction)
+        scaled = reduction.scaled()
         if method == "socp":
-            formulation = strengthen(reduction, parsed.declared, order, mixed_signs)
-            decomposition = _best_decomposition(formulation)
+            formulation = strengthen(scaled, parsed.declared, order, mixed_signs)
+            decomposition = restored(_best_decomposition(formulation), scaled.scaling)
         else:
             hulls, requests = plan(reduction.program, order, mixed_signs, method == "auto")
             formulation = formulate(reduction.program, hulls, requests)
             added.add_lifts([requests[family.request] for family in formulation.families])
             decomposition = decompose(formulate(reduction.program, hulls, ()), None)
         if decomposition.hulls:
-            added.add_hulls(decomposition)
+            added.add_hulls(decomposition, scaled.scaling.objective_unit)
         found = [] if len(parsed.program.steps) else ["No sign indicators were found."]
         _warn(
             found + advice.on_epsilons(parsed) + advice.on_curvature(parsed, reduction, formulation)
@@ -80,7 +82,7 @@ def _settings(
 def _best_decomposition(formulation: Formulation) -> Decomposition:
     if not formulation.program.lifts:
         return decompose(formulation, None)
-    relaxed = solve_in_rounds(formulation, "auto", Options())
+    relaxed = solve_in_rounds(formulation, Solver(), Options())
     solution = relaxed.solution
     if solution.status is Status.INTERRUPTED:
         raise KeyboardInterrupt

@@ -23,11 +23,13 @@ from pyomo_stepcvx._model.errors import ModelError, SolverError
 from pyomo_stepcvx._model.functions import Bools
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._model.version import VERSION
+from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._read.parsed_model import ParsedModel
 from pyomo_stepcvx._read.parser import read_model
 from pyomo_stepcvx._search.rounds import Relaxed, solve_in_rounds
+from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.registry import SOLVERS, require, run
+from pyomo_stepcvx._solvers.registry import SOLVERS, Solver
 
 _TERMINATION = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -56,7 +58,7 @@ class StepcvxSolver(SolverBase):
 
     def available(self) -> Availability:
         try:
-            require(self.config.backend)
+            Solver.named(self.config.backend)
         except SolverError:
             return Availability.NotFound
         return Availability.FullLicense
@@ -84,26 +86,25 @@ class StepcvxSolver(SolverBase):
         # The classic interface has no other way to pass these to one call.
         for name in settings.keys() & {"backend", "relax_integrality"}:
             config[name] = settings.pop(name)
-        require(config.backend)
+        solver = Solver.named(config.backend, config.threads, settings)
         parsed = read_model(model)
+        reduction = _as_written(parsed, config.relax_integrality).scaled()
         StaleFlagManager.mark_all_as_stale()
         limit = math.inf if config.time_limit is None else config.time_limit
         options = Options(
             time_limit=max(limit - (time.monotonic() - started), 0.0),
             tee=bool(config.tee),
             gap=Options.gap if config.rel_gap is None else config.rel_gap,
-            threads=config.threads,
-            settings=settings,
         )
         log = io.StringIO()
         if config.tee:
             with TeeStream(log, *config.tee) as tee, redirect_stdout(tee.STDOUT):
-                relaxed = _solve_as_written(parsed, config, options)
+                relaxed = _solve_as_written(parsed, reduction, solver, options)
         else:
-            relaxed = _solve_as_written(parsed, config, options)
+            relaxed = _solve_as_written(parsed, reduction, solver, options)
 
-        results = _results(parsed, relaxed.solution)
-        results.solution_loader = PluginSolution(model, parsed, relaxed)
+        results = _results(parsed, reduction.scaling.restore_solution(relaxed.solution))
+        results.solution_loader = PluginSolution(model, parsed, reduction, relaxed)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.getvalue()
         results.timing_info.start_timestamp = stamp
@@ -134,8 +135,8 @@ SolverFactory.register("stepcvx", doc="Conic solver for models with sign indicat
 )
 
 
-def _solve_as_written(parsed: ParsedModel, config: Any, options: Options) -> Relaxed:
-    program = parsed.program.relaxed() if config.relax_integrality else parsed.program
+def _as_written(parsed: ParsedModel, relax_integrality: bool) -> Reduction:
+    program = parsed.program.relaxed() if relax_integrality else parsed.program
     if parsed.lifts and program.integer.any():
         name = parsed.variables[program.integer.argmax()].name
         raise ModelError(
@@ -144,10 +145,17 @@ def _solve_as_written(parsed: ParsedModel, config: Any, options: Options) -> Rel
             "solution; or pyomo_stepcvx.relax, or relax_integrality=True, for the bound."
         )
     _check_products_are_replaced(parsed, program.integer)
-    formulation = formulate(program, (), parsed.declared or (), tighten=False)
+    return Reduction.identity(program)
+
+
+def _solve_as_written(
+    parsed: ParsedModel, reduction: Reduction, solver: Solver, options: Options
+) -> Relaxed:
+    declared = [request.reduced(reduction) for request in parsed.declared or ()]
+    formulation = formulate(reduction.program, (), declared, tighten=False)
     if formulation.program.lifts:
-        return solve_in_rounds(formulation, config.backend, options)
-    return Relaxed(formulation, run(program, config.backend, options))
+        return solve_in_rounds(formulation, solver, options)
+    return Relaxed(formulation, run(reduction.program, solver, options))
 
 
 def _check_products_are_replaced(parsed: ParsedModel, integer: Bools) -> None:

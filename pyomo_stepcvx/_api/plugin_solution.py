@@ -8,6 +8,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core import Constraint
+from pyomo.core.kernel.constraint import IConstraint
 
 from pyomo_stepcvx._model.solution import Duals, Status
 from pyomo_stepcvx._presolve.reduction import Reduction
@@ -19,13 +20,16 @@ from pyomo_stepcvx._write.values import LiftedPoint
 class PluginSolution(SolutionLoader):
     """A dual is the objective's rate of change with the constraint's side."""
 
-    def __init__(self, model: Any, parsed: ParsedModel, relaxed: Relaxed) -> None:
-        self._pyomo_model, self._parsed, self._solution = model, parsed, relaxed.solution
+    def __init__(
+        self, model: Any, parsed: ParsedModel, reduction: Reduction, relaxed: Relaxed
+    ) -> None:
+        """`reduction` has only scaled the program, so every constraint has its multiplier."""
+        self._pyomo_model, self._parsed = model, parsed
         solution, self._point = relaxed.solution, None
+        self._solution = reduction.scaling.restore_solution(solution)
         if solution.point is not None and solution.status is not Status.FAILED:
-            same = Reduction.identity(parsed.program)
             self._point = LiftedPoint(
-                parsed, same, solution.point, relaxed.formulation, solution.matrices
+                parsed, reduction, solution.point, relaxed.formulation, solution.matrices
             )
 
     def get_number_of_solutions(self) -> int:
@@ -54,7 +58,7 @@ class PluginSolution(SolutionLoader):
             raise NoDualsError()
         totals: dict[Any, float] = {}
         for constraint, dual in self._constraint_duals(duals):
-            if constraint.ctype is Constraint:
+            if constraint.ctype in (Constraint, IConstraint):
                 totals[constraint] = totals.get(constraint, 0.0) + self._parsed.sense * float(dual)
         return totals if cons_to_load is None else {c: totals[c] for c in cons_to_load}
 

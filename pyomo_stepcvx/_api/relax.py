@@ -1,17 +1,22 @@
 """`relax`: a valid bound, and the relaxed point."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_stepcvx._api.call import Call, check_whole, with_binary_indicators
+from pyomo_stepcvx._api.call import CONTRADICTORY, Call, check_whole, with_binary_indicators
 from pyomo_stepcvx._api.duals import load_duals, wants_duals
 from pyomo_stepcvx._api.result import Result
 from pyomo_stepcvx._formulate.formulation import Formulation, strengthen
 from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.gap import resolution
+from pyomo_stepcvx._numerics.threads import at_most
 from pyomo_stepcvx._presolve.reduction import Reduction, presolve
 from pyomo_stepcvx._read import advice
 from pyomo_stepcvx._search.relaxation import solve_relaxation
+from pyomo_stepcvx._search.rounds import Relaxed
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._write.values import LiftedPoint
 
@@ -24,6 +29,8 @@ def relax(
     solver: str = "auto",
     time_limit: float | None = None,
     tee: bool = False,
+    threads: int | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Bound the model's optimum by a convex relaxation, and load that relaxation's solution.
 
@@ -40,6 +47,8 @@ def relax(
         solver: `"auto"`, `"native"`, `"clarabel"`, `"mosek"`, `"gurobi"` or `"scip"`.
         time_limit: Seconds. When they run out, the bound is the best found so far.
         tee: Print the solvers' logs.
+        threads: The most threads to use, in our code and in any solver.
+        options: The named solver's own options, by its own names.
 
     Returns:
         The result; `bound` is what you came for.
@@ -49,49 +58,68 @@ def relax(
         SolverError: The solver that you named cannot run, or cannot take this model.
     """
     check_whole("order", order)
-    call = Call(model, solver, time_limit)
-    call.warn_if_order_is_ignored(order)
-    parsed, program = call.parsed, call.parsed.program
-    notes = []
-    if order == 0 and parsed.declared is None:
-        reduction: Reduction | None = Reduction.identity(program)
-        if count := len(program.logical_steps):
+    call = Call(solver, time_limit, threads, options)
+    try:
+        program = call.read(model).program
+        call.warn_if_order_is_ignored(order)
+        as_written = order == 0 and call.parsed.declared is None
+        reduced = (
+            Reduction.identity(program) if as_written else presolve(with_binary_indicators(program))
+        )
+        if reduced is None:
+            return call.result(CONTRADICTORY)
+        call.clock.check()
+        reduction = reduced.scaled()
+        call.clock.check()
+    except TimeoutError:
+        return call.result(call.out_of_time())
+
+    with call.solver, at_most(threads):
+        relaxed = _solve(call, reduction, order, mixed_signs, tee)
+        solution, notes = relaxed.solution, []
+        if as_written and (count := len(program.logical_steps)):
             notes.append(f"{count:,} rows have no M, so at order 0 they constrain nothing.")
-    else:
-        reduction = presolve(with_binary_indicators(program))
-    if reduction is None:
-        return call.contradiction()
+        if solution.point is None or solution.status is Status.FAILED:
+            solution = replace(solution, objective=None)
+        else:
+            loaded = LiftedPoint(
+                call.parsed, reduction, solution.point, relaxed.formulation, solution.matrices
+            )
+            loaded.load()
+            if solution.status is Status.OPTIMAL and wants_duals(model):
+                value = reduction.scaling.restore_solution(solution).objective
+                notes += load_duals(model, call, order, mixed_signs, value)
+            call.warn(advice.on_solution(call.parsed, loaded.point) if order else [])
+    solution = replace(solution, notes=(*solution.notes, *notes), nodes=None)
+    terms = abs(reduction.program.objective.constant)
+    return call.result(solution, reduction.scaling.objective_unit, resolution(terms))
 
-    formulation = strengthen(reduction, parsed.declared, order, mixed_signs)
-    call.warn(advice.on_curvature(parsed, reduction, formulation))
 
+def _solve(call: Call, reduction: Reduction, order: int, mixed_signs: bool, tee: bool) -> Relaxed:
     def report(solved: Formulation, solution: Solution) -> None:
         subsets = sum(len(batch) for lift in solved.program.lifts for batch in lift.subsets)
-        bound = "none" if solution.bound is None else f"{parsed.sense * solution.bound:.8g}"
-        print(f"{call.elapsed:.2f} s: {subsets:,} subsets, bound {bound}")
+        bound = call.reported(solution.bound, reduction.scaling.objective_unit)
+        shown = "none" if bound is None else f"{bound:.8g}"
+        print(f"{call.elapsed:.2f} s: {subsets:,} subsets, bound {shown}")
 
-    options = Options(time_limit=call.remaining, tee=tee)
-    relaxed = solve_relaxation(formulation, solver, options, report if tee else None)
-    bounds = [relaxed.solution.bound]
-    if relaxed.solution.status is Status.FAILED and _lifts_flat_rows(formulation):
-        # Without curvature, larger subsets may have no solution for a solver to converge to.
-        notes.append("Larger subsets failed to converge; the point is that of single rows.")
-        declared = parsed.declared and [r.up_to_singles() for r in parsed.declared]
-        singles = strengthen(reduction, declared, min(order, 1), mixed_signs)
-        relaxed = solve_relaxation(singles, solver, Options(time_limit=call.remaining, tee=tee))
-    solution = relaxed.solution
-    notes += solution.notes
-    bound = max((b for b in (*bounds, solution.bound) if b is not None), default=None)
-    if solution.point is None or solution.status is Status.FAILED:
-        return call.result(solution.status, solution.solver, None, bound, notes)
+    def solved(formulation: Formulation) -> Relaxed:
+        options = Options(time_limit=call.clock.remaining, tee=tee)
+        return solve_relaxation(formulation, call.solver, options, report if tee else None)
 
-    loaded = LiftedPoint(parsed, reduction, solution.point, relaxed.formulation, solution.matrices)
-    loaded.load()
-    if solution.status is Status.OPTIMAL and wants_duals(model):
-        notes += load_duals(model, call, order, mixed_signs, solver, solution)
-    if order:
-        call.warn(advice.on_binding_m(parsed, loaded.point))
-    return call.result(solution.status, solution.solver, solution.objective, bound, notes)
+    declared = call.parsed.declared
+    formulation = strengthen(reduction, declared, order, mixed_signs)
+    call.warn(advice.on_curvature(call.parsed, reduction, formulation))
+    relaxed = solved(formulation)
+    if relaxed.solution.status is not Status.FAILED or not _lifts_flat_rows(formulation):
+        return relaxed
+    # Without curvature, larger subsets may have no solution for a solver to converge to.
+    declared = declared and [request.up_to_singles() for request in declared]
+    singles = solved(strengthen(reduction, declared, min(order, 1), mixed_signs))
+    both = (singles.solution, relaxed.solution)
+    best = max(both, key=lambda s: -np.inf if s.bound is None else s.bound)
+    notes = ("Larger subsets failed to converge; the point is that of single rows.", *both[0].notes)
+    solution = replace(singles.solution, bound=best.bound, checked=best.checked, notes=notes)
+    return replace(singles, solution=solution)
 
 
 def _lifts_flat_rows(formulation: Formulation) -> bool:

@@ -1,35 +1,47 @@
 """`solve`: a feasible point, with a proof of how good it is."""
 
-import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyomo_stepcvx._api.call import Call, check_nonnegative, check_whole, with_binary_indicators
-from pyomo_stepcvx._api.result import Result, relative_gap
+from pyomo_stepcvx._api.call import (
+    CONTRADICTORY,
+    Call,
+    check_nonnegative,
+    check_whole,
+    with_binary_indicators,
+)
+from pyomo_stepcvx._api.result import Result
+from pyomo_stepcvx._api.solve_log import printer
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._numerics.threads import at_most
+from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP
 from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._read import advice
-from pyomo_stepcvx._search.record import Show
-from pyomo_stepcvx._search.stages import Search
+from pyomo_stepcvx._search.progress import Log
+from pyomo_stepcvx._search.record import Record
+from pyomo_stepcvx._search.schedule import search
+from pyomo_stepcvx._search.stages import Stages
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._write.values import LiftedPoint
 
 _DEFAULT_ORDER = 2
-_WIDE_GAP = 1e-4
 
 
 def solve(
     model: Any,
     *,
     time_limit: float | None = None,
-    gap: float = 1e-4,
+    gap: float = DEFAULT_GAP,
     order: int | None = None,
     solver: str = "auto",
     seed: int = 0,
     tee: bool = False,
+    threads: int | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Find a feasible point of the model and load it, with a bound on how far it is from optimal.
 
@@ -47,6 +59,8 @@ def solve(
             every solver used.
         seed: For the random choices.
         tee: Print progress: time, stage, incumbent, bound and gap.
+        threads: The most threads to use, in our code and in any solver.
+        options: The named solver's own options, by its own names.
 
     Returns:
         The result. Its status is `"optimal"` within `gap`, and `"feasible"` for a point short
@@ -59,31 +73,38 @@ def solve(
     check_nonnegative("gap", gap)
     check_whole("seed", seed)
     check_whole("order", _DEFAULT_ORDER if order is None else order)
-    call = Call(model, solver, time_limit)
-    call.warn_if_order_is_ignored(order or 0)
-    parsed = call.parsed
-    if (reduction := presolve(_binary_program(call))) is None:
-        return call.contradiction()
+    call = Call(solver, time_limit, threads, options)
+    try:
+        parsed = call.read(model)
+        call.warn_if_order_is_ignored(order or 0)
+        if (reduction := presolve(_binary_program(call))) is None:
+            return call.result(CONTRADICTORY)
+        call.clock.check()
+        reduction = reduction.scaled()
+    except TimeoutError:
+        return call.result(call.out_of_time())
 
-    options = Options(time_limit=call.remaining, gap=gap, seed=seed)
+    unit, record = reduction.scaling.objective_unit, Record(reduction, gap)
+    log = Log(record, printer(call, unit) if tee else None)
+    settings = Options(time_limit=call.clock.remaining, gap=gap, seed=seed)
+    stages = Stages(reduction, parsed.declared, call.solver, settings, record, log)
     order = _DEFAULT_ORDER if order is None else order
-    search = Search(reduction, parsed.declared, order, solver, options, _log(call) if tee else None)
-    status, record = search.run(), search.record
-    solvers = " + ".join(search.solvers) or solver
-    if search.first_formulation:
-        call.warn(advice.on_curvature(parsed, reduction, search.first_formulation))
-    if status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        return call.result(status, solvers, notes=search.notes)
-    if record.point is not None:
-        loaded = LiftedPoint(parsed, reduction, record.point)
+    if parsed.declared is not None:
+        order = max([1, *(request.order for request in parsed.declared)])
+    with call.solver, at_most(threads):
+        status = search(stages, call.solver, order)
+    if stages.first_formulation:
+        call.warn(advice.on_curvature(parsed, reduction, stages.first_formulation))
+    outcome = record.outcome(status, call.solver.name)
+    if outcome.point is not None:
+        loaded = LiftedPoint(parsed, reduction, outcome.point)
         loaded.load()
-        call.warn(advice.on_binding_m(parsed, loaded.point))
-    record.show(str(status))
-    bound = min(record.bound, record.objective)
-    notes = list(search.notes)
-    if status is Status.OPTIMAL and relative_gap(record.objective, bound) > max(gap, _WIDE_GAP):
-        notes.append("The optimum is so near 0 that the gap was closed in absolute terms.")
-    return call.result(status, solvers, record.objective, bound, notes)
+        call.warn(advice.on_solution(parsed, loaded.point))
+        # Loading gives an epigraph variable its true value, which can only lower the objective.
+        objective = min(record.objective, parsed.program.objective(loaded.point) / unit)
+        outcome = replace(outcome, objective=objective, bound=min(record.bound, objective))
+    log(str(status))
+    return call.result(outcome, unit, record.resolution)
 
 
 def _binary_program(call: Call) -> Program:
@@ -91,24 +112,12 @@ def _binary_program(call: Call) -> Program:
     program, indicators = with_binary_indicators(declared), np.unique(declared.steps.indicator)
     for column in indicators[~program.integer[indicators] & (program.lower[indicators] % 1 > 0)]:
         raise ModelError(
-            f"The indicator '{call.parsed.variables[column].name}' is fixed at "
+            f"The indicator '{call.parsed.column_name(column)}' is fixed at "
             f"{program.lower[column]:g}. Fix it at 0 or 1, or unfix it."
         )
     if len(changed := np.flatnonzero(program.integer & ~declared.integer)):
-        names = advice.some((call.parsed.variables[c].name for c in changed), len(changed))
+        names = advice.some((call.parsed.column_name(int(c)) for c in changed), len(changed))
         call.warn(
             [f"The continuous indicators {names} are solved as binaries. Use relax to relax them."]
         )
     return program
-
-
-def _log(call: Call) -> Show:
-    print(f"{'time':>8}  {'stage':<14}{'incumbent':>14}{'bound':>14}{'gap':>10}")
-
-    def show(stage: str, incumbent: float, bound: float) -> None:
-        sense = call.parsed.sense
-        cells = [f"{sense * x:.7g}" if math.isfinite(x) else "-" for x in (incumbent, bound)]
-        gap = "-" if "-" in cells else f"{relative_gap(incumbent, bound):.2%}"
-        print(f"{call.elapsed:7.2f}s  {stage:<14}{cells[0]:>14}{cells[1]:>14}{gap:>10}", flush=True)
-
-    return show

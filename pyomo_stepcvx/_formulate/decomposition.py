@@ -11,16 +11,14 @@ import numpy as np
 from pyomo_stepcvx._formulate.formulation import Formulation
 from pyomo_stepcvx._formulate.hulls import Hull, with_hulls
 from pyomo_stepcvx._formulate.lift_coordinates import local_slopes
-from pyomo_stepcvx._formulate.units import natural_units
 from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.lift import OBJECTIVE, Lift
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import LiftDuals, Solution
+from pyomo_stepcvx._numerics.scaling import Scaling
+from pyomo_stepcvx._numerics.tolerances import INHERITED, NEGLIGIBLE
 
-# Shares of a lift's curvature: below the first a term is left out, and the second is rounding.
-_NEGLIGIBLE = 1e-6
-_ROUNDING = 1e-9
-_SHRINKAGE = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.5)
+_SHRINKAGE = (*(10.0 ** np.arange(-6, 0)), 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +27,11 @@ class Decomposition:
 
     The remainder is convex. When `exact`, the two are equal; otherwise multiples of quadratic
     constraints and of products of bounds make up the difference, and a variable lies above both.
-    That variable is measured in `unit`; in others, its cone loses digits.
     """
 
     remainder: Quadratic
     hulls: tuple[Hull, ...]
     exact: bool
-    unit: float = 1.0
 
 
 def decompose(formulation: Formulation, solution: Solution | None) -> Decomposition:
@@ -55,7 +51,7 @@ def decompose(formulation: Formulation, solution: Solution | None) -> Decomposit
             terms.append(part.remainder)
             hulls += part.hulls
             exact &= part.exact
-    return Decomposition(Quadratic.total(terms), tuple(hulls), exact, _level_unit(formulation))
+    return Decomposition(Quadratic.total(terms), tuple(hulls), exact)
 
 
 def decomposed_program(exact: Program, decomposition: Decomposition) -> Program:
@@ -64,17 +60,25 @@ def decomposed_program(exact: Program, decomposition: Decomposition) -> Program:
     strengthened = Quadratic.total([decomposition.remainder, squares])
     if decomposition.exact:
         return replace(program, objective=strengthened)
-    unit = decomposition.unit
-    level = Quadratic.of_affine(np.array([program.width]), np.full(1, unit))
-    below = (Quadratic.total([f, level * -1]) * (1 / unit) for f in (exact.objective, strengthened))
+    epigraph = Quadratic.of_affine(np.array([program.width]), np.ones(1))
+    below = (Quadratic.total([f, epigraph * -1]) for f in (exact.objective, strengthened))
     program = program.with_variables(np.array([-np.inf]), np.array([np.inf]))
-    return replace(program, objective=level, quadratics=(*program.quadratics, *below))
+    return replace(program, objective=epigraph, quadratics=(*program.quadratics, *below))
 
 
-def _level_unit(formulation: Formulation) -> float:
-    objective, units = formulation.exact.objective, natural_units(formulation)
-    curved = objective.values * units[objective.rows] * units[objective.columns]
-    return float(np.abs(curved).max(initial=0.0)) or 1.0
+def restored(decomposition: Decomposition, scaling: Scaling) -> Decomposition:
+    """A decomposition of the scaled program as one of the original."""
+    unit = scaling.objective_unit
+    remainder = decomposition.remainder.in_units(-scaling.centre / scaling.units, 1 / scaling.units)
+    hulls = tuple(
+        replace(
+            hull,
+            weights=np.sqrt(unit) * hull.weights / scaling.step_units[hull.steps],
+            size=np.sqrt(unit) * hull.size,
+        )
+        for hull in decomposition.hulls
+    )
+    return Decomposition(remainder * unit, hulls, decomposition.exact)
 
 
 def _constraint_weights(program: Program, solution: Solution) -> dict[int, float]:
@@ -88,7 +92,7 @@ def _constraint_weights(program: Program, solution: Solution) -> dict[int, float
             for key, form in lift.forms.items()
         }
         for key, size in sizes.items():
-            if key != OBJECTIVE and size > _NEGLIGIBLE * sum(sizes.values()):
+            if key != OBJECTIVE and size > NEGLIGIBLE * sum(sizes.values()):
                 weights[key] = multipliers[key]
     return weights
 
@@ -103,31 +107,23 @@ def _decompose_lift(
     inner = np.array([f @ lift.factor[rows] for rows, f in squares]).reshape(-1, lift.size)
     sizes = np.einsum("ij,ij->i", inner @ _nearby(matrix), inner)
     scale = max(np.vdot(total, _nearby(matrix)) / lift.size, sizes.max(initial=0))
-    kept = sizes > _NEGLIGIBLE * scale
+    kept = sizes > NEGLIGIBLE * scale
     taken = inner[kept].T @ inner[kept]
 
     left, right = lift.limits[lift.products[:, 0]], lift.limits[lift.products[:, 1]]
     products = (left.T * duals.products) @ right
-    exact = np.abs(products).max() <= _NEGLIGIBLE * np.abs(total).max()
+    exact = np.abs(products).max() <= NEGLIGIBLE * np.abs(total).max()
     if not exact:
         taken += (products + products.T) / 2
 
     share, remainder = _largest_convex_share(total, taken)
-    # `remainder` is a function of (1, u); this map takes (1, w) there.
-    to_u = np.zeros((lift.size, len(lift.columns) + 1))
-    to_u[0, 0], to_u[1:, 0], to_u[1:, 1:] = (
-        1,
-        -lift.coordinates @ lift.basis[:, 0],
-        lift.coordinates,
-    )
-    in_w = to_u.T @ remainder @ to_u
     length = _row_lengths(program, lift)
     hulls = tuple(
         Hull(lift.steps[rows], np.sqrt(share) * f / length[rows], size=np.sqrt(size))
         for (rows, f), size, keep in zip(squares, sizes, kept, strict=True)
         if keep and share > 0
     )
-    return Decomposition(Quadratic.of_matrix(lift.columns, (in_w + in_w.T) / 2), hulls, bool(exact))
+    return Decomposition(lift.as_function(remainder), hulls, bool(exact))
 
 
 def _nearby(matrix: Floats) -> Floats:
@@ -141,7 +137,7 @@ def _squares(lift: Lift, duals: LiftDuals) -> list[tuple[np.ndarray, Floats]]:
     for subsets, blocks in zip(lift.subsets, duals.subsets, strict=True):
         alpha, beta = blocks[:, 0, :1], (-blocks[:, 0, 1:]).clip(0)
         weights = beta / np.sqrt(np.where(alpha > 0, alpha, np.inf))
-        used = weights > _NEGLIGIBLE * weights.max(axis=1, keepdims=True)
+        used = weights > NEGLIGIBLE * weights.max(axis=1, keepdims=True)
         squares += [
             (rows[on], f[on])
             for rows, f, on in zip(subsets, weights, used, strict=True)
@@ -152,7 +148,7 @@ def _squares(lift: Lift, duals: LiftDuals) -> list[tuple[np.ndarray, Floats]]:
 
 def _largest_convex_share(total: Floats, taken: Floats) -> tuple[float, Floats]:
     """A share near 1 for which `total - share * taken` is convex in floating point, and that."""
-    noise = _ROUNDING * max(
+    noise = INHERITED * max(
         np.abs(total[1:, 1:]).max(initial=0), np.abs(taken[1:, 1:]).max(initial=0)
     )
     for shrinkage in _SHRINKAGE:

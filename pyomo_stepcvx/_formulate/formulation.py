@@ -47,6 +47,9 @@ class LiftRequest:
     mixed_signs: bool = False
     subsets: Sequence[Ints] = ()
 
+    def reduced(self, reduction: Reduction) -> "LiftRequest":
+        return replace(self, forms=reduction.reduce_forms(self.forms))
+
     def up_to_singles(self) -> "LiftRequest":
         return replace(self, order=min(self.order, 1), subsets=())
 
@@ -122,8 +125,7 @@ def strengthen(
     """The `declared` lifts as they stand, or our own choice where `declared` is `None`."""
     program = reduction.program
     if declared is not None:
-        requests = [replace(r, forms=reduction.reduce_forms(r.forms)) for r in declared]
-        return formulate(program, (), requests)
+        return formulate(program, (), [request.reduced(reduction) for request in declared])
     return (
         formulate(program, *plan(program, order, mixed_signs))
         if order

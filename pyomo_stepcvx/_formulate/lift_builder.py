@@ -14,9 +14,9 @@ from pyomo_stepcvx._model.functions import Floats, Ints, Quadratic
 from pyomo_stepcvx._model.lift import Lift
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._numerics.memory import require_memory
+from pyomo_stepcvx._numerics.tolerances import ROUNDING
 
 _ALL_PRODUCTS_UP_TO = 8
-_FAR = 30.0
 
 
 def lifted_columns(program: Program, steps: Ints, forms: Mapping[int, Quadratic]) -> Ints:
@@ -76,25 +76,8 @@ def with_lifts(
     return replace(program.with_functions(remainders).relaxed(), lifts=tuple(lifts))
 
 
-def reaching(lift: Lift, point: Floats) -> Lift:
-    """The same lift in larger units if the program's `point` is far out in its own."""
-    u = lift.coordinates @ (point[lift.columns] - lift.basis[:, 0])
-    if np.abs(u).max(initial=0.0) <= _FAR:
-        return lift
-    stretch = np.r_[1.0, np.abs(u).clip(1.0)]
-    factor, limits = (rows * stretch for rows in (lift.factor, lift.limits))
-    return replace(
-        lift,
-        basis=lift.basis * stretch,
-        coordinates=lift.coordinates / stretch[1:, None],
-        factor=factor / np.linalg.norm(factor, axis=1, keepdims=True),
-        limits=limits / np.linalg.norm(limits, axis=1, keepdims=True),
-        forms={key: form * np.outer(stretch, stretch) for key, form in lift.forms.items()},
-    )
-
-
 def _varies(rows: Floats) -> np.ndarray:
-    return np.einsum("ij,ij->i", rows[:, 1:], rows[:, 1:]) > 1e-28
+    return np.einsum("ij,ij->i", rows[:, 1:], rows[:, 1:]) > ROUNDING**2
 
 
 def _bound_products(

@@ -1,4 +1,8 @@
-"""Coordinates for a lift: equalities eliminated, and the variables scaled to about one."""
+"""Coordinates for a lift: equalities eliminated, and every curved variable equal in curvature.
+
+This is a second scaling, and the mathematics needs it. `Y` holds the squares of the variables, so
+an error of 100 in a unit, which a linear row shrugs off, costs a lift four digits.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,9 +13,7 @@ import scipy.linalg
 from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic
 from pyomo_stepcvx._model.lift import OBJECTIVE
 from pyomo_stepcvx._model.program import LinearRows, Program
-
-_RANK_TOLERANCE = 1e-11
-_CANCELLED = 1e-9
+from pyomo_stepcvx._numerics.tolerances import INHERITED, SINGULAR
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,7 @@ class LiftCoordinates:
         rows[:, 0] += offsets
         length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         before = np.abs(slopes) @ np.linalg.norm(self.basis, axis=1) + np.abs(offsets)
-        rows /= np.where(length > _CANCELLED * before, length, np.inf)[:, None]
+        rows /= np.where(length > INHERITED * before, length, np.inf)[:, None]
         return rows
 
 
@@ -61,7 +63,7 @@ def choose_coordinates(
     units = _units(curvature, slopes)
     centre, directions = _solve_equalities(equalities, columns, units)
     at_centre = offsets + slopes @ centre
-    at_centre[np.abs(at_centre) <= _CANCELLED * np.abs(offsets)] = 0
+    at_centre[np.abs(at_centre) <= INHERITED * np.abs(offsets)] = 0
     guess = _radius(program, columns, slopes * units, at_centre, units) * units
     scale = np.maximum(guess, _least_scale(program, columns, guess, curvature == 0))
     if (scale > guess).any():
@@ -102,8 +104,8 @@ def _least_scale(program: Program, columns: Ints, guess: Floats, flat: Bools) ->
     Nothing but the secant holds down the square of a `flat` variable, so between two bounds its
     scale lies midway, in orders of magnitude, between the guess and the farther bound.
     """
-    reach = program.largest_values[columns]
-    midway = np.sqrt(guess * np.where(np.isfinite(reach), reach, 0.0))
+    largest = program.largest_values[columns]
+    midway = np.sqrt(guess * np.where(np.isfinite(largest), largest, 0.0))
     nearest = np.abs(np.clip(0.0, program.lower[columns], program.upper[columns]))
     return np.maximum(nearest, flat * np.maximum(midway, program.integer[columns]))
 
@@ -121,13 +123,13 @@ def _solve_equalities(
     matrix = local_slopes(rows.body, everything) * scale
     length = np.linalg.norm(matrix, axis=1)
     matrix /= length[:, None]
-    point = np.linalg.lstsq(matrix, rows.upper / length, rcond=_RANK_TOLERANCE)[0]
-    directions = scipy.linalg.null_space(matrix, _RANK_TOLERANCE)[own]
-    point[np.abs(point) < _RANK_TOLERANCE * np.abs(point).max()] = 0
+    point = np.linalg.lstsq(matrix, rows.upper / length, rcond=SINGULAR)[0]
+    directions = scipy.linalg.null_space(matrix, SINGULAR)[own]
+    point[np.abs(point) < SINGULAR * np.abs(point).max()] = 0
     if len(own) < len(everything) and directions.size:
         vectors, lengths, _ = np.linalg.svd(directions, full_matrices=False)
-        directions = vectors[:, lengths > _RANK_TOLERANCE]
-    directions[np.linalg.norm(directions, axis=1) < _RANK_TOLERANCE] = 0
+        directions = vectors[:, lengths > SINGULAR]
+    directions[np.linalg.norm(directions, axis=1) < SINGULAR] = 0
     return point[own] * units, directions
 
 
@@ -152,8 +154,22 @@ def _radius(
         # No row is worth reaching at a cost above all the other prices together.
         if prices := np.abs(objective.linear_values[~own]).sum():
             to_rows = min(to_rows or np.inf, np.sqrt(prices / curvature.max()))
-    reach = program.largest_values[columns] / units
-    return min(max(to_rows, to_minimum) or 1.0, reach.max(initial=0.0) or np.inf)
+    largest = (program.largest_values[columns] / units).max(initial=0.0)
+    guess = max(to_rows, to_minimum, _distance_to_rows(program, columns, units))
+    return min(guess or 1.0, largest or np.inf)
+
+
+def _distance_to_rows(program: Program, columns: Ints, units: Floats) -> float:
+    """How far these variables must go for the inequalities on them that the origin violates."""
+    rows = program.rows
+    excess = np.maximum(rows.lower, -rows.upper)
+    if not (violated := (excess > 0) & (rows.lower < rows.upper)).any():
+        return 0.0
+    sizes = np.ones(program.width)
+    sizes[columns] = units
+    terms = abs(rows.matrix[violated])
+    lifted = terms[:, columns] @ units > 0
+    return float((excess[violated][lifted] / (terms @ sizes)[lifted]).max(initial=0.0))
 
 
 def _median_positive(values: Floats) -> float:

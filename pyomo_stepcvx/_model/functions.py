@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Bools = NDArray[Any]
+
+_CANCELLED = 1e-13
+_ROWS_AT_ONCE = 4096
 
 
 def no_floats() -> Floats:
@@ -27,6 +30,17 @@ def no_ints() -> Ints:
 def entry_rows(matrix: sp.csr_array) -> Ints:
     """The row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def row_runs(matrix: sp.csr_array) -> Iterator[tuple[Ints, slice, Ints]]:
+    """The rows with entries, a run at a time, so that a million need no copy of the matrix.
+
+    With each run come its entries, and where each of its rows starts among those.
+    """
+    for first in range(0, matrix.shape[0], _ROWS_AT_ONCE):
+        ends = matrix.indptr[first : first + _ROWS_AT_ONCE + 1]
+        if len(filled := np.flatnonzero(np.diff(ends))):
+            yield first + filled, slice(ends[0], ends[-1]), ends[filled] - ends[0]
 
 
 def widen(matrix: sp.csr_array, width: int) -> sp.csr_array:
@@ -102,9 +116,12 @@ class Affine:
 
     def largest(self, lower: Floats, upper: Floats) -> Floats:
         """The largest value of each row over the box; `inf` where there is none."""
-        data, columns = self.matrix.data, self.matrix.indices
-        terms = data * np.where(data > 0, upper[columns], lower[columns])
-        return np.bincount(entry_rows(self.matrix), terms, len(self)) + self.offset
+        result = self.offset.astype(float)
+        for rows, entries, starts in row_runs(self.matrix):
+            data, columns = self.matrix.data[entries], self.matrix.indices[entries]
+            terms = data * np.where(data > 0, upper[columns], lower[columns])
+            result[rows] += np.add.reduceat(terms, starts)
+        return result
 
     def smallest(self, lower: Floats, upper: Floats) -> Floats:
         """The smallest value of each row over the box; `-inf` where there is none."""
@@ -164,6 +181,12 @@ class Quadratic:
         curved = self.values @ (v[self.rows] * v[self.columns])
         return float(curved + self.linear_values @ v[self.linear_columns] + self.constant)
 
+    def magnitude(self, v: Floats) -> float:
+        """The size of its terms at `v`, against which its rounding error is measured."""
+        curved = np.abs(self.values * v[self.rows] * v[self.columns]).sum()
+        linear = np.abs(self.linear_values * v[self.linear_columns]).sum()
+        return float(curved + linear + abs(self.constant))
+
     def __mul__(self, factor: float) -> Quadratic:
         if factor == 0:
             return Quadratic()
@@ -199,6 +222,12 @@ class Quadratic:
         vector[self.linear_columns] = self.linear_values
         return vector
 
+    def linear_at(self, columns: Ints) -> Floats:
+        """`c` on the sorted `columns`."""
+        vector, own = np.zeros(len(columns)), np.isin(self.linear_columns, columns)
+        vector[columns.searchsorted(self.linear_columns[own])] = self.linear_values[own]
+        return vector
+
     def dense(self, columns: Ints) -> Floats:
         """`Q` on the sorted `columns`, which must include every curved one."""
         block = np.zeros((len(columns), len(columns)))
@@ -211,6 +240,17 @@ class Quadratic:
 
     def affine_part(self) -> Quadratic:
         return Quadratic.of_affine(self.linear_columns, self.linear_values, self.constant)
+
+    def in_units(self, centre: Floats, units: Floats) -> Quadratic:
+        """This function of `y`, where `v = centre + units * y`."""
+        columns, slopes = self.linear_columns, self.linear_values
+        if centre[self.rows].any():
+            pulls = 2 * self.values * centre[self.columns]
+            columns, slopes = _sum_by_key(np.r_[columns, self.rows], np.r_[slopes, pulls])
+        values = self.values * (units[self.rows] * units[self.columns])
+        return Quadratic(
+            self.rows, self.columns, values, columns, slopes * units[columns], self(centre)
+        )
 
     def after(self, inner: Affine) -> Quadratic:
         """This function of `y`, where `v = inner(y)`."""
@@ -227,5 +267,5 @@ class Quadratic:
 def _sum_by_key(keys: Ints, values: Floats) -> tuple[Ints, Floats]:
     distinct, position = np.unique(keys, return_inverse=True)
     sums = np.bincount(position, values, len(distinct)).astype(float)
-    kept = np.abs(sums) > 1e-13 * np.bincount(position, np.abs(values), len(distinct))
+    kept = np.abs(sums) > _CANCELLED * np.bincount(position, np.abs(values), len(distinct))
     return distinct[kept], sums[kept]

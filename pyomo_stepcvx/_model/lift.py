@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints
+from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic
 
 OBJECTIVE = -1
 """The key of the objective among a program's functions; a quadratic constraint's is its place."""
@@ -56,6 +56,14 @@ class Lift:
     def size(self) -> int:
         """The number of rows, and of columns, of `Y`."""
         return self.basis.shape[1]
+
+    def as_function(self, form: Floats) -> Quadratic:
+        """`(1, u)' form (1, u)` in the program's variables."""
+        to_u = np.zeros((self.size, len(self.columns) + 1))
+        to_u[0, 0], to_u[1:, 0] = 1, -self.coordinates @ self.basis[:, 0]
+        to_u[1:, 1:] = self.coordinates
+        in_w = to_u.T @ form @ to_u
+        return Quadratic.of_matrix(self.columns, (in_w + in_w.T) / 2)
 
     def counted(self, subsets: Ints) -> Bools:
         """Which members of each subset count in its sum: rows that share a literal count once."""

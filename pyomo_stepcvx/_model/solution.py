@@ -77,6 +77,8 @@ class Solution:
         checked: Whether we verified the bound, or the infeasibility. If not, it is a solver's word.
         nodes: The nodes of a branch-and-bound search, where the solver reports them.
         estimate: About where the optimum lies, when no bound shows it. It proves nothing.
+        at_limit: Whether a limit on nodes, iterations or solutions ended it.
+        near_miss: The point of a failed solve, if nearly feasible. It only guides a second attempt.
     """
 
     status: Status
@@ -90,3 +92,5 @@ class Solution:
     checked: bool = False
     nodes: int | None = None
     estimate: float | None = None
+    at_limit: bool = False
+    near_miss: "Solution | None" = None

@@ -7,9 +7,8 @@ import scipy.sparse as sp
 
 from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic
 from pyomo_stepcvx._numerics.graph import component_labels, positions_by_label
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, FLAT
 
-# Eigenvalues this small, in a matrix with unit diagonal, are rounding error.
-FLAT = 1e-10
 _ONE_BLOCK_UP_TO = 40
 
 
@@ -53,6 +52,24 @@ def as_squares(quadratic: Quadratic, width: int) -> Affine:
     return Affine(root[:, 1:], root[:, :1].toarray().ravel())
 
 
+def least_of_squares(quadratic: Quadratic) -> float:
+    """The least of the curved variables' terms, plus the constant. No shift of those changes it."""
+    curved = quadratic.curved_columns
+    gradient = quadratic.linear_at(curved)
+    if not gradient.any():
+        return quadratic.constant
+    alone = ~np.isin(quadratic.rows, quadratic.rows[quadratic.rows != quadratic.columns])
+    slopes = gradient[curved.searchsorted(quadratic.rows[alone])]
+    saved = float(slopes**2 @ (1 / quadratic.values[alone]))
+    for members, block in _blocks(quadratic.curved_part(~alone)):
+        eigenvalues, vectors, scale = _spectrum(block)
+        kept = eigenvalues > FLAT
+        slopes = (gradient[curved.searchsorted(members)] / scale) @ vectors[:, kept]
+        saved += float(slopes**2 @ (1 / eigenvalues[kept]))
+    least = quadratic.constant - saved / 4
+    return 0.0 if abs(least) <= CANCELLED * abs(quadratic.constant) else least
+
+
 def _homogeneous(quadratic: Quadratic) -> Quadratic:
     """The same function as a pure quadratic form in `(1, v)`."""
     linear, halves = quadratic.linear_columns + 1, quadratic.linear_values / 2
@@ -66,7 +83,7 @@ def _homogeneous(quadratic: Quadratic) -> Quadratic:
 def dense_square_root(matrix: Floats) -> Floats:
     """`L` of full row rank with `matrix = L'L`, for a positive semidefinite matrix."""
     eigenvalues, vectors, scale = _spectrum(matrix)
-    kept = eigenvalues > FLAT * 1e-3 * len(matrix)
+    kept = eigenvalues > CANCELLED * len(matrix)
     return (vectors[:, kept] * np.sqrt(eigenvalues[kept])).T * scale
 
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_stepcvx._model.functions import Affine, Bools, Ints, entry_rows
+from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic, entry_rows
 from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.convexity import is_nonnegative
-from pyomo_stepcvx._presolve.substitution import fixing
+from pyomo_stepcvx._presolve.substitution import Substitution, fixing
 
 # A variable in more rows than this is one of the model's own, and replacing it would fill them.
 _MOST_USES = 4
@@ -31,7 +32,37 @@ class Epigraph:
     weight: float
 
 
-def find_epigraphs(program: Program) -> tuple[Epigraph, ...]:
+@dataclass(frozen=True, eq=False)
+class EpigraphsInObjective(Transformation):
+    """Each epigraph's constraint has moved into the objective, and its variable is fixed at 0."""
+
+    epigraphs: tuple[Epigraph, ...]
+
+    @staticmethod
+    def of(original: Program) -> "EpigraphsInObjective | None":
+        if not (epigraphs := _find_epigraphs(original)):
+            return None
+        # Adding the multiple of each constraint that cancels its variable leaves that one unused.
+        added = [original.quadratics[epigraph.key] * epigraph.weight for epigraph in epigraphs]
+        moved = {epigraph.key for epigraph in epigraphs}
+        unused = np.isin(np.arange(original.width), [epigraph.column for epigraph in epigraphs])
+        program = replace(
+            original,
+            objective=Quadratic.total([original.objective, *added]),
+            quadratics=tuple(q for key, q in enumerate(original.quadratics) if key not in moved),
+            lower=np.where(unused, 0.0, original.lower),
+            upper=np.where(unused, 0.0, original.upper),
+        )
+        return EpigraphsInObjective(original, program, epigraphs)
+
+    def restore(self, point: Floats) -> Floats:
+        point = point.copy()
+        for epigraph in self.epigraphs:
+            point[epigraph.column] -= self.original.quadratics[epigraph.key](point) / epigraph.slope
+        return point
+
+
+def _find_epigraphs(program: Program) -> tuple[Epigraph, ...]:
     if not program.quadratics:
         return ()
     linear_uses = _count(program, *(q.linear_columns for q in program.quadratics))
@@ -66,8 +97,15 @@ def find_epigraphs(program: Program) -> tuple[Epigraph, ...]:
     return tuple(found)
 
 
-def helper_substitution(program: Program) -> tuple[Affine, Bools] | None:
-    """The map that solves equalities for their helper variables, and the variables that it keeps.
+def without_fixed(program: Program) -> Substitution | None:
+    fixed, indicators = program.lower == program.upper, program.steps.indicator
+    # A fractional indicator is a point at which the user evaluates a relaxation.
+    fixed[indicators] &= program.lower[indicators] % 1 == 0
+    return Substitution.of(program, fixing(program.lower, fixed), ~fixed) if fixed.any() else None
+
+
+def without_helpers(program: Program) -> Substitution | None:
+    """Solve equalities for their helper variables.
 
     Each helper is in one equality only, so all can be replaced at once.
     """
@@ -88,7 +126,8 @@ def helper_substitution(program: Program) -> tuple[Affine, Bools] | None:
     others = Affine(matrix, -equalities.upper)[row[best]].after(keep)
     solved = others.scaled(-1 / matrix.data[best])
     place = sp.csr_array(Affine.variables(helpers, program.width).matrix.T)
-    return keep + Affine(place @ solved.matrix, place @ solved.offset), ~gone
+    expand = keep + Affine(place @ solved.matrix, place @ solved.offset)
+    return Substitution.of(program, expand, ~gone)
 
 
 def _merit(program: Program, equalities: LinearRows) -> Ints:

@@ -4,114 +4,141 @@ This is not for speed alone. A lift sees no curvature through a helper variable 
 has no interior where a `z` is forced to 0.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic
 from pyomo_stepcvx._model.lift import OBJECTIVE
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._presolve.elimination import Epigraph, find_epigraphs, helper_substitution
-from pyomo_stepcvx._presolve.substitution import fixing, substitute
+from pyomo_stepcvx._model.transformation import Transformation
+from pyomo_stepcvx._numerics.feasibility import is_feasible
+from pyomo_stepcvx._numerics.scaling import Scaling
+from pyomo_stepcvx._presolve.elimination import (
+    Epigraph,
+    EpigraphsInObjective,
+    without_fixed,
+    without_helpers,
+)
+from pyomo_stepcvx._presolve.substitution import Substitution
 from pyomo_stepcvx._presolve.tightening import Infeasible, tighten
 
-_PASSES = 20
+# The first of these that finds something to do is applied, until none does.
+_PASSES: tuple[Callable[[Program], Transformation | None], ...] = (without_fixed, without_helpers)
+_MOST_PASSES = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Reduction:
-    """A smaller program, and the way back from its variables to the original ones.
+class Reduction(Transformation):
+    """A chain of transformations, each of the last one's program. Steps keep their labels."""
 
-    Attributes:
-        program: The smaller program. Its steps keep their labels.
-        original: The program that it came from.
-        kept: The original column of each of its variables.
-        expand: The original variables as functions of the new ones; `None` if they are the same.
-        epigraphs: The quadratic constraints that have moved into the objective.
-    """
-
-    program: Program
-    original: Program
-    kept: Ints
-    expand: Affine | None = None
-    epigraphs: tuple[Epigraph, ...] = ()
+    chain: tuple[Transformation, ...] = ()
 
     @staticmethod
-    def identity(program: Program) -> "Reduction":
-        return Reduction(program, program, np.arange(program.width))
+    def identity(program: Program) -> Reduction:
+        return Reduction(program, program)
+
+    def then(self, transformation: Transformation) -> Reduction:
+        return Reduction(self.original, transformation.program, (*self.chain, transformation))
+
+    def scaled(self) -> Reduction:
+        """With the scaling as its last link. Solvers are given no other kind of program."""
+        return self.then(Scaling.of(self.program))
 
     @property
+    def scaling(self) -> Scaling:
+        scaling = self.chain[-1]
+        assert isinstance(scaling, Scaling)
+        return scaling
+
+    @property
+    def epigraphs(self) -> tuple[Epigraph, ...]:
+        """The quadratic constraints that have moved into the objective."""
+        links = (link for link in self.chain if isinstance(link, EpigraphsInObjective))
+        return tuple(epigraph for link in links for epigraph in link.epigraphs)
+
+    @cached_property
+    def kept(self) -> Ints:
+        """The original column of each variable."""
+        columns = np.arange(self.original.width)
+        for link in self.chain:
+            columns = columns[link.kept] if isinstance(link, Substitution) else columns
+        return columns
+
+    @cached_property
     def expansion(self) -> Affine:
-        width = self.program.width
-        return Affine.variables(np.arange(width), width) if self.expand is None else self.expand
+        """The original variables as functions of the new ones; 0 for one that is not affine."""
+        width = self.original.width
+        expansion = Affine.variables(np.arange(width), width)
+        for link in self.chain:
+            if isinstance(link, Substitution | Scaling):
+                expansion = expansion.after(link.expand)
+        return expansion
 
     def restore(self, point: Floats, excess: Mapping[int, float] | None = None) -> Floats:
         """The original point. `excess` is what a lift adds to each original function."""
-        full = point.copy() if self.expand is None else self.expand(point)
-        for epigraph in self.epigraphs:
-            level = self.original.quadratics[epigraph.key](full) + (excess or {}).get(
-                epigraph.key, 0
-            )
-            full[epigraph.column] -= level / epigraph.slope
-        return full
+        for link in reversed(self.chain):
+            point = link.restore(point)
+        point = point.copy()
+        for epigraph in self.epigraphs if excess else ():
+            point[epigraph.column] -= (excess or {}).get(epigraph.key, 0.0) / epigraph.slope
+        return point
+
+    def verified(self, point: Floats) -> Floats | None:
+        """The original point, if it is feasible there. No reduction is trusted either."""
+        original = self.original
+        restored = self.restore(point).clip(original.lower, original.upper)
+        sizes = abs(self.expansion.matrix) @ (1 + np.abs(point))
+        sizes = np.where(sizes > 0, sizes, np.abs(restored))
+        return restored if is_feasible(original, restored, sizes) else None
 
     def reduce(self, quadratic: Quadratic) -> Quadratic:
         """A function of the original variables, in the new ones."""
-        return quadratic if self.expand is None else quadratic.after(self.expand)
+        return quadratic.after(self.expansion)
 
     def reduce_forms(self, forms: Mapping[int, Quadratic]) -> dict[int, Quadratic]:
         """Curved parts of the original functions, as parts of the new functions."""
-        moved = {epigraph.key: epigraph.weight for epigraph in self.epigraphs}
-        earlier = np.array(sorted(moved))
-        terms: dict[int, list[Quadratic]] = {}
-        for key, form in forms.items():
-            new_key = OBJECTIVE if key in moved else key - int(earlier.searchsorted(key))
-            terms.setdefault(new_key, []).append(self.reduce(form) * moved.get(key, 1.0))
-        totals = {key: Quadratic.total(parts).curved_part() for key, parts in terms.items()}
-        return {key: form for key, form in totals.items() if not form.is_linear}
+        for link in self.chain:
+            if isinstance(link, EpigraphsInObjective):
+                forms = _merged(forms, link.epigraphs)
+            elif isinstance(link, Substitution):
+                forms = {key: form.after(link.expand) for key, form in forms.items()}
+            elif isinstance(link, Scaling):
+                forms = {key: link.function(key, form) for key, form in forms.items()}
+        return {key: form.curved_part() for key, form in forms.items() if not form.is_linear}
 
 
 def presolve(original: Program) -> Reduction | None:
     """The reduced program, or `None` if its linear rows and bounds contradict each other."""
     try:
-        return _reduce(original)
+        reduction = _tightened(Reduction.identity(original))
+        if epigraphs := EpigraphsInObjective.of(reduction.program):
+            reduction = reduction.then(epigraphs)
+        for _ in range(_MOST_PASSES):
+            found = (find(reduction.program) for find in _PASSES)
+            if (transformation := next(filter(None, found), None)) is None:
+                break
+            reduction = _tightened(reduction.then(transformation))
     except Infeasible:
         return None
+    return reduction
 
 
-def _reduce(original: Program) -> Reduction:
-    program = tighten(original)
-    epigraphs = find_epigraphs(program)
-    program = _move_into_objective(program, epigraphs)
-    expand, columns = None, np.arange(original.width)
-    for _ in range(_PASSES):
-        fixed = program.lower == program.upper
-        # A fractional indicator is a point at which the user evaluates a relaxation.
-        indicators = program.steps.indicator
-        fixed[indicators] &= program.lower[indicators] % 1 == 0
-        found = (
-            (fixing(program.lower, fixed), ~fixed) if fixed.any() else helper_substitution(program)
-        )
-        if found is None:
-            break
-        program = tighten(substitute(program, *found))
-        expand = found[0] if expand is None else expand.after(found[0])
-        columns = columns[found[1]]
-    return Reduction(program, original, columns, expand, epigraphs)
+def _tightened(reduction: Reduction) -> Reduction:
+    return reduction.then(Transformation(reduction.program, tighten(reduction.program)))
 
 
-def _move_into_objective(program: Program, epigraphs: tuple[Epigraph, ...]) -> Program:
-    if not epigraphs:
-        return program
-    # Adding the multiple of each constraint that cancels its variable leaves that one unused.
-    added = [program.quadratics[epigraph.key] * epigraph.weight for epigraph in epigraphs]
-    moved = {epigraph.key for epigraph in epigraphs}
-    unused = np.isin(np.arange(program.width), [epigraph.column for epigraph in epigraphs])
-    return replace(
-        program,
-        objective=Quadratic.total([program.objective, *added]),
-        quadratics=tuple(q for key, q in enumerate(program.quadratics) if key not in moved),
-        lower=np.where(unused, 0.0, program.lower),
-        upper=np.where(unused, 0.0, program.upper),
-    )
+def _merged(
+    forms: Mapping[int, Quadratic], epigraphs: tuple[Epigraph, ...]
+) -> dict[int, Quadratic]:
+    moved = {epigraph.key: epigraph.weight for epigraph in epigraphs}
+    earlier = np.array(sorted(moved))
+    terms: dict[int, list[Quadratic]] = {}
+    for key, form in forms.items():
+        new_key = OBJECTIVE if key in moved else key - int(earlier.searchsorted(key))
+        terms.setdefault(new_key, []).append(form * moved.get(key, 1.0))
+    return {key: Quadratic.total(parts) for key, parts in terms.items()}

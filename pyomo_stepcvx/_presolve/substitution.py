@@ -1,15 +1,35 @@
 """A program in new variables `y`, where the old ones are `v = expand(y)`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Quadratic
+from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic
 from pyomo_stepcvx._model.program import Cones, LinearRows, Program, Steps
+from pyomo_stepcvx._model.transformation import Transformation
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED
 
-_CANCELLED = 1e-13
-_ROUNDING = 1e-9
+
+@dataclass(frozen=True, eq=False)
+class Substitution(Transformation):
+    """The old variables are `expand(y)`, and `kept` is the old column of each `y`."""
+
+    expand: Affine
+    kept: Ints
+
+    @staticmethod
+    def of(original: Program, expand: Affine, kept: Bools) -> "Substitution":
+        """`y` are the `kept` variables. The bounds of the others become rows.
+
+        An indicator that goes must become 0, 1, another binary, or one minus another.
+        """
+        return Substitution(
+            original, _substituted(original, expand, kept), expand, np.flatnonzero(kept)
+        )
+
+    def restore(self, point: Floats) -> Floats:
+        return self.expand(point)
 
 
 def fixing(values: Floats, fixed: Bools) -> Affine:
@@ -18,13 +38,11 @@ def fixing(values: Floats, fixed: Bools) -> Affine:
     return Affine(selection.T.tocsr(), np.where(fixed, values, 0.0))
 
 
-def substitute(program: Program, expand: Affine, kept: Bools) -> Program:
-    """`y` are the `kept` variables. The bounds of the others become rows.
-
-    An indicator that goes must become 0, 1, another binary, or one minus another.
-    """
+def _substituted(program: Program, expand: Affine, kept: Bools) -> Program:
     gone = np.flatnonzero(~kept)
-    bounds = LinearRows.between(program.lower[gone], expand[gone], program.upper[gone])
+    bounds = _with_sides(
+        program.lower[gone], expand[gone], program.upper[gone], np.abs(expand.offset[gone])
+    )
     rows = _substitute_rows(program.rows, expand)
     steps, decided = _substitute_steps(program.steps, expand)
     return Program(
@@ -43,26 +61,37 @@ def _substitute_rows(rows: LinearRows, expand: Affine) -> LinearRows:
     """Terms that cancel to within rounding go, so a solved equality leaves no trace."""
     body = rows.body.after(expand)
     size = abs(rows.matrix) @ abs(expand.matrix)
-    matrix = sp.csr_array(body.matrix.multiply(abs(body.matrix) > _CANCELLED * size))
+    matrix = sp.csr_array(body.matrix.multiply(abs(body.matrix) > CANCELLED * size))
     matrix.eliminate_zeros()
-    moved = LinearRows.between(rows.lower, Affine(matrix, body.offset), rows.upper)
-    noise = _CANCELLED * rows.body.magnitude(expand.offset)
-    lower, upper = (np.where(np.abs(s) <= noise, 0.0, s) for s in (moved.lower, moved.upper))
-    return LinearRows(matrix, lower, upper)
+    return _with_sides(
+        rows.lower, Affine(matrix, body.offset), rows.upper, rows.body.magnitude(expand.offset)
+    )
+
+
+def _with_sides(lower: Floats | float, rows: Affine, upper: Floats, terms: Floats) -> LinearRows:
+    """`terms` is the size of those that became each row's offset.
+
+    A row with no variables left holds if it does as closely as a point must.
+    """
+    moved = LinearRows.between(lower, rows, upper)
+    noise = np.where(np.diff(rows.matrix.indptr) > 0, CANCELLED, INHERITED) * terms
+    sides = (np.where(np.abs(side) <= noise, 0.0, side) for side in (moved.lower, moved.upper))
+    return LinearRows(rows.matrix, *sides)
 
 
 def _substitute_quadratic(quadratic: Quadratic, expand: Affine) -> Quadratic:
     """A constraint that holds with equality must not be left violated by rounding."""
     result = quadratic.after(expand)
-    size = abs(quadratic.curved_part()(expand.offset)) + abs(quadratic.constant)
-    return replace(result, constant=0.0) if 0 < result.constant <= _ROUNDING * size else result
+    size = quadratic.magnitude(expand.offset)
+    noise = (CANCELLED if len(result.values) + len(result.linear_values) else INHERITED) * size
+    return replace(result, constant=0.0) if 0 < result.constant <= noise else result
 
 
 def _substitute_steps(steps: Steps, expand: Affine) -> tuple[Steps, LinearRows]:
     """The steps that still have an indicator, and the plain rows that the others have become."""
     x, literals = steps.x.after(expand), steps.literals.after(expand)
-    cancelled = np.abs(x.offset) <= _CANCELLED * steps.x.magnitude(expand.offset)
-    x = Affine(x.matrix, np.where(cancelled, 0.0, x.offset))
+    terms = steps.x.magnitude(expand.offset)
+    x = Affine(x.matrix, -_with_sides(-np.inf, x, np.zeros(len(x)), terms).upper)
     is_open = np.diff(literals.matrix.indptr) > 0
     limit = np.where(literals.offset > 0.5, steps.big_m, 0.0)
     binds = ~is_open & np.isfinite(limit)
@@ -74,4 +103,4 @@ def _substitute_steps(steps: Steps, expand: Affine) -> tuple[Steps, LinearRows]:
         big_m=steps.big_m[is_open],
         label=steps.label[is_open],
     )
-    return remaining, LinearRows.between(-np.inf, x[binds], limit[binds])
+    return remaining, _with_sides(-np.inf, x[binds], limit[binds], terms[binds])

@@ -6,8 +6,8 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import entry_rows
 from pyomo_stepcvx._model.program import Cones, LinearRows, Program
-
-_ROUNDING = 1e-9
+from pyomo_stepcvx._numerics.tolerances import INHERITED, WHOLE
+from pyomo_stepcvx._numerics.variable_units import centres_and_units
 
 
 class Infeasible(Exception):
@@ -18,12 +18,24 @@ def tighten(program: Program) -> Program:
     """The same optimum, with short rows as bounds and the variables that are decided fixed."""
     program = _settle_steps(_absorb_short_rows(_flatten_closed_cones(program)))
     program = _fix_isolated(_fix_forced_integers(program))
-    excess = program.lower - program.upper
-    if (excess > 0).any():
-        if (excess > _ROUNDING * (1 + np.abs(program.upper))).any():
+    return _uncrossed(program) if (program.lower > program.upper).any() else program
+
+
+def _uncrossed(program: Program) -> Program:
+    """Bounds that cross by a hair, for a variable of that size, fix it."""
+    crossed = program.lower > program.upper
+    excess = program.lower[crossed] - program.upper[crossed]
+    noise = INHERITED * np.abs(program.upper[crossed])
+    if (crossed & program.integer).any() or np.isinf(excess).any():
+        raise Infeasible
+    if (excess > noise).any():
+        # Next to 0, only the rest of the model shows how small a hair is.
+        freed = np.where(crossed, np.inf, 0.0)
+        loose = replace(program, lower=program.lower - freed, upper=program.upper + freed)
+        units = centres_and_units(loose, otherwise=0.0)[1]
+        if (excess > noise + INHERITED * units[crossed]).any():
             raise Infeasible
-        program = replace(program, upper=np.maximum(program.lower, program.upper))
-    return program
+    return replace(program, upper=np.maximum(program.lower, program.upper))
 
 
 def _flatten_closed_cones(program: Program) -> Program:
@@ -53,7 +65,7 @@ def _absorb_short_rows(program: Program) -> Program:
     lower, upper = program.lower.copy(), program.upper.copy()
     if not needed.all():
         constant = length == 0
-        if (rows.lower[constant] > 1e-7).any() or (rows.upper[constant] < -1e-7).any():
+        if (rows.lower[constant] > 0).any() or (rows.upper[constant] < 0).any():
             raise Infeasible
         single = rows[length == 1]
         ends = np.array([single.lower, single.upper]) / single.matrix.data
@@ -62,8 +74,8 @@ def _absorb_short_rows(program: Program) -> Program:
         np.minimum.at(upper, single.matrix.indices, ends[1])
         rows = rows[needed]
     whole = program.integer
-    lower[whole] = np.ceil(lower[whole] - _ROUNDING)
-    upper[whole] = np.floor(upper[whole] + _ROUNDING)
+    lower[whole] = np.ceil(lower[whole] - WHOLE)
+    upper[whole] = np.floor(upper[whole] + WHOLE)
     return replace(program, lower=lower, upper=upper, rows=rows)
 
 
@@ -71,7 +83,9 @@ def _settle_steps(program: Program) -> Program:
     """Drop rows that cannot be positive, and fix the indicators of rows that must be."""
     steps = program.steps
     lower, upper = program.lower.copy(), program.upper.copy()
-    must = (steps.x.smallest(lower, upper) > _ROUNDING) & program.integer[steps.indicator]
+    smallest = steps.x.smallest(lower, upper)
+    must = (smallest > 0) & program.integer[steps.indicator]
+    must[must] = smallest[must] > INHERITED * np.abs(steps.x.offset[must])
     lower[steps.indicator[must & ~steps.negated]] = 1
     upper[steps.indicator[must & steps.negated]] = 0
     largest = steps.x.largest(program.lower, program.upper)
@@ -121,7 +135,7 @@ def _fix_forced_integers(program: Program) -> Program:
     smallest_term = np.full(len(rows), np.inf)
     np.minimum.at(smallest_term, row, np.abs(matrix.data))
     for room, sign in ((room_above, 1), (room_below, -1)):
-        forced = (all_integer & (room <= _ROUNDING * smallest_term))[row]
+        forced = (all_integer & (room <= INHERITED * smallest_term))[row]
         at_lower = matrix.indices[forced & (sign * matrix.data > 0)]
         at_upper = matrix.indices[forced & (sign * matrix.data < 0)]
         upper[at_lower], lower[at_upper] = program.lower[at_lower], program.upper[at_upper]

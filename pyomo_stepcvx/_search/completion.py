@@ -9,13 +9,14 @@ from scipy.optimize import nnls
 from pyomo_stepcvx._model.functions import Affine, Bools, Floats
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE, NEGLIGIBLE, RELAXED
 from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.registry import run
+from pyomo_stepcvx._solvers.registry import Solver
 
 _MOST_VARIABLES = 600
 _MOST_ENTRIES = 2e7
-_RIDGE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ def with_fixed(program: Program, values: Floats, fixed: Bools) -> Program:
 
 
 def complete(
-    program: Program, values: Floats, fixed: Bools, options: Options, solver: str = "auto"
+    program: Program, values: Floats, fixed: Bools, solver: Solver, options: Options
 ) -> Candidate | None:
     """Solve for the other variables. The fixed ones are substituted, so no M is left to leak."""
     reduction = presolve(with_fixed(program, values, fixed))
@@ -46,7 +47,7 @@ def complete(
         return None
     point = reduction.restore(solution.point)
     x = program.steps.x
-    active = np.abs(x(point)) <= 1e-6 * (1 + x.magnitude(point))
+    active = np.abs(x(point)) <= RELAXED * (1 + x.magnitude(point))
     return Candidate(point, program.objective(point), active.astype(float))
 
 
@@ -96,10 +97,10 @@ class LeastDistance:
         self._gradient = Affine(2 * curvature[free], program.objective.linear(program.width)[free])
         inner = directions.T @ (curvature[free][:, free] @ directions)
         eigenvalues, vectors = np.linalg.eigh(inner)
-        floor = _RIDGE * (eigenvalues.max(initial=0.0) or 1.0)
+        floor = FEASIBLE * (eigenvalues.max(initial=0.0) or 1.0)
         self._to_point = directions @ (vectors / np.sqrt(eigenvalues.clip(floor)))
         slopes = self._limits.matrix[:, free] @ self._to_point
-        self._length = np.linalg.norm(slopes, axis=1).clip(1e-12)
+        self._length = np.linalg.norm(slopes, axis=1).clip(CANCELLED)
         self._slopes = slopes / self._length[:, None]
         self._literals = program.steps.literals
 
@@ -126,7 +127,7 @@ class LeastDistance:
         scale = -room.min(initial=0.0)
         if not scale:
             return np.zeros(size), multipliers, 0.0
-        used = np.flatnonzero(room < 1e6 * scale)
+        used = np.flatnonzero(room < scale / NEGLIGIBLE)
         system = -np.vstack([room[used] / scale, self._slopes[used].T])
         if self._softness:
             system = np.vstack([system, self._softness * np.eye(len(used))[used < steps]])
@@ -136,7 +137,7 @@ class LeastDistance:
             weights, distance = nnls(system, target, maxiter=10 * len(used) + 50)
         except (RuntimeError, np.linalg.LinAlgError):
             return None
-        if distance < 1e-6:
+        if distance < NEGLIGIBLE:
             return None
         y = system[1:] @ weights * (scale / distance**2)
         multipliers[used] = weights

@@ -9,40 +9,43 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pyomo_stepcvx._formulate.formulation import strengthen
+from pyomo_stepcvx._formulate.formulation import Formulation
+from pyomo_stepcvx._formulate.revision import with_fixed_indicators, with_single_rows
 from pyomo_stepcvx._model.errors import SolverError, TooLargeError
-from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.functions import Bools, Floats
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._presolve.tightening import Infeasible, tighten
 from pyomo_stepcvx._search.completion import Candidate, LeastDistance, complete, with_fixed
 from pyomo_stepcvx._search.indicator_patterns import Patterns, flipped
 from pyomo_stepcvx._search.rounds import Relaxed
 from pyomo_stepcvx._search.swaps import improve
+from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.registry import run
+from pyomo_stepcvx._solvers.registry import Solver
 
 # A general solver's evaluation counts as this many of the quick kind.
 _SOLVER_COST = 25
 _KICK_COST = 10
 _SOFTNESS = 0.02
+_LOOSE_GAP = 0.01
 
 
 class PointSearch:
     """Proposes candidates for `program`. They are feasible only once they have been verified."""
 
-    def __init__(self, program: Program, integer_solver: str, seed: int) -> None:
-        self._integer_solver = integer_solver
+    def __init__(self, program: Program, solver: Solver, seed: int) -> None:
+        self._solver = solver
         self._program, self._patterns = program, Patterns(program)
         self._random = np.random.default_rng(seed)
         self._quick = LeastDistance(program) if LeastDistance.applies(program) else None
         self._seen: dict[int, Candidate | None] = {}
         self._clock, self._effort = Clock(), 0
 
-    def sample(self, relaxed: Relaxed, effort: int, clock: Clock) -> Iterator[Candidate]:
+    def sample(self, relaxed: Relaxed, effort: int, seconds: float) -> Iterator[Candidate]:
         """Round the relaxed point, then points drawn from `N(w, W - w w')`."""
-        self._clock, self._effort = clock, effort
+        self._clock, self._effort = Clock(seconds), effort
         count = effort // (8 if self._quick else 4 * _SOLVER_COST)
         best = None
         for candidate in self._descend(self._rounded_samples(relaxed, count)):
@@ -54,11 +57,11 @@ class PointSearch:
                 yield (best := found)
 
     def dive(
-        self, relaxed: Relaxed, solver: str, solves: int, effort: int, clock: Clock
+        self, relaxed: Relaxed, solves: int, effort: int, seconds: float
     ) -> Iterator[Candidate]:
         """Release the rows with the largest literals, solve again, and repeat."""
-        self._clock, self._effort = clock, effort
-        yield from self._descend(list(self._dive(relaxed, solver, solves))[::-1])
+        self._clock, self._effort = Clock(seconds), effort
+        yield from self._descend(list(self._dive(relaxed, solves))[::-1])
 
     def _descend(self, proposed: Iterable[Floats]) -> Iterator[Candidate]:
         """Evaluate the patterns, and improve the best of them while the effort lasts."""
@@ -93,10 +96,9 @@ class PointSearch:
         program = self._program
         if patterns and (program.integer & ~self._patterns.switch).any():
             # The other integers were only rounded; let a solver choose them.
-            options = Options(time_limit=min(self._clock.remaining / 4, 10.0), gap=1e-2)
-            if found := complete(
-                program, patterns[0], self._patterns.switch, options, self._integer_solver
-            ):
+            options = Options(time_limit=min(self._clock.remaining / 4, 10.0), gap=_LOOSE_GAP)
+            solver = self._solver if self._solver.takes_integers else self._solver.auto
+            if found := complete(program, patterns[0], self._patterns.switch, solver, options):
                 yield found
         elif self._quick and len(program.steps) <= 1000:
             soft = LeastDistance(program, _SOFTNESS)
@@ -125,7 +127,9 @@ class PointSearch:
                 self._seen[key] = self._quick(pattern)
             else:
                 options = Options(time_limit=self._clock.remaining)
-                self._seen[key] = complete(program, pattern, program.integer, options)
+                self._seen[key] = complete(
+                    program, pattern, program.integer, self._solver.auto, options
+                )
         return self._seen[key]
 
     def _released(self, point: Floats) -> Floats:
@@ -161,36 +165,39 @@ class PointSearch:
             point[self._program.integer] = centre[self._program.integer]
             yield from self._rounded(point, centre)
 
-    def _dive(self, relaxed: Relaxed, solver: str, solves: int) -> Iterator[Floats]:
+    def _dive(self, relaxed: Relaxed, solves: int) -> Iterator[Floats]:
         assert relaxed.solution.point is not None
         program, point = self._program, relaxed.solution.point[: self._program.width]
         fixed, values = np.zeros(program.width, dtype=bool), self._patterns.releasing.copy()
+        singles = with_single_rows(relaxed.formulation)
         for remaining in range(solves, 0, -1):
             released = self._released(point) * ~fixed
             if released.sum() < 0.5 or self._clock.should_stop:
                 return
-            count = math.ceil((released.sum() - 1e-2) / remaining)
+            count = math.ceil((released.sum() - _LOOSE_GAP) / remaining)
             batch = np.argsort(-released, kind="stable")[:count]
             fixed[batch] = True
-            if (found := self._relax(with_fixed(program, values, fixed), solver)) is None:
+            if (found := self._relax(singles, values, fixed)) is None:
                 values[batch] = 1 - values[batch]
-                if (found := self._relax(with_fixed(program, values, fixed), solver)) is None:
+                if (found := self._relax(singles, values, fixed)) is None:
                     return
             point = found
             yield from self._rounded(point, point)
 
-    def _relax(self, program: Program, solver: str) -> Floats | None:
-        if (reduction := presolve(program)) is None:
-            return None
+    def _relax(self, formulation: Formulation, values: Floats, fixed: Bools) -> Floats | None:
+        """The relaxed point with these indicators fixed, and any others that they decide."""
+        program = self._program
         try:
-            relaxation = strengthen(reduction, None, 1, False).program
-            options = Options(time_limit=self._clock.remaining, rough=True)
-            solution = run(relaxation, solver if relaxation.lifts else "auto", options)
-        except (SolverError, TooLargeError):
+            decided = tighten(with_fixed(program, values, fixed))
+            columns = np.flatnonzero(self._patterns.switch & (decided.lower == decided.upper))
+            relaxation = with_fixed_indicators(formulation, columns, decided.lower[columns]).program
+            solver = self._solver.for_lifts if relaxation.lifts else self._solver.auto
+            solution = run(
+                relaxation, solver, Options(time_limit=self._clock.remaining, rough=True)
+            )
+        except (Infeasible, SolverError, TooLargeError):
             # A dive is only a guide, so one that the solver cannot take just ends.
             return None
         if solution.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
-        if solution.point is None:
-            return None
-        return reduction.restore(solution.point[: reduction.program.width])
+        return None if solution.point is None else solution.point[: program.width]

@@ -4,8 +4,7 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints, entry_rows
 from pyomo_stepcvx._model.program import Program
-
-_TOLERANCE = 1e-7
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE
 
 
 class Patterns:
@@ -21,7 +20,7 @@ class Patterns:
         self.one_sided = self.switch.copy()
         self.one_sided[steps.indicator[steps.mirrored]] = False
         self.cost = program.objective.linear(program.width)
-        self._length = np.sqrt(steps.x.matrix.power(2).sum(axis=1)).clip(1e-12)
+        self._length = np.sqrt(steps.x.matrix.power(2).sum(axis=1)).clip(CANCELLED)
         rows = program.rows
         free = np.bincount(
             entry_rows(rows.matrix), ~program.integer[rows.matrix.indices], len(rows)
@@ -44,7 +43,7 @@ class Patterns:
     def nearest(self, point: Floats, most_released: int | None = None) -> Floats:
         """The pattern that suits the continuous part of `point`, within the rows on integers."""
         worst = self.damage(point)
-        violated = worst.clip(_TOLERANCE)
+        violated = worst.clip(FEASIBLE)
         preferred = np.where(self.cost == 0, 1 - self.releasing, self.cost < 0)
         choice = np.where(violated[0] == violated[1], preferred, violated[0] > violated[1])
         pattern = np.where(self.switch, choice, point.round())
@@ -68,7 +67,7 @@ class Patterns:
             useful = np.flatnonzero((relief > 0) & self._program.binary[columns])
             damage = self.flip_damage(pattern, point)[columns[useful]]
             useful = useful[np.argsort(damage / relief[useful], kind="stable")]
-            enough = np.searchsorted(relief[useful].cumsum(), abs(excess[row]) - _TOLERANCE)
+            enough = np.searchsorted(relief[useful].cumsum(), abs(excess[row]) - FEASIBLE)
             pattern = flipped(pattern, columns[useful[: enough + 1]])
         return pattern
 
@@ -78,15 +77,15 @@ class Patterns:
     def allowed_flips(self, pattern: Floats) -> Bools:
         """The switches whose flip, alone, leaves every row on integers satisfied."""
         matrix, row = self._rows.matrix, self._entry_rows
-        level = matrix @ pattern
-        before = self._excess(level) != 0
-        after = level[row] + matrix.data * (1 - 2 * pattern[matrix.indices])
+        totals = matrix @ pattern
+        before = self._excess(totals) != 0
+        after = totals[row] + matrix.data * (1 - 2 * pattern[matrix.indices])
         change = 1.0 * (self._excess(after, row) != 0) - before[row]
         return self.switch & (np.bincount(matrix.indices, change, len(pattern)) == -before.sum())
 
-    def _excess(self, level: Floats, rows: Ints | slice = slice(None)) -> Floats:
-        excess = level - level.clip(self._rows.lower[rows], self._rows.upper[rows])
-        return np.where(np.abs(excess) > _TOLERANCE, excess, 0.0)
+    def _excess(self, totals: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        excess = totals - totals.clip(self._rows.lower[rows], self._rows.upper[rows])
+        return np.where(np.abs(excess) > FEASIBLE, excess, 0.0)
 
 
 def flipped(pattern: Floats, columns: Ints | int) -> Floats:

@@ -1,104 +1,127 @@
-"""The best verified point and the best bound so far, and the log that shows them."""
+"""What a search has established: the best verified point, and the bounds that agree with it."""
 
 import math
-import time
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.solution import Solution, Status
-from pyomo_stepcvx._numerics.feasibility import is_feasible
+from pyomo_stepcvx._numerics.gap import relative_gap, resolution
+from pyomo_stepcvx._numerics.tolerances import CONTRADICTION, LEAST_GAP, ROUNDING
 from pyomo_stepcvx._presolve.reduction import Reduction
-from pyomo_stepcvx._search.completion import complete
-from pyomo_stepcvx._solvers.options import Options
 
-Show = Callable[[str, float, float], None]
-"""Shows the stage, the incumbent and the bound."""
 
-_SOLVER_ACCURACY = 1e-6
-_CONTRADICTION = 1e-4
-_CANCELLATION = 1e-9
-_SHOW_EVERY = 1.0
+@dataclass(frozen=True)
+class Claim:
+    """No point is better than `bound`; if that is infinite, there is none."""
+
+    bound: float
+    checked: bool
+    stage: str = ""
+    solver: str = ""
+
+
+_NO_CLAIM = Claim(-math.inf, checked=False)
 
 
 class Record:
-    """Only a point that satisfies the original program, with whole integers, becomes incumbent."""
+    """Values are those of the scaled program.
 
-    def __init__(self, reduction: Reduction, gap: float, show: Show | None) -> None:
-        self._reduction, self._gap, self._show = reduction, gap, show
-        self._last_shown = (-math.inf, "")
+    Only a point that satisfies the program as it was read becomes the incumbent. Every claim is
+    kept with its source, so that one which a later point refutes can be taken back.
+    """
+
+    def __init__(self, reduction: Reduction, gap: float) -> None:
+        self._reduction, self.gap = reduction, max(gap, LEAST_GAP)
+        self._claims: list[Claim] = []
         self.point: Floats | None = None
-        self.objective, self.bound = math.inf, -math.inf
-        self.seconds_to_verify = 0.0
+        self.objective, self.resolution = math.inf, 0.0
+        self.solvers: dict[str, None] = {}
+        self.notes: dict[str, None] = {}
+        self.nodes: int | None = None
 
-    def is_closed(self, proved: bool = False) -> bool:
-        """Whether the gap is small enough. If a solver `proved` it, allow for its tolerances."""
-        if self.point is None:
-            return False
-        allowed = max(self._gap, _SOLVER_ACCURACY) * abs(self.objective)
-        return self.objective - self.bound <= max(allowed, self._gap_at_zero(self.point, proved))
+    @property
+    def claim(self) -> Claim:
+        """The best one. If it is good enough, one that we checked is better than any other."""
+        return max(
+            self._claims,
+            key=lambda c: (c.checked and self.closes(c.bound), c.bound, c.checked),
+            default=_NO_CLAIM,
+        )
 
-    def refutes(self, solution: Solution) -> bool:
-        """Whether a solver's claim about the whole program is at odds with what is known."""
-        if solution.status is Status.UNBOUNDED:
-            return math.isfinite(self.bound)
-        if self.point is None or solution.bound is None:
-            return False
-        slack = _CONTRADICTION * abs(self.objective) + self._gap_at_zero(self.point, proved=True)
-        return solution.bound > self.objective + slack
+    @property
+    def bound(self) -> float:
+        return min(self.claim.bound, self.objective)
 
-    def offer_bound(self, bound: float | None, stage: str) -> None:
-        if bound is not None and bound > self.bound:
-            self.bound = bound
-            self.show(stage)
+    @property
+    def is_closed(self) -> bool:
+        return self.closes(self.bound)
 
-    def offer_point(self, point: Floats, stage: str, seconds: float) -> None:
-        """Round the integers, solve for the rest again in at most `seconds`, and verify."""
-        started, program = time.monotonic(), self._reduction.program
-        rounded = np.where(program.integer, point[: program.width].round(), point[: program.width])
-        candidates = [rounded]
-        try:
-            if resolved := complete(program, rounded, program.integer, Options(time_limit=seconds)):
-                candidates.insert(0, resolved.point)
-        finally:
-            # After Ctrl-C, or where a solver finds no interior, the point may do as it is.
-            any(self._accept(candidate, stage) for candidate in candidates)
-            self.seconds_to_verify = time.monotonic() - started
+    def closes(self, bound: float, objective: float = math.inf) -> bool:
+        """Whether `bound` proves the incumbent, or a better `objective`, to be optimal."""
+        objective = min(objective, self.objective)
+        gap = relative_gap(objective, min(bound, objective), self.resolution)
+        return objective < math.inf and gap <= self.gap
 
-    def show(self, stage: str, incumbent: float | None = None, bound: float = -math.inf) -> None:
-        """Show a change at once, and a running solver's own figures now and then."""
-        now = time.monotonic()
-        too_soon = stage == self._last_shown[1] and now < self._last_shown[0] + _SHOW_EVERY
-        if self._show and (incumbent is None or not too_soon):
-            self._last_shown = (now, stage)
-            best = self.objective if incumbent is None else min(self.objective, incumbent)
-            self._show(stage, best, min(max(self.bound, bound), best))
+    def note(self, sentence: str) -> None:
+        self.notes[sentence] = None
 
-    def original_point(self, point: Floats) -> Floats:
-        original = self._reduction.original
-        return self._reduction.restore(point).clip(original.lower, original.upper)
+    def credit(self, solution: Solution) -> None:
+        """Name the solver of a stage, and pass on what it had to say."""
+        self.solvers[solution.solver] = None
+        self.notes.update(dict.fromkeys(solution.notes))
+        if solution.nodes is not None:
+            self.nodes = (self.nodes or 0) + solution.nodes
 
-    def _gap_at_zero(self, point: Floats, proved: bool) -> float:
-        """No relative gap closes at an optimum of 0, so the coefficients set the scale there."""
-        objective = self._reduction.program.objective
-        sizes = np.abs(np.r_[objective.values, objective.linear_values])
-        sizes = sizes[sizes > 0] if sizes.any() else np.ones(1)
-        tolerance = _SOLVER_ACCURACY * float(np.clip(1.0, sizes.min(), sizes.max()))
-        if proved:
-            return tolerance
-        # Without a proof, only a value that is lost in the terms that cancel counts as 0.
-        terms = abs(objective.curved_part()(point)) + abs(objective.constant)
-        return min(tolerance, _CANCELLATION * terms)
+    def offer_claim(self, solution: Solution, stage: str) -> None:
+        """Take the bound, or the infeasibility, of a program that has our optimum or relaxes it."""
+        bound = math.inf if solution.status is Status.INFEASIBLE else solution.bound
+        if bound is not None:
+            self._claims.append(Claim(bound, solution.checked, stage, solution.solver))
+            self._discard_refuted()
 
-    def _accept(self, point: Floats, stage: str) -> bool:
-        """Whether the point is feasible. It is kept if it is also the best."""
-        original, program = self._reduction.original, self._reduction.program
-        point = point.clip(program.lower, program.upper)
-        full = self.original_point(point)
-        if not is_feasible(original, full):
-            return False
-        if (objective := original.objective(full)) < self.objective:
+    def offer_point(self, point: Floats) -> float | None:
+        """Its objective, if it is feasible. It is kept if it is also the best."""
+        reduction, program = self._reduction, self._reduction.program
+        point = np.clip(point, program.lower, program.upper)
+        if (restored := reduction.verified(point)) is None:
+            return None
+        function, unit = reduction.original.objective, reduction.scaling.objective_unit
+        if (objective := function(restored) / unit) < self.objective:
             self.point, self.objective = point, objective
-            self.show(stage)
-        return True
+            self.resolution = resolution(program.objective.magnitude(point))
+            self.resolution += ROUNDING * function.magnitude(restored) / unit
+            self._discard_refuted()
+        return objective
+
+    def outcome(self, status: Status, asked: str) -> Solution:
+        """What the search comes to. `asked` names the solver if none has run."""
+        notes, solvers = tuple(self.notes), " + ".join(self.solvers) or asked
+        if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            checked = status is Status.INFEASIBLE and self.claim.checked
+            return Solution(status, solvers, notes=notes, checked=checked, nodes=self.nodes)
+        if status is Status.OPTIMAL and relative_gap(self.objective, self.bound) > self.gap:
+            notes += ("The optimum is so near 0 that the gap was closed in absolute terms.",)
+        objective = None if self.point is None else self.objective
+        return Solution(
+            status,
+            solvers,
+            self.point,
+            objective,
+            self.bound,
+            notes=notes,
+            checked=self.claim.checked,
+            nodes=self.nodes,
+        )
+
+    def reject(self, stage: str, solver: str, claim: str, evidence: str) -> None:
+        self.note(f"The {stage} stage was ignored: {solver}'s {claim} contradicts {evidence}.")
+
+    def _discard_refuted(self) -> None:
+        """A stage that was wrong once loses all of its claims."""
+        ceiling = self.objective + CONTRADICTION * abs(self.objective) + self.resolution
+        for wrong in [claim for claim in self._claims if claim.bound > ceiling]:
+            said = "bound" if math.isfinite(wrong.bound) else "'infeasible'"
+            self.reject(wrong.stage, wrong.solver, said, "a verified point")
+            self._claims = [claim for claim in self._claims if claim.stage != wrong.stage]

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pyomo_stepcvx._formulate.formulation import Formulation
-from pyomo_stepcvx._formulate.units import natural_units
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.tolerances import SUBSET_VIOLATION
 from pyomo_stepcvx._search.working_set import WorkingSet
+from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.registry import run
+from pyomo_stepcvx._solvers.registry import Solver
 
 Report = Callable[[Formulation, Solution], bool | None]
 """Told of each round that is solved. It may return true to stop there."""
@@ -28,7 +28,7 @@ class Relaxed:
 
 
 def solve_in_rounds(
-    formulation: Formulation, solver: str, options: Options, report: Report | None = None
+    formulation: Formulation, solver: Solver, options: Options, report: Report | None = None
 ) -> Relaxed:
     rounds = _Rounds(formulation, solver, options)
     with rounds.clock.until_stopped():
@@ -37,7 +37,7 @@ def solve_in_rounds(
 
 
 class _Rounds:
-    def __init__(self, formulation: Formulation, solver: str, options: Options) -> None:
+    def __init__(self, formulation: Formulation, solver: Solver, options: Options) -> None:
         self.clock = options.clock()
         self._formulation, self._solver, self._options = formulation, solver, options
         lifts = zip(formulation.program.lifts, formulation.families, strict=True)
@@ -62,13 +62,18 @@ class _Rounds:
                 return solution.status
 
     def outcome(self, status: Status) -> Relaxed:
-        latest = self._latest or Solution(status, self._solver)
+        latest = self._latest or Solution(status, self._solver.name)
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             return Relaxed(self._formulation, replace(latest, notes=(*self._notes,)))
         last = self._solved or Relaxed(self._formulation, Solution(status, latest.solver))
         bound, checked = max(self._bounds, default=(None, False))
         solution = replace(
-            last.solution, status=status, bound=bound, checked=checked, notes=(*self._notes,)
+            last.solution,
+            status=status,
+            bound=bound,
+            checked=checked,
+            at_limit=latest.at_limit,
+            notes=(*self._notes,),
         )
         return Relaxed(last.formulation, solution)
 
@@ -92,8 +97,6 @@ class _Rounds:
             previous=self._latest or self._options.previous,
             on_iterate=self._violates_a_pair if may_cut_short else None,
         )
-        if formulation.hulls:
-            options = replace(options, units=natural_units(formulation))
         solution = self._latest = run(formulation.program, self._solver, options)
         self._notes.update(dict.fromkeys(solution.notes))
         self._bounds += [] if solution.bound is None else [(solution.bound, solution.checked)]

@@ -1,32 +1,31 @@
-"""The stages of `solve`: bounds, feasible points, then branch and bound.
-
-Branch and bound gets an early turn, as it ends easy problems sooner than larger subsets would.
-"""
+"""The stages of `solve`. Each reports to the record; `schedule.py` puts them in order."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+import time
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from pyomo_stepcvx._formulate.big_m import with_tight_m
-from pyomo_stepcvx._formulate.decomposition import decompose, decomposed_program
+import numpy as np
+
 from pyomo_stepcvx._formulate.formulation import Formulation, LiftRequest, strengthen
-from pyomo_stepcvx._formulate.units import natural_units
 from pyomo_stepcvx._model.errors import SolverError, TooLargeError
+from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
-from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.tolerances import LEAST_GAP
 from pyomo_stepcvx._presolve.reduction import Reduction
-from pyomo_stepcvx._search.branching import Trace, branch, with_indicators
-from pyomo_stepcvx._search.completion import Candidate
+from pyomo_stepcvx._search.completion import Candidate, complete
 from pyomo_stepcvx._search.heuristics import PointSearch
-from pyomo_stepcvx._search.record import Record, Show
+from pyomo_stepcvx._search.progress import Log
+from pyomo_stepcvx._search.record import Record
 from pyomo_stepcvx._search.rounds import Relaxed, solve_in_rounds
+from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.registry import choose, takes_integers, takes_lifts
+from pyomo_stepcvx._solvers.registry import Solver
 
 
 @dataclass(frozen=True)
-class _Effort:
+class Effort:
     """Evaluations of patterns for each row, solves in a dive, and the share of the time left."""
 
     per_row: int
@@ -34,208 +33,172 @@ class _Effort:
     share: float
 
 
-_QUICK = _Effort(per_row=4, dive=5, share=0.2)
-_THOROUGH = _Effort(per_row=100, dive=30, share=0.4)
-_LONGEST_FIRST_TURN = 60.0
+QUICK = Effort(per_row=4, dive=5, share=0.2)
+THOROUGH = Effort(per_row=100, dive=30, share=0.4)
+# Rounds end when two in a row close less than this share of the gap.
+_STALLED = 0.01
+# A solver's last point is still worth verifying this share of the time limit after it.
+_GRACE = 0.05
 
 
-class _Finished(Exception):
-    """Raised by whichever stage settles the outcome."""
+class Settled(Exception):
+    """Raised by whichever stage settles the outcome, with its status."""
 
 
-class Search:
-    """One call of `solve`. After `run`, `record` holds the best point and bound."""
+class Stages:
+    """The stages of one search, on a scaled reduction."""
 
     def __init__(
         self,
         reduction: Reduction,
         declared: Sequence[LiftRequest] | None,
-        order: int,
-        solver: str,
+        solver: Solver,
         options: Options,
-        show: Show | None,
+        record: Record,
+        log: Log,
     ) -> None:
-        self.record = Record(reduction, options.gap, show)
+        self.program, self.record, self.log = reduction.program, record, log
+        self.options, self.clock = options, options.clock()
         self.first_formulation: Formulation | None = None
-        self.solvers: dict[str, None] = {}
-        self.notes: dict[str, None] = {}
-        self._reduction, self._program = reduction, reduction.program
-        self._declared, self._order = declared, order
-        self._options, self._clock = options, options.clock()
-        self._lift_solver = solver if takes_lifts(solver) else "auto"
-        fits = takes_integers(solver) or (solver != "native" and not self._program.integer.any())
-        self._branch_solver = solver if fits else "auto"
-        self._probe = min(max(0.1 * options.time_limit, 1.0), 5.0)
+        self._reduction, self._declared, self._solver = reduction, declared, solver
+        self._points: PointSearch | None = None
+        self._seconds_to_verify = 0.0
 
-    def run(self) -> Status:
-        choose(self._program, self._branch_solver)
-        try:
-            self._stages()
-            status = Status.FAILED
-        except _Finished as outcome:
-            status = outcome.args[0]
-        except KeyboardInterrupt:
-            status = Status.INTERRUPTED
-        if status in (Status.TIME_LIMIT, Status.INTERRUPTED, Status.FAILED):
-            if self.record.is_closed():
-                return Status.OPTIMAL
-            cause = {"time_limit": "Time ran out", "interrupted": "Interrupted"}.get(
-                status, "The solvers could not close the gap"
-            )
-            if self.record.point is not None:
-                self.notes[f"{cause}; this is the best point found."] = None
-                return Status.FEASIBLE
-            self.notes[f"{cause}, and no feasible point was found. Nothing was loaded."] = None
-        return status
-
-    def _stages(self) -> None:
-        if not (len(self._program.steps) and self._program.integer.any()):
-            self._branch(self._program, "branch")
-            if self._branch_solver != "auto" and not self._program.integer.any():
-                self.notes["With nothing left to branch on, 'auto' was tried next."] = None
-                self._branch_solver = "auto"
-                self._branch(self._program, "branch")
-            return
-        points = PointSearch(self._program, self._branch_solver, self._options.seed)
-        root = self._bound(min(self._order, 1) if self._declared is None else 1)
-        self._find_points(points, root, _QUICK)
-        big_m = self._branch(self._tight(), "big-M", self._is_falling_behind)
-
-        orders = [self._order] if self._declared is None else [r.order for r in self._declared]
-        has_lifts = root is not None and bool(root.formulation.program.lifts)
-        full = self._bound(max(orders)) if has_lifts and max(orders) > 1 else None
-        self._find_points(points, full or root, _THOROUGH)
-
-        if decomposed := self._decomposed(relaxed for relaxed in (full, root) if relaxed):
-            self._branch(decomposed, "decomposition", lambda trace: self._is_behind(trace, big_m))
-        self._branch(self._tight(), "big-M")
-        # The solver stopped on a point that did not survive rounding: an M let something through.
-        self._branch(with_indicators(self._tight()), "indicators")
-
-    def _check(self, solution: Solution | None = None, proved: bool = False) -> None:
-        """End the search if there is nothing more to do."""
-        if self.record.is_closed(proved):
-            raise _Finished(Status.OPTIMAL)
-        status = solution and solution.status
-        if status is Status.INTERRUPTED or (
-            status is Status.INFEASIBLE and self.record.point is None
-        ):
-            raise _Finished(status)
-        if not self._time_left():
-            raise _Finished(Status.TIME_LIMIT)
-
-    def _time_left(self) -> float:
+    @property
+    def time_left(self) -> float:
         """Less what it takes to verify one last point."""
-        return max(self._clock.remaining - 1.5 * self.record.seconds_to_verify, 0.0)
+        return max(self.clock.remaining - 1.5 * self._seconds_to_verify, 0.0)
 
-    def _note(self, solution: Solution) -> None:
-        self.solvers[solution.solver] = None
-        self.notes.update(dict.fromkeys(solution.notes))
+    def check(self, solution: Solution | None = None) -> None:
+        """End the search if there is nothing more to do."""
+        record = self.record
+        if record.is_closed:
+            raise Settled(Status.OPTIMAL)
+        if record.claim.bound == math.inf and record.claim.checked:
+            raise Settled(Status.INFEASIBLE)
+        if self.clock.interrupted or (solution and solution.status is Status.INTERRUPTED):
+            raise Settled(Status.INTERRUPTED)
+        if not self.time_left:
+            raise Settled(Status.TIME_LIMIT)
 
-    def _bound(self, order: int) -> Relaxed | None:
-        """The relaxation of this order, as far as half of the time allows."""
+    def bound(self, order: int, in_rounds: bool) -> Relaxed | None:
+        """The relaxation of this order, in at most half of the time left."""
+        record, stage, history = self.record, f"order {order}", []
 
         def report(_: Formulation, solution: Solution) -> bool:
-            self.record.offer_bound(solution.bound, f"order {order}")
-            return self.record.is_closed()
+            record.offer_claim(solution, stage)
+            self.log(stage)
+            history.append(-math.inf if solution.bound is None else solution.bound)
+            return not in_rounds or record.is_closed or _has_stalled(history, record.objective)
 
+        self.check()
         declared = self._declared and [
-            replace(r, order=min(r.order, order)) for r in self._declared
+            replace(request, order=min(request.order, order)) for request in self._declared
         ]
         try:
             formulation = strengthen(self._reduction, declared, order, False)
             self.first_formulation = self.first_formulation or formulation
-            solver = self._lift_solver if formulation.program.lifts else "auto"
-            options = Options(time_limit=self._time_left() / 2)
+            solver = self._solver.for_lifts if formulation.program.lifts else self._solver.auto
+            options = Options(time_limit=self.time_left / 2)
             relaxed = solve_in_rounds(formulation, solver, options, report)
         except (TooLargeError, SolverError) as error:
             if isinstance(error, SolverError) and order <= 1:
                 raise
-            self.notes[f"Order {order} was left out. {error}"] = None
-            return self._bound(0) if order == 1 and self._declared is None else None
-        self._note(relaxed.solution)
-        self._options = replace(self._options, units=natural_units(relaxed.formulation))
-        self.record.offer_bound(relaxed.solution.bound, f"order {order}")
-        self._check(relaxed.solution)
+            record.note(f"Order {order} was left out. {error}")
+            return self.bound(0, in_rounds) if order == 1 and self._declared is None else None
+        self.conclude(replace(relaxed.solution, point=None), stage)
         return relaxed if relaxed.solution.point is not None else None
 
-    def _find_points(self, points: PointSearch, relaxed: Relaxed | None, effort: _Effort) -> None:
+    def find_points(self, relaxed: Relaxed | None, effort: Effort) -> None:
         if relaxed is None:
             return
-        budget = effort.per_row * max(min(len(self._program.steps), 1000), 25)
-        seconds = effort.share * self._time_left()
-        self._offer(points.sample(relaxed, budget, Clock(seconds / 2)), "sampling")
-        clock = Clock(seconds / 2)
-        self._offer(
-            points.dive(relaxed, self._lift_solver, effort.dive, budget // 2, clock), "diving"
+        self._points = self._points or PointSearch(self.program, self._solver, self.options.seed)
+        budget = effort.per_row * max(min(len(self.program.steps), 1000), 25)
+        seconds = effort.share * self.time_left / 2
+        self._offer(self._points.sample(relaxed, budget, seconds), "sampling")
+        self._offer(self._points.dive(relaxed, effort.dive, budget // 2, seconds), "diving")
+
+    def branch(
+        self,
+        program: Program,
+        solver: Solver,
+        stage: str,
+        node_limit: int | None = None,
+        share: float = 1.0,
+        careful: bool = False,
+    ) -> Solution:
+        """An outside solver's search of a program with our optimum, from the incumbent."""
+        record = self.record
+
+        def monitor(incumbent: float, bound: float) -> bool:
+            self.log(stage, incumbent, bound)
+            # A bound from an earlier stage may already prove the solver's incumbent.
+            return record.bound <= incumbent and record.closes(record.bound, incumbent)
+
+        self.check()
+        options = replace(
+            self.options,
+            time_limit=share * self.time_left,
+            # Half the gap leaves room for what rounding adds to the solver's own objective.
+            gap=self.options.gap / 2,
+            monitor=monitor,
+            node_limit=node_limit,
+            careful=careful,
         )
+        if record.point is not None:
+            start = np.r_[record.point, np.full(program.width - len(record.point), np.nan)]
+            options = replace(options, start=start, expected_objective=record.objective)
+        try:
+            solution = run(program, solver, options)
+        except (SolverError, TooLargeError) as error:
+            # Nothing that has been found is given up for a licence or for memory.
+            if record.point is None:
+                raise
+            solution = Solution(Status.FAILED, solver.name, notes=(str(error),))
+        if solution.status is Status.UNBOUNDED:
+            if record.claim.checked and math.isfinite(record.claim.bound):
+                record.reject(stage, solution.solver, "'unbounded'", "a checked bound")
+            else:
+                record.credit(solution)
+                raise Settled(Status.UNBOUNDED)
+        self.conclude(solution, stage)
+        return solution
+
+    def conclude(self, solution: Solution, stage: str) -> None:
+        """Put a stage's outcome on record. Its point is verified before its claim is believed."""
+        self.record.credit(solution)
+        self.record.offer_claim(solution, stage)
+        if solution.point is not None:
+            self.verify(solution.point)
+        self.log(stage)
+        self.check(solution)
+
+    def verify(self, point: Floats) -> float | None:
+        """Round the integers, solve for the rest again, and offer that; its value if feasible."""
+        started, program = time.monotonic(), self.program
+        rounded = np.where(program.integer, point[: program.width].round(), point[: program.width])
+        seconds = max(self.clock.remaining + _GRACE * self.options.time_limit, 0.1)
+        value = None
+        try:
+            options = Options(time_limit=seconds)
+            if resolved := complete(program, rounded, program.integer, self._solver.auto, options):
+                value = self.record.offer_point(resolved.point)
+        finally:
+            # After Ctrl-C, or where a solver finds no interior, the point may do as it is.
+            value = self.record.offer_point(rounded) if value is None else value
+            self._seconds_to_verify = time.monotonic() - started
+        return value
 
     def _offer(self, candidates: Iterable[Candidate], stage: str) -> None:
         for candidate in candidates:
-            margin = 1e-6 * abs(candidate.objective)
-            if candidate.objective + margin < self.record.objective:
-                self.record.offer_point(candidate.point, stage, self._clock.remaining)
-            self._check()
+            if candidate.objective + LEAST_GAP * abs(candidate.objective) < self.record.objective:
+                self.verify(candidate.point)
+                self.log(stage)
+            self.check()
 
-    def _tight(self) -> Program:
-        return with_tight_m(self._program, self.record.objective)
 
-    def _decomposed(self, relaxations: Iterable[Relaxed]) -> Program | None:
-        """The strongest decomposition that the solver which ran big-M can take."""
-        for relaxed in relaxations:
-            if relaxed.formulation.program.lifts and relaxed.solution.duals is None:
-                continue
-            decomposition = decompose(relaxed.formulation, relaxed.solution)
-            if decomposition.hulls:
-                program = decomposed_program(self._tight(), decomposition)
-                try:
-                    choose(program, choose(self._program, self._branch_solver))
-                except (SolverError, TooLargeError):
-                    self.notes["The decomposition is too large for the solver's licence."] = None
-                else:
-                    return program
-        return None
-
-    def _branch(
-        self, program: Program, stage: str, give_up: Callable[[Trace], bool] | None = None
-    ) -> Trace:
-        self._check()
-        # Half the gap leaves room for what rounding adds to the solver's own objective.
-        options = replace(self._options, time_limit=self._time_left(), gap=self._options.gap / 2)
-        solution, trace = branch(program, self._branch_solver, options, self.record, stage, give_up)
-        self._note(solution)
-        if self.record.refutes(solution):
-            note = (
-                f"The {stage} stage was ignored: {solution.solver} contradicted a checked result."
-            )
-            self.notes[note] = None
-            solution = replace(solution, status=Status.FAILED, bound=None)
-        if solution.status is Status.UNBOUNDED:
-            raise _Finished(solution.status)
-        self.record.offer_bound(solution.bound, stage)
-        if solution.point is not None:
-            grace = self._clock.remaining + 0.05 * self._options.time_limit
-            self.record.offer_point(solution.point, stage, max(grace, 0.1))
-        self._check(solution, proved=solution.status is Status.OPTIMAL)
-        return trace
-
-    def _is_falling_behind(self, trace: Trace) -> bool:
-        """Whether to break off the first turn, and lose its tree, for the sake of larger subsets.
-
-        A tree that ends soon passes the order-1 bound early on, and one that is hopeless stays
-        far below it. Halfway through the time, only a gap that is nearly closed will do.
-        """
-        seconds, bound, root = trace.seconds[-1], trace.bounds[-1], self.record.bound
-        if seconds < self._probe or not math.isfinite(root):
-            return False
-        if seconds > min(self._options.time_limit / 2, _LONGEST_FIRST_TURN):
-            return not bound >= root + 0.7 * (trace.incumbent - root)
-        start = next((b for b in trace.bounds if math.isfinite(b)), root)
-        return not bound >= start + (root - start) * min(seconds / (3 * self._probe), 1.0)
-
-    def _is_behind(self, trace: Trace, rival: Trace) -> bool:
-        """Decided once, when this form has had as long as the rival's probe."""
-        if not trace.seconds[-2] < self._probe <= trace.seconds[-1]:
-            return False
-        horizon = min(self._time_left(), 100 * self._probe)
-        return trace.projected(horizon) < rival.projected(horizon)
+def _has_stalled(bounds: list[float], incumbent: float) -> bool:
+    if len(bounds) < 3:
+        return False
+    gap = incumbent - bounds[-1] if math.isfinite(incumbent) else abs(bounds[-1])
+    return not bounds[-1] - bounds[-3] > _STALLED * gap

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._numerics.tolerances import FEASIBLE
 from pyomo_stepcvx._search.completion import Candidate
 from pyomo_stepcvx._search.indicator_patterns import Patterns, flipped
 
@@ -29,7 +30,7 @@ def improve(
             if not may_continue():
                 return best
             candidate = evaluate(pattern) if patterns.is_allowed(pattern) else None
-            if candidate and candidate.objective < best.objective - 1e-7 * abs(best.objective):
+            if candidate and candidate.objective < best.objective - FEASIBLE * abs(best.objective):
                 best = candidate
                 break
         else:

@@ -8,6 +8,7 @@ from typing import Any
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP, RELAXED_GAP, ROUGH_GAP
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +31,15 @@ class Options:
         on_iterate: A back end that can, calls it with a nearly optimal iterate and that iterate's
             accuracy. Returning true ends the solve as the time limit would.
         rough: Three or four digits will do, as for a guide to a heuristic. Bounds stay valid.
-        units: The sizes of the first variables. Without lifts, a back end gets them in these.
+        node_limit: A mixed-integer solve ends after this many nodes, as the time limit would.
+        careful: Use safer and slower settings, since an attempt without them has failed.
+        near: That attempt's point, if it shows how large the solution is.
+        expected_objective: About how large the optimum is, if an earlier solve has shown that.
     """
 
     time_limit: float = math.inf
     tee: bool = False
-    gap: float = 1e-4
+    gap: float = DEFAULT_GAP
     seed: int = 0
     threads: int | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -44,7 +48,15 @@ class Options:
     previous: Solution | None = None
     on_iterate: Callable[[Solution, float], bool] | None = None
     rough: bool = False
-    units: Floats | None = None
+    node_limit: int | None = None
+    careful: bool = False
+    near: Solution | None = None
+    expected_objective: float | None = None
+
+    @property
+    def accuracy(self) -> float:
+        """The relative gap at which a continuous program is solved."""
+        return ROUGH_GAP if self.rough else RELAXED_GAP
 
     def clock(self) -> Clock:
         """Start the time limit."""

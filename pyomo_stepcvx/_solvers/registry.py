@@ -1,187 +1,169 @@
-"""Choose a back end for a program, and run it."""
+"""The back ends, and the object that stands for the user's choice among them."""
+
+from __future__ import annotations
 
 import importlib
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Protocol, cast
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-import numpy as np
-
-from pyomo_stepcvx._formulate.units import from_units, in_units
 from pyomo_stepcvx._model.errors import ModelError, SolverError, TooLargeError
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._model.solution import Solution, Status
-from pyomo_stepcvx._solvers import interior
-from pyomo_stepcvx._solvers.degenerate import solve_by_inspection, without_objective
+from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._solvers.licences import unavailable
 from pyomo_stepcvx._solvers.options import Options
 
 
-class Backend(Protocol):
-    """A module of this package that solves programs."""
+@dataclass(frozen=True)
+class Backend:
+    """One solver. Its module is imported on first use, and has `refusal` and `solve`.
+
+    Attributes:
+        lifts: Whether it takes semidefinite constraints.
+        integers: Whether it takes integer variables.
+        careful: Whether it has safer settings for a second attempt.
+    """
+
+    name: str
+    module_name: str
+    lifts: bool
+    integers: bool
+    careful: bool
+
+    @property
+    def module(self) -> Any:
+        return importlib.import_module(f"{__package__}.{self.module_name}")
 
     def refusal(self, program: Program) -> str | None:
         """Why it cannot take `program`, as a clause. It may raise `TooLargeError` instead."""
+        if program.lifts and not self.lifts:
+            return "it has no semidefinite constraints, which a lift needs"
+        if program.integer.any() and not self.integers:
+            return "it has no integer variables"
+        return self.module.refusal(program)
 
     def solve(self, program: Program, options: Options) -> Solution:
-        """`UNBOUNDED` may stand for "infeasible or unbounded"; `run` settles which."""
+        """One attempt. `UNBOUNDED` may stand for "infeasible or unbounded"."""
+        return self.module.solve(program, options)
 
 
-@dataclass(frozen=True)
-class _Abilities:
-    lifts: bool
-    integers: bool
+NATIVE = Backend("native", "interior", lifts=True, integers=False, careful=False)
+CLARABEL = Backend("clarabel", "adapters.clarabel", lifts=True, integers=False, careful=True)
+MOSEK = Backend("mosek", "adapters.mosek", lifts=True, integers=True, careful=True)
+GUROBI = Backend("gurobi", "adapters.gurobi", lifts=False, integers=True, careful=True)
+SCIP = Backend("scip", "adapters.scip", lifts=False, integers=True, careful=True)
+
+_BACKENDS = {backend.name: backend for backend in (NATIVE, CLARABEL, MOSEK, GUROBI, SCIP)}
+SOLVERS = ("auto", *_BACKENDS)
 
 
-_ABILITIES = {
-    "auto": _Abilities(lifts=True, integers=True),
-    "native": _Abilities(lifts=True, integers=False),
-    "clarabel": _Abilities(lifts=True, integers=False),
-    "mosek": _Abilities(lifts=True, integers=True),
-    "gurobi": _Abilities(lifts=False, integers=True),
-    "scip": _Abilities(lifts=False, integers=True),
-}
-SOLVERS = tuple(_ABILITIES)
+@dataclass(frozen=True, eq=False)
+class Solver:
+    """What the user asked for, resolved once for a call.
 
+    Attributes:
+        backend: The one that was named; `None` leaves the choice to each program.
+        threads: The most that any back end may use; by default each decides.
+        settings: The named back end's own options.
+    """
 
-def require(solver: str) -> None:
-    """Raise unless `solver` is known, installed and licensed."""
-    if reason := unavailable(_known(solver)):
-        raise SolverError(f"Solver {solver!r} cannot run: {reason}. Or choose solver='auto'.")
+    backend: Backend | None = None
+    threads: int | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
-
-def takes_lifts(solver: str) -> bool:
-    return _ABILITIES[_known(solver)].lifts
-
-
-def takes_integers(solver: str) -> bool:
-    return _ABILITIES[_known(solver)].integers
-
-
-def choose(program: Program, solver: str) -> str:
-    """The back end that `run` would try first."""
-    return next(_candidates(program, solver, []))
-
-
-def run(program: Program, solver: str, options: Options) -> Solution:
-    """Solve with `solver`. Only "auto" ever moves on to another, and its notes say so."""
-    clock = options.clock()
-    if solver == "auto" and options.settings:
-        raise ModelError(
-            f"The solver options {list(options.settings)} need a named solver, since each solver "
-            "has its own. Name one in place of 'auto'."
-        )
-    notes: list[str] = []
-    bounds: list[float] = []
-    errors: list[Exception] = []
-    answered = False
-    solution = Solution(Status.FAILED, solver)
-    try:
-        for name in _candidates(program, solver, notes):
-            solution = Solution(Status.FAILED, name)
-            options = replace(options, time_limit=clock.remaining)
-            try:
-                solution = _solve_in_units(name, program, options)
-            except (TooLargeError, SolverError) as error:
-                errors.append(error)
-                notes.append(str(error))
-                continue
-            answered = True
-            notes += solution.notes
-            bounds += [] if solution.bound is None else [solution.bound]
-            if solution.status is not Status.FAILED:
-                break
-        if not answered:
-            raise errors[0]
-    except KeyboardInterrupt:
-        solution = Solution(Status.INTERRUPTED, solution.solver)
-    if solution.point is None and solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED):
-        solution = replace(solution, bound=max(bounds, default=None))
-    return replace(solution, notes=tuple(notes))
-
-
-def _known(solver: str) -> str:
-    if solver not in SOLVERS:
-        raise ModelError(f"Unknown solver {solver!r}. Choose from {', '.join(map(repr, SOLVERS))}.")
-    return solver
-
-
-def _backend(name: str) -> Backend:
-    module = "interior" if name == "native" else f"adapters.{name}"
-    return cast(Backend, importlib.import_module(f"{__package__}.{module}"))
-
-
-def _refusal(name: str, program: Program) -> str | None:
-    if program.lifts and not takes_lifts(name):
-        return "it has no semidefinite constraints, which a lift needs"
-    if program.integer.any() and not takes_integers(name):
-        return "it has no integer variables"
-    return _backend(name).refusal(program)
-
-
-def _preference(program: Program) -> tuple[str, ...]:
-    if program.integer.any():
-        return ("gurobi", "mosek", "scip")
-    if not program.lifts:
-        return ("clarabel", "mosek", "gurobi")
-    # Native comes first when it is out of scope too, so that its reason reaches the notes.
-    if interior.refusal(program) or interior.preferred(program):
-        return ("native", "mosek", "clarabel")
-    return ("mosek", "clarabel", "native")
-
-
-def _candidates(program: Program, solver: str, notes: list[str]) -> Iterator[str]:
-    """The back ends to try, in order, with `notes` on those passed over. Raises if none will do."""
-    require(solver)
-    if solver != "auto":
-        if reason := _refusal(solver, program):
-            others = [n for n in _preference(program) if n != "native" and n != solver]
-            others = [n for n in others if not unavailable(n)]
-            choices = " or ".join(map(repr, ["auto", *others]))
-            raise SolverError(
-                f"Solver {solver!r} cannot take this model: {reason}. Choose {choices}."
+    @staticmethod
+    def named(
+        name: str, threads: int | None = None, settings: Mapping[str, Any] | None = None
+    ) -> Solver:
+        """Raises unless `name` is known, installed and licensed."""
+        if name not in SOLVERS:
+            choices = ", ".join(map(repr, SOLVERS))
+            raise ModelError(f"Unknown solver {name!r}. Choose from {choices}.")
+        if reason := unavailable(name):
+            raise SolverError(f"Solver {name!r} cannot run: {reason}. Or choose solver='auto'.")
+        if settings and name == "auto":
+            raise ModelError(
+                f"The solver options {list(settings)} need a named solver, since each solver has "
+                "its own. Name one in place of 'auto'."
             )
-        yield solver
-        return
-    too_large, tried = None, False
-    for name in _preference(program):
-        if unavailable(name):
+        return Solver(_BACKENDS.get(name), threads, dict(settings or {}))
+
+    def __enter__(self) -> Solver:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """The call is over."""
+
+    @property
+    def name(self) -> str:
+        return self.backend.name if self.backend else "auto"
+
+    @property
+    def takes_lifts(self) -> bool:
+        return self.backend is None or self.backend.lifts
+
+    @property
+    def takes_integers(self) -> bool:
+        return self.backend is None or self.backend.integers
+
+    @property
+    def auto(self) -> Solver:
+        """For work that the named back end was not meant for."""
+        return replace(self, backend=None, settings={})
+
+    @property
+    def for_lifts(self) -> Solver:
+        return self if self.takes_lifts else self.auto
+
+    def choose(self, program: Program) -> Backend:
+        """The back end to try first. Raises if none will do."""
+        return next(self.candidates(program, []))
+
+    def candidates(self, program: Program, notes: list[str]) -> Iterator[Backend]:
+        """The back ends to try, in order, with `notes` on those passed over."""
+        if self.backend is None:
+            yield from _able(program, notes)
+        elif reason := self.backend.refusal(program):
+            others = (b.name for b in _preference(program) if b not in (NATIVE, self.backend))
+            choices = " or ".join(map(repr, ["auto", *(n for n in others if not unavailable(n))]))
+            raise SolverError(
+                f"Solver {self.name!r} cannot take this model: {reason}. Choose {choices}."
+            )
+        else:
+            yield self.backend
+
+
+def _preference(program: Program) -> tuple[Backend, ...]:
+    if program.integer.any():
+        return (GUROBI, MOSEK, SCIP)
+    if not program.lifts:
+        return (CLARABEL, MOSEK, GUROBI)
+    # Native comes first when it is out of scope too, so that its reason reaches the notes.
+    if NATIVE.refusal(program) or NATIVE.module.preferred(program):
+        return (NATIVE, MOSEK, CLARABEL)
+    return (MOSEK, CLARABEL, NATIVE)
+
+
+def _able(program: Program, notes: list[str]) -> Iterator[Backend]:
+    too_large, tried, missing = None, False, []
+    for backend in _preference(program):
+        if reason := unavailable(backend.name):
+            missing.append(f"{backend.name!r}: {reason}.")
             continue
         try:
-            reason = _refusal(name, program)
+            reason = backend.refusal(program)
         except TooLargeError as error:
             too_large = error
             notes.append(str(error))
             continue
         if reason:
-            notes.append(f"Solver {name!r} was passed over: {reason}.")
+            notes.append(f"Solver {backend.name!r} was passed over: {reason}.")
             continue
         if tried:
-            notes.append(f"Solver {name!r} was tried next.")
+            notes.append(f"Solver {backend.name!r} was tried next.")
         tried = True
-        yield name
+        yield backend
     if not tried:
-        missing = [f"{n!r}: {unavailable(n)}." for n in _preference(program) if unavailable(n)]
         raise too_large or SolverError(
             " ".join(["No solver can take this model.", *notes, *missing])
         )
-
-
-def _solve_in_units(name: str, program: Program, options: Options) -> Solution:
-    if options.units is None or program.lifts or (options.units == 1).all():
-        return _solve(name, program, options)
-    units = np.pad(options.units, (0, program.width - len(options.units)), constant_values=1)
-    start = None if options.start is None else options.start / units
-    return from_units(_solve(name, in_units(program, units), replace(options, start=start)), units)
-
-
-def _solve(name: str, program: Program, options: Options) -> Solution:
-    clock = options.clock()
-    solution = solve_by_inspection(program, name) or _backend(name).solve(program, options)
-    if solution.status is not Status.UNBOUNDED:
-        return solution
-    # A direction of descent shows nothing unless there is a point to start from.
-    options = replace(options, time_limit=clock.remaining, monitor=None, previous=None)
-    search = _backend(name).solve(without_objective(program), options)
-    found = search.point is not None and search.status is not Status.INTERRUPTED
-    return Solution(Status.UNBOUNDED if found else search.status, name, notes=search.notes)

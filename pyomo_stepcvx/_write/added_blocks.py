@@ -68,8 +68,8 @@ class AddedBlocks:
             if lifted is not None:
                 self._block.constraints.add(lifted <= 0)
 
-    def add_hulls(self, decomposition: Decomposition) -> None:
-        """One `RankOneHull` for each square, and the objective in terms of them."""
+    def add_hulls(self, decomposition: Decomposition, unit: float) -> None:
+        """One `RankOneHull` for each square, and the objective, of about `unit`, in their terms."""
         parsed, labels = self._parsed, self._reduction.program.steps.label
         members = {j: labels[hull.steps].tolist() for j, hull in enumerate(decomposition.hulls)}
         size = typical_sizes(self._reduction.program, decomposition.hulls).tolist()
@@ -95,7 +95,6 @@ class AddedBlocks:
         if decomposition.exact and not self._reduction.epigraphs:
             self._cost = strengthened
             return
-        unit = decomposition.unit
         self._block.level = Var()
         self._cost = unit * self._block.level
         for cost in (strengthened, parsed.sense * parsed.objective.expr):

@@ -22,7 +22,7 @@ from pyomo_stepcvx._api.call import check_nonnegative, check_whole
 from pyomo_stepcvx._model.errors import ModelError, ModelWarning, SolverError
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._model.solution import Status
-from pyomo_stepcvx._solvers.registry import require
+from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx.svm._features.kernel_features import KernelBasis, KernelChoice
 from pyomo_stepcvx.svm._planes import Plane
 from pyomo_stepcvx.svm._refit.logistic import calibration
@@ -115,7 +115,7 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):
         check_whole("order", self.order, least=1)
         check_nonnegative("time_limit", 0 if self.time_limit is None else self.time_limit)
         check_flag("scale", self.scale)
-        require(self.solver)
+        Solver.named(self.solver)
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         if self.kernel == "precomputed" and X.shape[0] != X.shape[1]:
             raise ModelError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -11,19 +10,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_stepcvx._api.call import Call
+from pyomo_stepcvx._api.parametric import ParametricRelaxation, result_of
 from pyomo_stepcvx._api.result import Result
 from pyomo_stepcvx._api.solve import solve
-from pyomo_stepcvx._formulate.decomposition import decompose
-from pyomo_stepcvx._formulate.formulation import Formulation, strengthen
 from pyomo_stepcvx._model.functions import Floats, Ints, Quadratic
 from pyomo_stepcvx._model.program import LinearRows, Program
-from pyomo_stepcvx._model.solution import Solution, Status
-from pyomo_stepcvx._presolve.reduction import Reduction
-from pyomo_stepcvx._search.relaxation import solve_relaxation
-from pyomo_stepcvx._search.rounds import Relaxed
+from pyomo_stepcvx._numerics.scaling import Scaling
+from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.registry import run
+from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx.svm._inputs import signed_points
 from pyomo_stepcvx.svm._models import cardinality_model, penalized_model
 
@@ -65,8 +60,10 @@ def budget_path(
 ) -> Iterator[Plane]:
     """The relaxation of (11) at each budget. Only the budget's side changes between solves."""
     model = cardinality_model(points.X, points.y, 1, weight=points.weight)
-    relaxation = _Relaxation(model, points, order, solver, time_limit)
-    return (relaxation.with_budget(k) for k in budgets)
+    relaxation = ParametricRelaxation(model, order, Solver.named(solver))
+    for k in budgets:
+        relaxation.set_budget(model.miss.budget, k)
+        yield _plane(relaxation, model, points, order, time_limit)
 
 
 def penalized_plane(
@@ -74,7 +71,8 @@ def penalized_plane(
 ) -> Plane:
     """The relaxation of (9)."""
     model = penalized_model(points.X, points.y, penalty, weight=points.weight)
-    return _Relaxation(model, points, order, solver, time_limit).with_penalty(penalty)
+    relaxation = ParametricRelaxation(model, order, Solver.named(solver))
+    return _plane(relaxation, model, points, order, time_limit, penalty)
 
 
 def exact_plane(model: Any, order: int, solver: str, time_limit: float | None) -> Plane:
@@ -102,67 +100,26 @@ def hinge_path(points: Points, penalties: Iterable[float]) -> Iterator[Plane]:
         began = time.monotonic()
         loss = Quadratic.of_affine(size + np.arange(count), penalty * points.weight)
         objective = Quadratic.total([squared_norm, loss])
-        solution = run(replace(program, objective=objective), "auto", Options())
+        scaling = Scaling.of(replace(program, objective=objective))
+        solution = scaling.restore_solution(run(scaling.program, Solver(), Options()))
         w = None if solution.point is None else solution.point[:size]
-        yield Plane(_result(solution, began), w)
+        yield Plane(result_of(solution, began), w)
 
 
-class _Relaxation:
-    """A model's lift, built once. It is not presolved, so its budget can change between solves."""
-
-    def __init__(
-        self, model: Any, points: Points, order: int, solver: str, time_limit: float | None
-    ) -> None:
-        parsed = Call(model, solver, time_limit).parsed
-        column = {id(variable): place for place, variable in enumerate(parsed.variables)}
-        self._w = [column[id(w)] for w in model.w.values()]
-        self._z = [column[id(z)] for z in model.miss.z.values()]
-        self._formulation = strengthen(Reduction.identity(parsed.program), None, order, False)
-        self._points, self._order, self._solver = points, order, solver
-        self._options = Options(time_limit=math.inf if time_limit is None else time_limit)
-
-    def with_penalty(self, penalty: float) -> Plane:
-        return self._solve(self._formulation, penalty)
-
-    def with_budget(self, k: float) -> Plane:
-        def budgeted(program: Program) -> Program:
-            upper = np.r_[k, program.rows.upper[1:]]
-            return replace(program, rows=replace(program.rows, upper=upper))
-
-        exact, program = self._formulation.exact, self._formulation.program
-        changed = replace(self._formulation, exact=budgeted(exact), program=budgeted(program))
-        return self._solve(changed, None)
-
-    def _solve(self, formulation: Formulation, penalty: float | None) -> Plane:
-        began = time.monotonic()
-        relaxed = solve_relaxation(formulation, self._solver, self._options)
-        solution, result = relaxed.solution, _result(relaxed.solution, began)
-        if solution.point is None or solution.status is Status.FAILED:
-            return Plane(result)
-        self._options = replace(self._options, previous=solution)
-        plane = Plane(result, solution.point[self._w], solution.point[self._z].clip(0, 1))
-        if self._order > 1 or solution.duals is None or not solution.duals.lifts:
-            return plane
-        price = max(-float(solution.duals.rows[0]), 0.0) if penalty is None else penalty
-        return replace(plane, d=self._curvatures(relaxed), penalty=price)
-
-    def _curvatures(self, relaxed: Relaxed) -> Floats:
-        """At order 1 the decomposition has one square, `d_i x_i²`, for a point."""
-        d = np.zeros(len(self._z))
-        for hull in decompose(relaxed.formulation, relaxed.solution).hulls:
-            d[hull.steps] += np.square(hull.weights)
-        return d / self._points.weight
-
-
-def _result(solution: Solution, began: float) -> Result:
-    if solution.status is Status.INTERRUPTED:
-        # The back ends absorb Ctrl-C, and a path would go on to its next solve.
-        raise KeyboardInterrupt
-    return Result(
-        status=solution.status,
-        objective=solution.objective,
-        bound=solution.bound,
-        solver=solution.solver,
-        time=time.monotonic() - began,
-        notes=solution.notes,
-    )
+def _plane(
+    relaxation: ParametricRelaxation,
+    model: Any,
+    points: Points,
+    order: int,
+    time_limit: float | None,
+    penalty: float | None = None,
+) -> Plane:
+    result = relaxation.solve(time_limit)
+    if result.objective is None:
+        return Plane(result)
+    w = relaxation.values(relaxation.columns(model.w.values()))
+    plane = Plane(result, w, relaxation.values(relaxation.indicators).clip(0, 1))
+    if order > 1 or (d := relaxation.curvatures()) is None:
+        return plane
+    price = relaxation.price(model.miss.budget) if penalty is None else penalty
+    return replace(plane, d=d / points.weight, penalty=price)

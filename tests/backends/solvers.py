@@ -1,12 +1,15 @@
 """Run a test on each solver, or skip it with the reason."""
 
+from dataclasses import replace
 from unittest import mock
 
 import pytest
 
-from pyomo_stepcvx._solvers import registry
+from pyomo_stepcvx._numerics.scaling import Scaling
+from pyomo_stepcvx._solvers import fallback, registry
 from pyomo_stepcvx._solvers.licences import unavailable
 from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import Solver
 
 STAND_IN = "mosek-read-back"
 LIFTS = ("clarabel", "mosek", STAND_IN)
@@ -25,10 +28,28 @@ def need(solver):
         pytest.skip(f"{solver}: {reason}")
 
 
+def run(program, solver, options):
+    """As the entry points do it: scaled, unless it has been lifted already."""
+    solver = Solver.named(solver, settings=options.settings)
+    if program.lifts:
+        return fallback.run(program, solver, options)
+    scaling, monitor = Scaling.of(program), options.monitor
+    unit = scaling.objective_unit
+    if options.start is not None:
+        options = replace(options, start=scaling.apply(options.start))
+    if monitor:
+        options = replace(options, monitor=lambda *values: monitor(*(unit * v for v in values)))
+    return scaling.restore_solution(fallback.run(scaling.program, solver, options))
+
+
+def choose(program, solver):
+    return Solver.named(solver).choose(program).name
+
+
 def solve(program, solver, **options):
     if solver != STAND_IN:
         need(solver)
-        return registry.run(program, solver, Options(**options))
+        return run(program, solver, Options(**options))
     mosek = pytest.importorskip("mosek")
     from tests.backends.mosek_stand_in import optimize
 
@@ -36,4 +57,4 @@ def solve(program, solver, **options):
         mock.patch.object(registry, "unavailable", lambda name: None),
         mock.patch.object(mosek.Task, "optimize", optimize),
     ):
-        return registry.run(program, "mosek", Options(**options))
+        return run(program, "mosek", Options(**options))

@@ -13,9 +13,9 @@ from pyomo_stepcvx._numerics import memory
 from pyomo_stepcvx._solvers import interior, licences, registry
 from pyomo_stepcvx._solvers.adapters import clarabel
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.registry import choose, require, run, takes_integers, takes_lifts
+from pyomo_stepcvx._solvers.registry import Solver
 from tests.backends.models import cones, program, random_program, random_svm
-from tests.backends.solvers import need
+from tests.backends.solvers import choose, need, run
 from tests.programs import CASES, lifted, sign_program
 
 CASE = CASES["sign"][0]
@@ -32,14 +32,18 @@ def without(monkeypatch):
     return remove
 
 
-def test_abilities():
-    assert [s for s in registry.SOLVERS if not takes_lifts(s)] == ["gurobi", "scip"]
-    assert [s for s in registry.SOLVERS if not takes_integers(s)] == ["native", "clarabel"]
+def test_abilities(monkeypatch):
+    monkeypatch.setattr(registry, "unavailable", lambda name: None)
+    assert [s for s in registry.SOLVERS if not Solver.named(s).takes_lifts] == ["gurobi", "scip"]
+    assert [s for s in registry.SOLVERS if not Solver.named(s).takes_integers] == [
+        "native",
+        "clarabel",
+    ]
 
 
 def test_unknown_solver():
     with pytest.raises(ModelError, match=r"'cplex'.*'auto', 'native', 'clarabel'"):
-        require("cplex")
+        Solver.named("cplex")
 
 
 @pytest.mark.parametrize(("solver", "package"), [("gurobi", "gurobipy"), ("mosek", "mosek")])
@@ -47,7 +51,7 @@ def test_missing_package(solver, package, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
     monkeypatch.setattr(registry, "unavailable", licences.unavailable.__wrapped__)
     with pytest.raises(SolverError, match=f"pip install {package}"):
-        require(solver)
+        Solver.named(solver)
 
 
 def test_missing_licence(monkeypatch, capfd):
@@ -59,7 +63,7 @@ def test_missing_licence(monkeypatch, capfd):
     monkeypatch.setattr(gurobipy, "Env", refuse)
     monkeypatch.setattr(registry, "unavailable", licences.unavailable.__wrapped__)
     with pytest.raises(SolverError, match=r"no valid licence.*expired.*'auto'"):
-        require("gurobi")
+        Solver.named("gurobi")
     licences.unavailable.__wrapped__("mosek")
     assert capfd.readouterr() == ("", "")
 
@@ -185,9 +189,9 @@ def test_ctrl_c_while_building(monkeypatch):
 
 def test_optional_solvers_load_only_when_asked():
     script = (
-        "import sys; from pyomo_stepcvx._solvers import registry, options;"
+        "import sys; from pyomo_stepcvx._solvers import fallback, options, registry;"
         "from pyomo_stepcvx._model.program import Program;"
-        "registry.run(Program.free(1), 'auto', options.Options());"
+        "fallback.run(Program.free(1), registry.Solver(), options.Options());"
         "assert not {'mosek', 'gurobipy'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -92,7 +92,7 @@ def test_mosek_agrees_on_the_signs_of_the_multipliers():
     task = conic.task
     mosek_stand_in.optimize(task)
     evidence = backend.examine(conic.form, conic.point(ITR), conic.multipliers(ITR))
-    assert evidence.is_accurate
+    assert evidence.is_optimal
     y, reduced = np.array(task.gety(ITR)), evidence.duals().bounds
     task.putslc(ITR, np.maximum(y, 0))
     task.putsuc(ITR, np.maximum(-y, 0))

@@ -17,7 +17,8 @@ from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._search.rounds import solve_in_rounds
 from pyomo_stepcvx._solvers import interior
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.registry import run
+from pyomo_stepcvx._solvers.registry import Solver
+from tests.backends.solvers import run
 from tests.programs import CASES, lifted, sign_program, step_program, svm_program
 
 SIDES = ["row", "variable"]
@@ -221,7 +222,7 @@ def test_reference_values(case, side):
 def in_rounds(program, solver, options, order=1):
     """With the subsets that the program's lift has, and lazily all others up to `order`."""
     family = Family(0, order, np.zeros(len(program.steps), dtype=bool))
-    return solve_in_rounds(Formulation(program, program, (family,)), solver, options)
+    return solve_in_rounds(Formulation(program, program, (family,)), Solver.named(solver), options)
 
 
 @pytest.mark.parametrize("side", SIDES)

@@ -4,26 +4,25 @@ They see that as convex only when `t`, `r` and `w` are variables, and `t` and `r
 bounds of 0. An entry that is anything else gets a variable of its own.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic
-from pyomo_stepcvx._model.program import Cones, LinearRows, Program, Steps
+from pyomo_stepcvx._model.program import Cones, LinearRows, Program
 from pyomo_stepcvx._solvers.adapters.integer_results import whole_bounds
-from pyomo_stepcvx._solvers.solver_units import constraint_unit, row_units
 
 CONSTANT = -1
 
 
 @dataclass(frozen=True, eq=False)
 class AlgebraicForm:
-    """The constraints of `program`, scaled, on its variables and then the added ones.
+    """The constraints of `program`, on its variables and then the added ones.
 
     Attributes:
         added: The added variables, as functions of the program's.
-        rows: The program's `all_rows`, each over its `row_units`, then those that define `added`.
-        quadratics: The program's, each over its `quadratic_units`, then one for each cone.
+        rows: The program's `all_rows`, then those that define `added`.
+        quadratics: The program's, then one for each cone.
         columns: The variable of each cone entry, or -1 for a constant.
         factors: The entry is this multiple of its variable, or is this constant.
     """
@@ -33,9 +32,7 @@ class AlgebraicForm:
     upper: Floats
     added: Affine
     rows: LinearRows
-    row_units: Floats
     quadratics: tuple[Quadratic, ...]
-    quadratic_units: Floats
     columns: Ints
     factors: Floats
 
@@ -49,11 +46,6 @@ class AlgebraicForm:
         integer = np.r_[self.program.integer, np.zeros(len(self.added), dtype=bool)]
         binary = integer & (self.lower >= 0) & (self.upper <= 1)
         return np.where(binary, "B", np.where(integer, "I", "C")).tolist()
-
-    @property
-    def steps(self) -> Steps:
-        steps = self.program.logical_steps
-        return replace(steps, x=steps.x.scaled(1 / row_units(steps.x.matrix)))
 
     def extended(self, point: Floats) -> Floats:
         """A point of the program with the added variables. NaN carries through."""
@@ -94,12 +86,8 @@ def algebraic_form(program: Program) -> AlgebraicForm:
     heads = columns[head & (columns != CONSTANT)]
     lower[heads] = np.maximum(lower[heads], 0)
 
-    rows = program.all_rows
-    units = row_units(rows.matrix)
-    scaled = LinearRows(rows.body.scaled(1 / units).matrix, rows.lower / units, rows.upper / units)
     definitions = added + -Affine.variables(np.arange(program.width, width), width)
-    quadratic_units = np.array([constraint_unit(q) for q in program.quadratics])
-    quadratics = [q * (1 / u) for q, u in zip(program.quadratics, quadratic_units, strict=True)]
+    quadratics = list(program.quadratics)
     for start, size in zip(cones.starts, cones.sizes, strict=True):
         quadratics.append(_cone(columns[start : start + size], factors[start : start + size]))
     return AlgebraicForm(
@@ -107,10 +95,8 @@ def algebraic_form(program: Program) -> AlgebraicForm:
         lower,
         upper,
         added,
-        LinearRows.stack([scaled, LinearRows.between(0.0, definitions, 0.0)]),
-        units,
+        LinearRows.stack([program.all_rows, LinearRows.between(0.0, definitions, 0.0)]),
         tuple(quadratics),
-        quadratic_units,
         columns,
         factors,
     )

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import clarabel
@@ -12,8 +13,9 @@ from pyomo_stepcvx._model.errors import SolverError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.adapters.objective_units import conic_unit
 from pyomo_stepcvx._solvers.conic_form.assembly import Terms
-from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, best_of_two, infeasible_if_proved
+from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, infeasible_if_proved
 from pyomo_stepcvx._solvers.conic_form.cone_blocks import UPPER_BY_COLUMNS, Kind
 from pyomo_stepcvx._solvers.conic_form.evidence import examine
 from pyomo_stepcvx._solvers.conic_form.expansion import Size, require_room
@@ -38,6 +40,7 @@ STATUSES = {
     "CallbackTerminated": Status.TIME_LIMIT,
 }
 
+_FAR = 1e6
 _ROUGH = {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-5, "tol_feas": 1e-7}
 _SAFER = {
     "max_step_fraction": 0.9,
@@ -61,25 +64,41 @@ def _bytes_needed(size: Size) -> float:
 
 
 def solve(program: Program, options: Options) -> Solution:
-    clock = options.clock()
+    clock, form = options.clock(), standard_form(program, TRIANGLE, options.near)
+    if clock.should_stop:
+        return Solution(clock.stop_status, NAME)
+    return _attempt(form, options, clock).solution(NAME, clock)
 
-    def attempt(form: StandardForm, unit: float, safer: bool) -> Attempt:
-        tuning = _SAFER if safer else _ROUGH if options.rough else {}
-        result = _optimize(form, unit, _settings(tuning, options), clock)
-        said = str(result.status)
-        status = STATUSES.get(said, Status.FAILED)
-        if safer and said == "AlmostDualInfeasible":
-            # Twice running. Along a parabola, say, no ray is ever exact.
-            status = Status.UNBOUNDED
-        multipliers = np.array(result.z[: len(form.offset)])
-        if status is Status.INFEASIBLE:
-            return infeasible_if_proved(said, form, multipliers)
-        if status is Status.UNBOUNDED:
-            return Attempt(said, status)
-        x = np.array(result.x)
-        return Attempt(said, status, examine(form, x, unit * multipliers, options.rough))
 
-    return best_of_two(NAME, standard_form(program, TRIANGLE), clock, attempt)
+def _attempt(form: StandardForm, options: Options, clock: Clock) -> Attempt:
+    unit = conic_unit(form, options)
+    tuning = _SAFER if options.careful else _ROUGH if options.rough else {}
+    given = form if options.careful else _without_far_bounds(form)
+    result = _optimize(given, unit, _settings(tuning, options), clock)
+    said = str(result.status)
+    status = STATUSES.get(said, Status.FAILED)
+    if options.careful and said == "AlmostDualInfeasible":
+        # Twice running. Along a parabola, say, no ray is ever exact.
+        status = Status.UNBOUNDED
+    if status is Status.UNBOUNDED and given is not form:
+        status = Status.FAILED
+    multipliers = np.array(result.z[: len(form.offset)])
+    if status is Status.INFEASIBLE:
+        return infeasible_if_proved(said, form, multipliers)
+    if status is Status.UNBOUNDED:
+        return Attempt(said, status)
+    x = np.array(result.x)
+    return Attempt(said, status, examine(form, x, unit * multipliers, options.rough))
+
+
+def _without_far_bounds(form: StandardForm) -> StandardForm:
+    """A bound such as 1e9 swamps Clarabel's residuals. The answer is still checked against it."""
+    below, above = (np.isfinite(side) & (side > _FAR) for side in (-form.lower, form.upper))
+    if not (below.any() or above.any()):
+        return form
+    return replace(
+        form, lower=np.where(below, -np.inf, form.lower), upper=np.where(above, np.inf, form.upper)
+    )
 
 
 def _constraints(form: StandardForm) -> tuple[Any, ...]:

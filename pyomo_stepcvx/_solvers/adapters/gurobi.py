@@ -17,14 +17,14 @@ from pyomo_stepcvx._model.solution import Duals, Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._solvers.adapters.algebraic_form import AlgebraicForm, algebraic_form
 from pyomo_stepcvx._solvers.adapters.integer_results import in_user_units, integer_solution
-from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, best_of_two
+from pyomo_stepcvx._solvers.adapters.objective_units import branching_unit, conic_unit
+from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
 from pyomo_stepcvx._solvers.conic_form.cone_blocks import UPPER_BY_COLUMNS
 from pyomo_stepcvx._solvers.conic_form.evidence import examine
-from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm, standard_form
+from pyomo_stepcvx._solvers.conic_form.standard_form import standard_form
 from pyomo_stepcvx._solvers.licences import gurobi_allows, gurobi_environment
 from pyomo_stepcvx._solvers.option_errors import bad_setting
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.solver_units import objective_unit
 
 NAME = "gurobi"
 # Any other status means FAILED.
@@ -45,6 +45,7 @@ STATUSES = {
 _STATUS_NAMES = {getattr(GRB.Status, name): name for name in dir(GRB.Status) if name.isupper()}
 
 _INTEGER = {"IntFeasTol": 1e-7}
+_STRICT = {"IntFeasTol": 1e-9, "FeasibilityTol": 1e-9, "BarQCPConvTol": 1e-9}
 _CONTINUOUS = {"QCPDual": 1, "BarQCPConvTol": 1e-9, "BarConvTol": 1e-10}
 _SAFER = {"QCPDual": 1, "BarQCPConvTol": 1e-7, "BarHomogeneous": 1, "NumericFocus": 3}
 
@@ -99,7 +100,7 @@ class _Session:
         self.quadratics = [
             model.addQConstr(_expression(q, variables), GRB.LESS_EQUAL, 0) for q in form.quadratics
         ]
-        steps = form.steps
+        steps = form.program.logical_steps
         for negated in (False, True):
             if part := steps[steps.negated == negated]:
                 rows = widen(part.x.matrix, form.width) @ self.x
@@ -110,36 +111,42 @@ class _Session:
         if options.start is not None:
             start = self.form.extended(options.start)
             self.x.Start = np.where(np.isnan(start), GRB.UNDEFINED, start)
-        unit = objective_unit(program.objective, options.start)
-        ending = self._optimize(unit, {**_INTEGER, "MIPGap": options.gap})
+        unit, tuning = branching_unit(options), {**_INTEGER, "MIPGap": options.gap}
+        tuning |= _STRICT if options.careful else {}
+        if options.node_limit is not None:
+            tuning["NodeLimit"] = options.node_limit
+        ending = self._optimize(unit, tuning)
         point = self.x.X if model.SolCount else None
         bound, gap = self._bound(unit), model.Params.MIPGap
-        return integer_solution(program, NAME, ending, point, bound, gap, unit, self.clock)
+        solution = integer_solution(program, NAME, ending, point, bound, gap, unit, self.clock)
+        return replace(solution, nodes=int(model.NodeCount))
 
     def solve_continuous(self) -> Solution:
-        program = self.form.program
+        if self.clock.should_stop:
+            return Solution(self.clock.stop_status, NAME)
+        return self._attempt().solution(NAME, self.clock)
 
-        def attempt(conic: StandardForm, unit: float, safer: bool) -> Attempt:
-            ending = self._optimize(unit, _SAFER if safer else _CONTINUOUS)
-            if ending.status in (Status.OPTIMAL, Status.FEASIBLE):
-                ending = replace(ending, status=Status.FAILED)
-            if ending.status in (Status.INFEASIBLE, Status.UNBOUNDED) or not self.model.SolCount:
-                return ending
-            duals = self._duals(unit)
-            rows = np.zeros(len(program.all_rows)) if duals is None else duals.rows
-            x = self.x.X[: program.width]
-            evidence = examine(conic, x, conic.multipliers(rows), self.options.rough)
-            if self.quadratics:
-                # Gurobi's multipliers are those of the quadratic form, which has none at the apex
-                # of a cone. Its barrier works on the cones, and ObjBound is that dual's value.
-                bound = self._bound(unit) if ending.said == "OPTIMAL" else -math.inf
-                evidence = replace(evidence, bound=bound, duals=lambda: duals)
-                # We cannot check that value, and on badly scaled models it can pass the optimum.
-                if not evidence.is_optimal:
-                    evidence = replace(evidence, bound=-math.inf)
-            return replace(ending, evidence=evidence)
-
-        return best_of_two(NAME, standard_form(program, UPPER_BY_COLUMNS), self.clock, attempt)
+    def _attempt(self) -> Attempt:
+        program, options = self.form.program, self.options
+        conic = standard_form(program, UPPER_BY_COLUMNS)
+        unit = conic_unit(conic, options)
+        ending = self._optimize(unit, _SAFER if options.careful else _CONTINUOUS)
+        if ending.status in (Status.OPTIMAL, Status.FEASIBLE):
+            ending = replace(ending, status=Status.FAILED)
+        if ending.status in (Status.INFEASIBLE, Status.UNBOUNDED) or not self.model.SolCount:
+            return ending
+        duals = self._duals(unit)
+        rows = np.zeros(len(program.all_rows)) if duals is None else duals.rows
+        evidence = examine(conic, self.x.X[: program.width], conic.multipliers(rows), options.rough)
+        if self.quadratics:
+            # Gurobi's multipliers are those of the quadratic form, which has none at the apex
+            # of a cone. Its barrier works on the cones, and ObjBound is that dual's value.
+            bound = self._bound(unit) if ending.said == "OPTIMAL" else -math.inf
+            evidence = replace(evidence, bound=bound, duals=lambda: duals, checked=False)
+            # We cannot check that value, and on badly scaled models it can pass the optimum.
+            if not evidence.is_optimal:
+                evidence = replace(evidence, bound=-math.inf)
+        return replace(ending, evidence=evidence)
 
     def _optimize(self, unit: float, tuning: Mapping[str, Any]) -> Attempt:
         model, options, clock = self.model, self.options, self.clock
@@ -186,10 +193,11 @@ class _Session:
             reduced_costs = unit * self.x.RC
         except (AttributeError, gurobipy.GurobiError):
             return None
-        of_quadratics, of_cones = np.split(np.maximum(multipliers, 0), [len(form.quadratic_units)])
+        of_quadratics, of_cones = np.split(
+            np.maximum(multipliers, 0), [len(form.program.quadratics)]
+        )
         cones, bounds = form.cone_duals(self.x.X, of_cones, reduced_costs)
-        own_rows = rows[: len(form.row_units)] / form.row_units
-        return Duals(own_rows, bounds, of_quadratics / form.quadratic_units, cones)
+        return Duals(rows[: len(form.program.all_rows)], bounds, of_quadratics, cones)
 
 
 def _expression(function: Quadratic, variables: list[Any]) -> Any:

@@ -8,20 +8,20 @@ from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.feasibility import violation
+from pyomo_stepcvx._numerics.gap import relative_gap
+from pyomo_stepcvx._numerics.tolerances import CANDIDATE, LEAST_GAP, WHOLE
 from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
 
 SOLVER_INFINITY = 1e20
-# Solvers work to 1e-6 on their own scaling of the rows. This catches what is plainly wrong.
-_VIOLATION = 2e-5
-_GAP_NOISE = 5e-6
 # A point this large was held back only by the solver's infinity.
 _HUGE = 1e18
 
 
 def whole_bounds(program: Program) -> tuple[Floats, Floats]:
     """The variables' bounds, rounded inwards on the integers."""
-    lower = np.where(program.integer, np.ceil(program.lower - 1e-9), program.lower)
-    return lower, np.where(program.integer, np.floor(program.upper + 1e-9), program.upper)
+    lower = np.where(program.integer, np.ceil(program.lower - WHOLE), program.lower)
+    return lower, np.where(program.integer, np.floor(program.upper + WHOLE), program.upper)
 
 
 def in_user_units(value: float, unit: float) -> float:
@@ -60,8 +60,12 @@ def integer_solution(
             return Solution(Status.FAILED, solver, bound=known, notes=(note,))
         return Solution(status, solver, bound=known)
     objective = program.objective(point)
-    noise = _GAP_NOISE * max(abs(objective), unit)
-    if status is not Status.INTERRUPTED and objective - bound <= gap * abs(objective) + noise:
+    # The solver's own objective is off by its tolerance, in the unit that it was given.
+    noise = LEAST_GAP * max(abs(objective), unit)
+    if (
+        status is not Status.INTERRUPTED
+        and relative_gap(objective, bound, 5 * noise) <= gap + 5 * LEAST_GAP
+    ):
         status = Status.OPTIMAL
     elif status is Status.OPTIMAL:
         status = Status.FEASIBLE
@@ -74,27 +78,6 @@ def _checked(program: Program, point: Floats) -> Floats | None:
     """The point with its integers rounded, unless that breaks a row with a large coefficient."""
     clipped = np.clip(point, program.lower, program.upper)
     rounded = np.where(program.integer, np.round(clipped) + 0.0, clipped)
-    if np.abs(rounded - clipped).max(initial=0.0) > _VIOLATION:
+    if np.abs(rounded - clipped).max(initial=0.0) > CANDIDATE:
         return None
-    return next(
-        (v for v in (rounded, clipped, point) if _violation(program, v) <= _VIOLATION), None
-    )
-
-
-def _violation(program: Program, v: Floats) -> float:
-    """The worst violation, relative to 1 plus the size of the constraint's terms."""
-    rows, steps, cones = program.all_rows, program.logical_steps, program.cones
-    values = rows.matrix @ v
-    excess = [np.maximum(rows.lower - values, values - rows.upper) / (1 + rows.body.magnitude(v))]
-    excess.append((steps.x(v) / (1 + steps.x.magnitude(v)))[steps.literals(v) < 0.5])
-    for q in program.quadratics:
-        affine = q.affine_part()(v)
-        excess.append(np.array([q(v) / (1 + abs(affine) + abs(q.constant))]))
-    if len(cones):
-        entries, starts = cones.entries(v), cones.starts
-        t, r = entries[starts], entries[starts + 1]
-        entries[starts] = entries[starts + 1] = 0
-        squares = np.add.reduceat(entries**2, starts)
-        size = 1 + squares + np.abs(t) + np.abs(r)
-        excess.append(np.maximum(squares - t * r, -np.minimum(t, r)) / size)
-    return float(np.concatenate(excess).max(initial=0.0))
+    return next((v for v in (rounded, clipped, point) if violation(program, v) <= CANDIDATE), None)

@@ -14,14 +14,14 @@ from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._solvers.adapters.integer_results import in_user_units, integer_solution
 from pyomo_stepcvx._solvers.adapters.mosek_task import TRIANGLE, ConicTask
-from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, best_of_two, infeasible_if_proved
+from pyomo_stepcvx._solvers.adapters.objective_units import branching_unit, conic_unit
+from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, infeasible_if_proved
 from pyomo_stepcvx._solvers.conic_form.epigraph import LinearObjective
 from pyomo_stepcvx._solvers.conic_form.evidence import examine
 from pyomo_stepcvx._solvers.conic_form.expansion import require_room
-from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm, standard_form
+from pyomo_stepcvx._solvers.conic_form.standard_form import standard_form
 from pyomo_stepcvx._solvers.option_errors import bad_setting
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.solver_units import objective_unit
 
 NAME = "mosek"
 # The first of these tables that has an entry decides. Without one the status is FAILED.
@@ -59,27 +59,25 @@ def solve(program: Program, options: Options) -> Solution:
     clock = options.clock()
     # Mosek rejects quadratic terms beside cones, and advises cones for them in any case.
     linear = LinearObjective.of(program)
-    form = standard_form(linear.program, TRIANGLE)
-
-    def attempt(form: StandardForm, unit: float, safer: bool) -> Attempt:
-        with mosek.Task() as task:
-            return _attempt(ConicTask(task, form, unit), safer, options, clock)
-
+    form = standard_form(linear.program, TRIANGLE, options.near)
+    if clock.should_stop:
+        return Solution(clock.stop_status, NAME)
     try:
-        if not program.integer.any():
-            return linear.restore_solution(best_of_two(NAME, form, clock, attempt))
         with mosek.Task() as task:
-            unit = objective_unit(program.objective, options.start)
-            return _search(program, ConicTask(task, form, unit), options, clock)
+            if program.integer.any():
+                conic = ConicTask(task, form, branching_unit(options))
+                return _search(program, conic, options, clock)
+            attempt = _attempt(ConicTask(task, form, conic_unit(form, options)), options, clock)
+            return linear.restore_solution(attempt.solution(NAME, clock))
     except mosek.Error as error:
         raise SolverError(
             f"Solver 'mosek' stopped with {error.errno}: {error.msg} Choose another."
         ) from error
 
 
-def _attempt(conic: ConicTask, safer: bool, options: Options, clock: Clock) -> Attempt:
+def _attempt(conic: ConicTask, options: Options, clock: Clock) -> Attempt:
     task, form = conic.task, conic.form
-    tuning = {"MSK_IPAR_INTPNT_BASIS": "MSK_BI_NEVER", **(_SAFER if safer else {})}
+    tuning = {"MSK_IPAR_INTPNT_BASIS": "MSK_BI_NEVER", **(_SAFER if options.careful else {})}
     code = _optimize(conic, tuning, options, clock)
     # A simplex method, chosen in the settings, leaves only a basic solution.
     which = mosek.soltype.itr if task.solutiondef(mosek.soltype.itr) else mosek.soltype.bas
@@ -100,6 +98,8 @@ def _search(program: Program, conic: ConicTask, options: Options, clock: Clock) 
         "MSK_DPAR_MIO_TOL_ABS_RELAX_INT": 1e-7,
         "MSK_IPAR_MIO_SEED": options.seed % 2**30,
     }
+    if options.node_limit is not None:
+        tuning["MSK_IPAR_MIO_MAX_NUM_RELAXS"] = options.node_limit
     # Mosek completes a start, but only from values for all of the integers.
     if options.start is not None and not np.isnan(options.start[program.integer]).any():
         task.putxx(which, np.nan_to_num(LinearObjective.of(program).extend(options.start)))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -21,10 +22,10 @@ from pyomo_stepcvx._solvers.adapters.integer_results import (
     in_user_units,
     integer_solution,
 )
+from pyomo_stepcvx._solvers.adapters.objective_units import branching_unit
 from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
 from pyomo_stepcvx._solvers.option_errors import bad_setting
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.solver_units import objective_unit
 
 NAME = "scip"
 # Any other status means FAILED.
@@ -57,6 +58,7 @@ _INTEGER = {
     "nlp/disable": True,
 }
 _CONTINUOUS = {"numerics/feastol": 1e-7}
+_STRICT = {"numerics/feastol": 1e-9}
 _EVENTS = (
     SCIP_EVENTTYPE.PRESOLVEROUND
     | SCIP_EVENTTYPE.LPEVENT
@@ -74,7 +76,7 @@ def solve(program: Program, options: Options) -> Solution:
     clock = options.clock()
     integer = program.integer.any()
     gap = options.gap if integer else _CONTINUOUS_GAP
-    unit = objective_unit(program.objective, options.start)
+    unit = branching_unit(options)
     model = pyscipopt.Model()
     if options.tee:
         model.redirectOutput()
@@ -92,11 +94,13 @@ def solve(program: Program, options: Options) -> Solution:
         # The true objective can lie just above SCIP's, which is that of an epigraph variable.
         "limits/gap": 0.9 * gap,
         "randomization/randomseedshift": options.seed % 2**30,
+        "limits/nodes": -1 if options.node_limit is None else options.node_limit,
         "misc/catchctrlc": False,
     }
     for name, value in {
         **ours,
         **(_INTEGER if integer else _CONTINUOUS),
+        **(_STRICT if options.careful else {}),
         **options.settings,
     }.items():
         try:
@@ -110,7 +114,7 @@ def solve(program: Program, options: Options) -> Solution:
             model.optimize()
         said = model.getStatus()
         point = builder.best_point() if model.getNSols() else None
-        bound = in_user_units(model.getDualbound(), unit)
+        bound, nodes = in_user_units(model.getDualbound(), unit), model.getNTotalNodes()
     except Exception as error:
         # PySCIPOpt's failures have no class of their own. After one, the model is unsafe to read.
         if not str(error).startswith("SCIP:"):
@@ -120,7 +124,8 @@ def solve(program: Program, options: Options) -> Solution:
         model.free()
     ending = Attempt(said, STATUSES.get(said, Status.FAILED))
     gap = options.settings.get("limits/gap", gap)
-    return integer_solution(program, NAME, ending, point, bound, gap, unit, clock)
+    solution = integer_solution(program, NAME, ending, point, bound, gap, unit, clock)
+    return replace(solution, nodes=nodes if integer else None)
 
 
 class _Listener(pyscipopt.Eventhdlr):
@@ -156,7 +161,7 @@ class _Builder:
         for body, lower, upper in zip(self._rows(rows.matrix), rows.lower, rows.upper, strict=True):
             if math.isfinite(lower) or math.isfinite(upper):
                 model.addCons(pyscipopt.ExprCons(body, _finite(lower), _finite(upper)))
-        convex = len(form.quadratic_units)
+        convex = len(form.program.quadratics)
         for function in form.quadratics[:convex]:
             model.addCons(self._squares(function) + self._affine(function) <= 0)
         if form.program.integer.any():
@@ -164,7 +169,7 @@ class _Builder:
                 model.addCons(self._products(cone) + self._affine(cone) <= 0)
         else:
             self._add_cones_as_norms()
-        steps = form.steps
+        steps = form.program.logical_steps
         for k, body in enumerate(self._rows(steps.x.matrix)):
             z, active = self.x[steps.indicator[k]], bool(steps.negated[k])
             model.addConsIndicator(body <= -steps.x.offset[k], z, activeone=active)
@@ -183,7 +188,7 @@ class _Builder:
             values += zip(variables, root @ x, strict=True)
         if self.epigraph is not None:
             values.append((self.epigraph, self.curvature(x)))
-        steps = self.form.steps
+        steps = self.form.program.logical_steps
         indicators = [c for c in self.model.getConss() if c.getConshdlrName() == "indicator"]
         slacks = map(self.model.getSlackVarIndicator, indicators)
         values += zip(slacks, np.maximum(steps.x(start), 0) * steps.literals(start), strict=True)

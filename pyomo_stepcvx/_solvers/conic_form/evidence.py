@@ -2,21 +2,27 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.solution import Duals, Solution, Status
+from pyomo_stepcvx._numerics.feasibility import violation
+from pyomo_stepcvx._numerics.gap import relative_gap, resolution
+from pyomo_stepcvx._numerics.tolerances import (
+    NEARLY_FEASIBLE,
+    RELAXED,
+    RELAXED_GAP,
+    ROUGH,
+    ROUGH_GAP,
+)
 from pyomo_stepcvx._solvers.conic_form.cone_blocks import positive_part
 from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm
 
-_RESIDUAL, _GAP, _CHARGE = 1e-6, 1e-5, 1e-3
-_ROUGH_RESIDUAL, _ROUGH_GAP = 1e-4, 1e-3
-# No relative gap exists at an optimum of 0. There it is measured against the terms that cancel,
-# or else against the coefficients.
-_GAP_TO_TERMS, _GAP_TO_SMALLEST, _GAP_TO_LARGEST = 1e-8, 1e-7, 1e-12
+# A bound is withheld if the dual residual could move it by this share of the objective's terms.
+_MOST_CHARGED = ROUGH_GAP
 # A variable's bound is used in place of an estimate unless it is this many times farther away.
 _NEAR = 1e3
 
@@ -31,6 +37,7 @@ class Evidence:
         magnitude: The sum of the sizes of its terms.
         violation: The worst relative violation of a constraint at `x`.
         bound: The dual value, less the effect of the dual residual; `-inf` if that is not small.
+        checked: False where a solver's own bound has been put in its place.
     """
 
     form: StandardForm
@@ -41,41 +48,41 @@ class Evidence:
     violation: float
     bound: float
     rough: bool
+    checked: bool = True
 
     @property
     def is_feasible(self) -> bool:
-        return self.violation <= (_ROUGH_RESIDUAL if self.rough else _RESIDUAL)
+        return self.violation <= (ROUGH if self.rough else RELAXED)
 
     @property
     def gap(self) -> float:
         return abs(self.objective - self.bound) if self.is_feasible else math.inf
 
     @property
-    def is_accurate(self) -> bool:
-        """Optimal to relative accuracy."""
-        return self.gap <= (_ROUGH_GAP if self.rough else _GAP) * abs(self.objective)
-
-    @property
     def is_optimal(self) -> bool:
-        return self.is_accurate or self.gap <= _gap_at_zero(self.form, self.magnitude)
+        gap = relative_gap(self.objective, self.bound, resolution(self.magnitude))
+        return self.is_feasible and gap <= (ROUGH_GAP if self.rough else RELAXED_GAP)
 
     def solution(self, solver: str, otherwise: Status, reason: str) -> Solution:
         """Optimal if the evidence shows it; `otherwise` with whatever it does support."""
         status = Status.OPTIMAL if self.is_optimal else otherwise
         bound = self.bound if math.isfinite(self.bound) else None
-        if status is Status.FAILED:
-            return Solution(status, solver, bound=bound, notes=(f"{reason}, and {self._fault()}.",))
-        if not self.is_feasible:
-            return Solution(status, solver, bound=bound)
-        form = self.form
-        return Solution(
-            status,
-            solver,
-            self.x[: form.program.width],
-            self.objective,
-            None if bound is None else min(bound, self.objective),
-            form.matrices(self.x),
-            self.duals() if self.is_optimal else None,
+        x, form = self.x, self.form
+        if self.violation > NEARLY_FEASIBLE:
+            found = None
+        else:
+            point, matrices = x[: form.program.width], form.matrices(x)
+            found = Solution(status, solver, point, self.objective, None, matrices)
+        if status is Status.FAILED or found is None or not self.is_feasible:
+            notes = (f"{reason}, and {self._fault()}.",) if status is Status.FAILED else ()
+            return Solution(
+                status, solver, bound=bound, notes=notes, checked=self.checked, near_miss=found
+            )
+        return replace(
+            found,
+            bound=None if bound is None else min(bound, self.objective),
+            duals=self.duals() if self.is_optimal else None,
+            checked=self.checked,
         )
 
     def _fault(self) -> str:
@@ -110,27 +117,19 @@ def examine(form: StandardForm, x: Floats, multipliers: Floats, rough: bool = Fa
     least, residual = _least_value(form, reduced, x, radius)
     charge = float(np.abs(residual) @ radius)
     size = max(np.max(pull_size + 2 * np.abs(half_gradient), initial=0.0), form.largest_cost)
-    supported = np.abs(residual).max(initial=0.0) <= _RESIDUAL * size
+    supported = np.abs(residual).max(initial=0.0) <= RELAXED * size
     # A large charge suggests that the optimum lies outside the box, or that there is none.
-    if charge > _CHARGE * variable_part and charge > _gap_at_zero(form, magnitude):
+    if charge > _MOST_CHARGED * variable_part and charge > resolution(magnitude):
         supported = False
     bound = form.constant - curved - float(z @ form.offset) + least if supported else -math.inf
     duals = partial(form.duals, z, reduced - residual)
     return Evidence(form, x, duals, objective, magnitude, _violation(form, x), bound, rough)
 
 
-def _gap_at_zero(form: StandardForm, magnitude: float) -> float:
-    if not form.largest_cost:
-        return _GAP_TO_LARGEST
-    return max(
-        _GAP_TO_TERMS * magnitude,
-        _GAP_TO_SMALLEST * form.smallest_cost,
-        _GAP_TO_LARGEST * form.largest_cost,
-    )
-
-
 def _violation(form: StandardForm, x: Floats) -> float:
-    """The worst violation of a row or cone at `x`, relative to 1 plus the size of its terms."""
+    """With lifts, the residual of the cones that they were written out as, in the same measure."""
+    if not form.lifts:
+        return violation(form.program, x)
     terms = form.terms.values * x[form.terms.columns]
     values = np.bincount(form.terms.rows, terms, len(form.offset)) + form.offset
     sizes = np.bincount(form.terms.rows, np.abs(terms), len(form.offset)) + np.abs(form.offset)
@@ -150,9 +149,9 @@ def proves_infeasible(form: StandardForm, ray: Floats) -> bool:
     least, residual = _least_value(form, -pull, centre, np.abs(centre) + 1)
     leftover, margin = np.abs(residual).max(initial=0.0), least - float(z @ form.offset)
     # Large sides alone must not pass for a proof: the terms have to cancel, or be next to nothing.
-    cancels = leftover <= 1e-5 * max(pull_size.max(initial=0.0), np.abs(z).max(initial=0.0))
+    cancels = leftover <= RELAXED_GAP * max(pull_size.max(initial=0.0), np.abs(z).max(initial=0.0))
     # The leftover must not make up the margin even far beyond the sides that take part.
-    sides = np.abs(form.offset)[np.abs(z * form.offset) >= 1e-2 * margin]
+    sides = np.abs(form.offset)[100 * np.abs(z * form.offset) >= margin]
     return bool(cancels and max(1e4, 1e3 * sides.max(initial=0.0)) * leftover < margin)
 
 

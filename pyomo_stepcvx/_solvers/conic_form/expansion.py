@@ -25,10 +25,10 @@ from pyomo_stepcvx._solvers.conic_form.matrix_basis import MatrixBasis
 
 @dataclass(frozen=True, eq=False)
 class ExpandedLift:
-    """Where a lift went: `columns` hold its chart's matrix, and the blocks its constraints."""
+    """Where a lift went: `columns` hold its matrix in `basis`, and the blocks its constraints."""
 
     lift: Lift
-    chart: MatrixBasis
+    basis: MatrixBasis
     triangle: Triangle
     columns: Ints
     subsets: tuple[Block, ...]
@@ -36,11 +36,11 @@ class ExpandedLift:
 
     @property
     def size(self) -> int:
-        return self.chart.size
+        return self.basis.size
 
     def cost(self, key: int) -> Floats:
         """The lift's form for function `key`, as coefficients of `columns`."""
-        return self.triangle.pack(self.chart.axes.T @ self.lift.forms[key] @ self.chart.axes)
+        return self.triangle.pack(self.basis.axes.T @ self.lift.forms[key] @ self.basis.axes)
 
     def unpack(self, x: Floats) -> Floats:
         return self.triangle.unpack(x[self.columns], self.size)
@@ -48,7 +48,7 @@ class ExpandedLift:
     def matrix(self, x: Floats) -> Floats:
         """The lift's `Y`."""
         u = self.lift.coordinates @ (x[self.lift.columns] - self.lift.basis[:, 0])
-        return self.chart.matrix(self.unpack(x), u)
+        return self.basis.matrix(self.unpack(x), u)
 
     def duals(self, multipliers: Floats) -> LiftDuals:
         matrices = tuple(
@@ -66,8 +66,8 @@ class ExpandedLift:
         else:
             corner, square, cross = rotate(multipliers[block.rows], block.starts).reshape(-1, 3).T
             matrices = np.c_[corner, cross / 2, cross / 2, square].reshape(-1, 2, 2)
-        units = self.chart.row_units[subsets]
-        back = _bordered(self.chart.projectors(subsets) / units[:, :, None], 1.0)
+        units = self.basis.row_units[subsets]
+        back = _bordered(self.basis.projectors(subsets) / units[:, :, None], 1.0)
         matrices = back @ matrices @ back.swapaxes(1, 2)
         # Rounding can leave β just below 0. Moving that to the diagonal keeps it semidefinite.
         excess, members = np.maximum(matrices[:, 0, 1:], 0), np.arange(1, order)
@@ -78,26 +78,26 @@ class ExpandedLift:
         return matrices
 
 
-def expand(lift: Lift, chart: MatrixBasis, assembly: Assembly, triangle: Triangle) -> ExpandedLift:
+def expand(lift: Lift, basis: MatrixBasis, assembly: Assembly, triangle: Triangle) -> ExpandedLift:
     """Add everything in the lift except `Y ⪰ 0`, which each solver states in its own way.
 
     Each `x_i` and `X_ij` in use gets a column, so its dense row in `Y` is written only once.
     """
-    entries = assembly.new_columns(triangle_length(chart.size))
-    first, second = triangle.positions(chart.size)
+    entries = assembly.new_columns(triangle_length(basis.size))
+    first, second = triangle.positions(basis.size)
     on_edge = (first == 0) | (second == 0)
-    edge, edge_scale = entries[on_edge], 1 / triangle.weights(chart.size)[on_edge]
+    edge, edge_scale = entries[on_edge], 1 / triangle.weights(basis.size)[on_edge]
 
     def from_variables(rows: Floats) -> tuple[Terms, Floats]:
         """The functions `rows @ (1, u)`, in the program's variables."""
         slopes = rows[:, 1:] @ lift.coordinates
         return Terms.dense(slopes, lift.columns), rows[:, 0] - slopes @ lift.basis[:, 0]
 
-    link, offset = from_variables(chart.inverse)
-    assembly.add(Kind.ZERO, link + Terms(np.arange(chart.size), edge, -edge_scale), offset)
+    link, offset = from_variables(basis.inverse)
+    assembly.add(Kind.ZERO, link + Terms(np.arange(basis.size), edge, -edge_scale), offset)
 
-    factor = chart.factor @ chart.axes
-    along_flat, offset = from_variables(chart.factor @ chart.flat @ chart.flat.T)
+    factor = basis.factor @ basis.axes
+    along_flat, offset = from_variables(basis.factor @ basis.flat @ basis.flat.T)
     x = _define(assembly, Terms.dense(factor * edge_scale, edge) + along_flat, offset)
     keys = _pairs_in_use(lift)
     squares = _bilinear(factor, _pairs(lift, keys), entries[0], triangle)
@@ -110,10 +110,10 @@ def expand(lift: Lift, chart: MatrixBasis, assembly: Assembly, triangle: Triangl
         corner = lift.literal_sums(subsets, assembly.width)
         columns = _bordered(X[keys.searchsorted(_keys(lift, subsets))], 0)
         columns[:, 0, 1:] = columns[:, 1:, 0] = g
-        blocks.append(_add_cones(corner, columns, chart.projectors(subsets), assembly, triangle))
-    limits = _bilinear(lift.limits @ chart.axes, lift.products, entries[0], triangle)
+        blocks.append(_add_cones(corner, columns, basis.projectors(subsets), assembly, triangle))
+    limits = _bilinear(lift.limits @ basis.axes, lift.products, entries[0], triangle)
     products = assembly.add(Kind.NONNEGATIVE, limits, np.zeros(len(lift.products)))
-    return ExpandedLift(lift, chart, triangle, entries, tuple(blocks), products)
+    return ExpandedLift(lift, basis, triangle, entries, tuple(blocks), products)
 
 
 class Size(NamedTuple):

@@ -57,10 +57,11 @@ class MatrixBasis:
         return Y + np.outer(mean, mean) - np.outer(kept, kept) + _SPREAD * self.flat @ self.flat.T
 
 
-def chart(lift: Lift, guess: tuple[Floats, Floats] | None = None) -> MatrixBasis:
+def matrix_basis(lift: Lift, guess: tuple[Floats, Floats] | None = None) -> MatrixBasis:
     """A `guess` at the program's point and `Y` sets the scales.
 
     It makes the diagonal of `V` about 1 and each `X_ii` about its `z`, which balances their cone.
+    No scaling at entry can do that, since a large price sends `Y` far out and `z` near to 0.
     """
     flat = np.pad(unseen_directions(lift), ((1, 0), (0, 0)))
     axes = np.eye(lift.size)

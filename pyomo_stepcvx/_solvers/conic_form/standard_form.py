@@ -1,6 +1,5 @@
 """A program as `matrix @ x + offset ∈ cones`, and the way back."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,13 +8,12 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Floats, Ints, Quadratic
 from pyomo_stepcvx._model.lift import OBJECTIVE
 from pyomo_stepcvx._model.program import LinearRows, Program
-from pyomo_stepcvx._model.solution import Duals
+from pyomo_stepcvx._model.solution import Duals, Solution
 from pyomo_stepcvx._numerics.convexity import square_root
 from pyomo_stepcvx._solvers.conic_form.assembly import Assembly, Terms
 from pyomo_stepcvx._solvers.conic_form.cone_blocks import Block, Kind, Triangle, rotate
 from pyomo_stepcvx._solvers.conic_form.expansion import ExpandedLift, expand
-from pyomo_stepcvx._solvers.conic_form.matrix_basis import MatrixBasis, chart
-from pyomo_stepcvx._solvers.solver_units import row_units
+from pyomo_stepcvx._solvers.conic_form.matrix_basis import matrix_basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,24 +64,8 @@ class StandardForm:
         """The objective's largest coefficient."""
         return float(np.abs(np.r_[self.cost, self.curvature.values]).max(initial=0.0))
 
-    @property
-    def smallest_cost(self) -> float:
-        """The least of its prices, its squares' coefficients and the sizes of its lifted forms."""
-        objective = self.program.objective
-        squares = objective.values[objective.rows == objective.columns]
-        forms = [np.abs(self.cost[lift.columns]).max() for lift in self.lifts]
-        sizes = np.abs(np.r_[objective.linear_values, squares, forms])
-        return float(sizes[sizes > 0].min(initial=self.largest_cost))
-
     def matrices(self, x: Floats) -> tuple[Floats, ...]:
         return tuple(lift.matrix(x) for lift in self.lifts)
-
-    def rescaled(self, x: Floats) -> "StandardForm":
-        """The same program, with its lifts scaled to suit a solution near `x`."""
-        if not self.lifts:
-            return self
-        charts = [chart(place.lift, (x, place.matrix(x))) for place in self.lifts]
-        return standard_form(self.program, self.triangle, charts)
 
     def multipliers(self, row_duals: Floats) -> Floats:
         """The inverse of `duals` for linear rows, up to a projection on the dual cones."""
@@ -108,14 +90,23 @@ class StandardForm:
 
 
 def standard_form(
-    program: Program, triangle: Triangle, charts: Sequence[MatrixBasis] = ()
+    program: Program, triangle: Triangle, near: Solution | None = None
 ) -> StandardForm:
+    """The lifts are balanced for a solution `near` that of an earlier attempt."""
     assembly = Assembly(program.width)
     sides = _add_rows(program.all_rows, assembly)
     entries = program.cones.entries
     cones = assembly.add_rotated(Terms.of(entries.matrix), entries.offset, program.cones.sizes)
-    charted = zip(program.lifts, charts or map(chart, program.lifts), strict=True)
-    lifts = tuple(expand(lift, its_chart, assembly, triangle) for lift, its_chart in charted)
+    bases = [
+        matrix_basis(
+            lift, None if near is None or near.point is None else (near.point, near.matrices[k])
+        )
+        for k, lift in enumerate(program.lifts)
+    ]
+    lifts = tuple(
+        expand(lift, basis, assembly, triangle)
+        for lift, basis in zip(program.lifts, bases, strict=True)
+    )
 
     def linear_part(key: int, function: Quadratic) -> tuple[Ints, Floats]:
         columns, values = [function.linear_columns], [function.linear_values]
@@ -150,7 +141,7 @@ def standard_form(
 
 def _add_rows(rows: LinearRows, assembly: Assembly) -> tuple[Side, ...]:
     terms = Terms.of(rows.matrix)
-    scale = 1 / row_units(rows.matrix)
+    scale = np.ones(len(rows))
     equal = rows.lower == rows.upper
     sides = []
     for kind, chosen, side, factors in (

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import time
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
-from typing import Any
-
-from threadpoolctl import ThreadpoolController
 
 from pyomo_stepcvx._model.errors import SolverError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.threads import at_most
 from pyomo_stepcvx._presolve.tightening import Infeasible
 from pyomo_stepcvx._solvers.interior.cost import Shape
 from pyomo_stepcvx._solvers.interior.method import InteriorPoint
@@ -36,7 +32,7 @@ def solve(program: Program, options: Options) -> Solution:
         raise SolverError(f"The native solver cannot take this model: {reason}. Choose 'auto'.")
     shape, solution = Shape.of(program), None
     is_large = shape.seconds(shape.sides(settings.side)[0]) > _SECONDS_WORTH_THREADS
-    with clock.until_stopped(), _at_most(options.threads if is_large else 1):
+    with clock.until_stopped(), at_most(options.threads if is_large else 1):
         try:
             solution = _solve(MergedLifts.of(program), shape, settings, options, clock)
         except Infeasible:
@@ -74,17 +70,3 @@ def _solve(
 
     solution = follow(warm)
     return follow(None) if warm and solution.status is Status.FAILED else solution
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    """Made once, because finding the libraries takes longer than a small solve."""
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _at_most(threads: int | None) -> AbstractContextManager[Any]:
-    """Lower the number of BLAS threads for a while. It is never raised."""
-    current = [library.num_threads for library in _blas().lib_controllers]
-    if threads is None or max(current, default=1) <= threads:
-        return nullcontext()
-    return _blas().limit(limits=min(threads, *current))

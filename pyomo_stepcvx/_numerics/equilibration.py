@@ -1,0 +1,59 @@
+"""Units for a matrix's columns that bring its entries to one size, whatever units it came in."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
+
+from pyomo_stepcvx._model.functions import Floats, Ints
+from pyomo_stepcvx._numerics.graph import component_labels
+
+_GEOMETRIC_SWEEPS = 4
+_QUADRATIC_SWEEPS = 8
+# The square of anything smaller is lost beside 1, and is kept from underflowing.
+_LEAST_LOG = -100.0
+
+
+def equilibrated(rows: Ints, columns: Ints, values: Floats, width: int) -> tuple[Floats, Ints]:
+    """The columns' units, and labels for the groups of columns that the rows connect.
+
+    Only ratios within a group mean anything. The start makes the entries of a spanning tree equal
+    to 1, which undoes any scaling of the rows and columns exactly. Geometric means then even out
+    the rest, and quadratic means take away the pull of entries that are next to 0.
+    """
+    height = int(rows.max(initial=-1)) + 1
+    logs = np.log(np.abs(values))
+    labels = component_labels(width + height, columns, width + rows)
+    units = _along_a_tree(columns, width + rows, logs, labels)[:width]
+    in_row = np.bincount(rows, minlength=height).clip(1)
+    in_column = np.bincount(columns, minlength=width).clip(1)
+    for _ in range(_GEOMETRIC_SWEEPS):
+        terms = logs + units[columns]
+        terms -= (np.bincount(rows, terms, height) / in_row)[rows]
+        units -= np.bincount(columns, terms, width) / in_column
+    terms = logs + units[columns]
+    terms -= (np.bincount(rows, terms, height) / in_row)[rows]
+    squares = np.exp(2 * terms.clip(_LEAST_LOG, -_LEAST_LOG))
+    for _ in range(_QUADRATIC_SWEEPS):
+        squares /= (np.bincount(rows, squares, height) / in_row)[rows]
+        means = np.bincount(columns, squares, width) / in_column
+        means[means == 0] = 1
+        squares /= means[columns]
+        units -= np.log(means) / 2
+    groups = np.unique(labels[:width], return_inverse=True)[1]
+    units -= (np.bincount(groups, units) / np.bincount(groups))[groups]
+    return np.exp(units), groups
+
+
+def _along_a_tree(first: Ints, second: Ints, logs: Floats, labels: Ints) -> Floats:
+    """A number for each node, such that `second`'s is `first`'s plus `logs` on a spanning tree."""
+    root, heads = len(labels), np.unique(labels, return_index=True)[1]
+    tails, tips = np.r_[first, np.full(len(heads), root)], np.r_[second, heads]
+    graph = sp.csr_array((np.ones(len(tails)), (tails, tips)), (root + 1, root + 1))
+    parent = breadth_first_order(graph, root, directed=False)[1]
+    parent[root] = root
+    rise = np.zeros(root + 1)
+    down, up = parent[second] == first, parent[first] == second
+    rise[second[down]], rise[first[up]] = logs[down], -logs[up]
+    while (parent != root).any():
+        rise, parent = rise + rise[parent], parent[parent]
+    return rise

@@ -1,0 +1,148 @@
+"""Where each variable lies and how far it moves, judged from the model's data alone.
+
+The coefficients give the ratios of the units within each connected group of variables. The
+distances to the model's hyperplanes give the group's radius. A variable's centre is 0, unless the
+point nearest to all the hyperplanes is several units away. Only ratios of the data are used, so
+the result follows any change of units.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
+
+from pyomo_stepcvx._model.functions import Bools, Floats, Ints
+from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._numerics.equilibration import equilibrated
+from pyomo_stepcvx._numerics.hyperplanes import Hyperplanes, PlaneKind
+from pyomo_stepcvx._numerics.monomials import Monomials
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE, INHERITED
+
+# This many units is far: for the centre from 0, and for a hyperplane that is to count in full.
+_FAR = 4.0
+_MOST_MOVES = 4
+_MOST_LINKS = 20
+_DENSE_UP_TO = 1_000_000
+
+
+def discrete_variables(program: Program) -> Bools:
+    """Integers, and indicators that have been relaxed. Their unit is 1."""
+    discrete = program.integer.copy()
+    discrete[program.steps.indicator] = True
+    return discrete
+
+
+def centres_and_units(program: Program, otherwise: float = 1.0) -> tuple[Floats, Floats]:
+    """A variable of which the data say nothing gets the unit `otherwise`."""
+    discrete = discrete_variables(program)
+    centre, units = np.zeros(program.width), np.ones(program.width)
+    # Binaries say nothing about the others, but a general integer may carry them far from 0.
+    columns = np.flatnonzero(~discrete | (program.largest_values > 1))
+    if not discrete.all():
+        centre[columns], units[columns] = _Survey(program, columns).result(otherwise)
+    return np.where(discrete, centre.round(), centre), np.where(discrete, 1.0, units)
+
+
+class _Survey:
+    """The search for the centres and units of the variables in `columns`."""
+
+    def __init__(self, program: Program, columns: Ints) -> None:
+        place = np.full(program.width, -1)
+        place[columns] = np.arange(len(columns))
+        self._lower, self._upper = program.lower[columns], program.upper[columns]
+        self._terms = Monomials.of(program, place)
+        planes = self._planes = Hyperplanes.of(program, place)
+        in_row = ~np.isin(planes.kinds, (PlaneKind.STATIONARY, PlaneKind.BOUND))[planes.rows]
+        functions, curved, roots = self._terms.roots()
+        self._ratios, self._groups = equilibrated(
+            np.r_[planes.scales[planes.rows[in_row]], len(planes.offsets) + functions],
+            np.r_[planes.columns[in_row], curved],
+            np.r_[planes.slopes[in_row], roots],
+            len(columns),
+        )
+        self._lengths = planes.lengths(self._ratios)
+        self._group_of = np.zeros(len(planes.offsets), dtype=np.intp)
+        self._group_of[planes.rows] = self._groups[planes.columns]
+
+    def result(self, otherwise: float) -> tuple[Floats, Floats]:
+        centre = origin = np.zeros(len(self._lower))
+        units = first = self._units(origin, np.full(len(origin), otherwise))
+        if self._planes.single_out_the_origin():
+            return origin, first
+        # Hyperplanes that meet to within this meet exactly, and so say nothing of a radius.
+        error = FEASIBLE * first
+        for _ in range(_MOST_MOVES):
+            last, centre = centre, self._nearest_point(centre, units)
+            units = self._units(centre, first, error)
+            if (np.abs(centre - last) <= _FAR * units).all():
+                break
+        if not (far := np.abs(centre) > _FAR * units).any():
+            return origin, first
+        # Within a group, either all move or none does.
+        centre = np.where(np.isin(self._groups, self._groups[far]), centre, 0.0)
+        return centre, self._units(centre, first, error * (centre != 0))
+
+    def _nearest_point(self, point: Floats, units: Floats) -> Floats:
+        """One step of robust least squares: a hyperplane that is far off counts for little."""
+        planes, residuals = self._planes, self._planes.residuals(point)
+        lengths = np.hypot(planes.lengths(units), residuals / _FAR)
+        lengths[lengths == 0] = 1
+        slopes = planes.slopes * units[planes.columns] / lengths[planes.rows]
+        weights = np.sqrt(np.bincount(planes.columns, slopes**2, len(point)))
+        weights[weights == 0] = 1
+        shape, target = (len(residuals), len(point)), -residuals / lengths
+        matrix = sp.coo_array(
+            (slopes / weights[planes.columns], (planes.rows, planes.columns)), shape
+        )
+        if shape[0] * shape[1] <= _DENSE_UP_TO:
+            dense = matrix.toarray()
+            move = np.linalg.solve(dense.T @ dense + INHERITED * np.eye(len(point)), target @ dense)
+        else:
+            move = lsmr(matrix.tocsr(), target, atol=INHERITED, btol=INHERITED, maxiter=100)[0]
+        return np.clip(point + units * move / weights, self._lower, self._upper)
+
+    def _units(self, point: Floats, otherwise: Floats, error: Floats | None = None) -> Floats:
+        """The units as seen from `point`, which is known to within `error`."""
+        planes, residuals = self._planes, self._planes.residuals(point)
+        noise = CANCELLED * planes.magnitudes(point) + (
+            0 if error is None else planes.lengths(error)
+        )
+        residuals[np.abs(residuals) <= noise] = 0
+        # An equality only shows how far the variables must go, and a bound may be far too loose.
+        radii = self._radii(np.abs(residuals) * (planes.kinds <= PlaneKind.INEQUALITY))
+        np.fmax.at(radii, *self._distances(planes.violations(residuals)))
+        for _ in range(_MOST_LINKS):
+            if not (unknown := np.isnan(radii)).any():
+                break
+            units = radii[self._groups] * self._ratios
+            guesses = (
+                self._implied(*self._terms.matching(units)),
+                self._radii(np.abs(residuals) + planes.spans),
+                self._implied(*self._terms.seed(units if otherwise.any() else self._ratios)),
+            )
+            if (found := next((g for g in guesses if (g[unknown] > 0).any()), None)) is None:
+                break
+            radii[unknown] = found[unknown]
+        units = radii[self._groups] * self._ratios
+        units = self._terms.above_their_squares(np.where(np.isnan(units), otherwise, units))
+        room = self._upper - self._lower
+        return np.where(room > 0, np.minimum(units, room), units)
+
+    def _distances(self, values: Floats) -> tuple[Ints, Floats]:
+        """The group of each hyperplane that has a value, and how far that takes its variables."""
+        chosen = (values > 0) & (self._lengths > 0)
+        return self._group_of[chosen], values[chosen] / self._lengths[chosen]
+
+    def _radii(self, values: Floats) -> Floats:
+        return self._medians(*self._distances(values))
+
+    def _implied(self, columns: Ints, units: Floats) -> Floats:
+        return self._medians(self._groups[columns], units / self._ratios[columns])
+
+    def _medians(self, groups: Ints, values: Floats) -> Floats:
+        """For each group, in orders of magnitude; NaN for one without values."""
+        counts = np.bincount(groups, minlength=self._groups.max() + 1)
+        medians, present = np.full(len(counts), np.nan), counts > 0
+        ranked, starts = values[np.lexsort((values, groups))], np.cumsum(counts) - counts
+        low, high = (ranked[(starts + at)[present]] for at in ((counts - 1) // 2, counts // 2))
+        medians[present] = np.sqrt(low) * np.sqrt(high)
+        return medians
