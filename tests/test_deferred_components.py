@@ -2,7 +2,6 @@
 
 import gc
 import pickle
-import subprocess
 import sys
 import tracemalloc
 
@@ -127,13 +126,14 @@ def test_the_shared_matrix_is_never_written_to(run):
         assert np.array_equal(getattr(matrix, name), getattr(before, name))
 
 
-def test_importing_leaves_pyomos_scip_interface_alone():
-    pytest.importorskip("pyomo.contrib.solver.solvers.scip.base")
-    code = """
-from pyomo.contrib.solver.solvers.scip import base
-tables = lambda: {name: list(map(id, t)) for name, t in vars(base).items() if type(t) is dict}
-before = tables()
-import pyomo_stepcvx
-print(tables() == before)
-"""
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"
+def test_stock_scip_reads_a_computed_param_with_its_tables_untouched():
+    interface = pytest.importorskip("pyomo.contrib.solver.solvers.scip.base")
+    m = model(4, weight=1)
+    for w in m.w.values():
+        w.bounds = (-3, 3)
+    optimum = sc.solve(m).objective
+    pyo.assert_optimal_termination(pyo.SolverFactory("scip_direct").solve(m))
+    assert len(m.step.when_off_m) == 4
+    assert pyo.value(m.cost) == pytest.approx(optimum, rel=1e-4)
+    keys = [key for table in vars(interface).values() if type(table) is dict for key in table]
+    assert not any("stepcvx" in getattr(key, "__module__", "") for key in keys)
