@@ -14,9 +14,9 @@ def signed_points(X: Any, y: Any) -> Any:
     features = _features(X)
     labels = np.asarray(y)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
-    if labels.shape != (features.shape[0],):
+    if labels.shape != (rows := features.shape[0],):
         raise ModelError(
-            f"X has {features.shape[0]} rows, but y has the shape {labels.shape}. Give one label a row."
+            f"X has {rows} rows, but y has the shape {labels.shape}. Give one label a row."
         )
     if (missing := np.flatnonzero(pd.isna(labels))).size:
         raise ModelError(f"y has no label (NaN) in row {missing[0]}. Drop that row, or label it.")
