@@ -1,5 +1,6 @@
 """The scripts for the paper's experiments, at a tiny size."""
 
+import shutil
 from dataclasses import replace
 
 import cvxpy as cp
@@ -10,7 +11,7 @@ from scipy.stats import norm
 
 import pyomo_stepcvx as sc
 from benchmarks.paper import __main__ as command
-from benchmarks.paper import experiments, methods, plan, report, runner
+from benchmarks.paper import experiments, gap_tables, markdown, methods, plan, report, runner
 from benchmarks.paper.settings import SETTINGS, Effort, Setting
 from pyomo_stepcvx.svm import cardinality_model, make_outliers
 
@@ -44,8 +45,11 @@ def test_a_run_that_is_interrupted_resumes_and_reports(tmp_path, monkeypatch, ca
     monkeypatch.setitem(SETTINGS, "tiny", TINY)
     output = tmp_path / "results"
 
+    docs = shutil.copytree(command.DOCS, tmp_path / "docs")
+    monkeypatch.setattr(command, "DOCS", docs)
+
     def main(name):
-        command.main([name, "tiny", "--output", str(output), "--uci", str(tmp_path)])
+        command.main([name, "tiny", "--output", str(output), "--uci", str(tmp_path), "--write"])
         return capsys.readouterr().out
 
     jobs = plan.plan(TINY, tmp_path)
@@ -62,7 +66,9 @@ def test_a_run_that_is_interrupted_resumes_and_reports(tmp_path, monkeypatch, ca
     text = main("report")
     assert "Left out" not in text and "no whole repeat" not in text and "nan" not in text
     assert "(9.2 ± 17.0)" in text
-    assert "| conic2 | 1 | 12 | 3 | 1 |" in text
+    pages = (docs / "paper.md").read_text("utf-8") + (docs / "svm.md").read_text("utf-8")
+    assert all(section in pages for section in report.report(output)[0].values())
+    assert "4 of its 4 solves were proved" in " ".join(text.split())
     assert main("figures").count(".png") == len(list(output.glob("*.png"))) == 3
 
     bounds = pd.read_csv(output / "bounds.csv").pivot(index=["sigma", "outliers"], columns="method")
@@ -74,6 +80,29 @@ def test_a_run_that_is_interrupted_resumes_and_reports(tmp_path, monkeypatch, ca
         runner.run(plan.plan(replace(TINY, small=Effort(1, 4))), output)
 
 
+def test_no_further_repeat_begins_after_the_time_is_up(tmp_path):
+    jobs = [
+        job for job in plan.plan(replace(TINY, claims=Effort(3, 2))) if job.experiment == "claims"
+    ]
+    assert runner.run(jobs, tmp_path, minutes=0) == len(jobs) / 3
+
+
+def test_a_gap_is_a_range_until_the_optimum_is_proved():
+    def gaps(status, bound):
+        rows = pd.DataFrame(
+            {
+                "method": ["big-M", "solve", "conic1", "conic2"],
+                "status": ["time_limit", status, "optimal", "optimal"],
+                "objective": [20, 10, 2, 4],
+                "bound": [1, bound, 2, 4],
+            }
+        ).assign(sigma=1, p=2, k=3, outliers="none", repeat=0, seconds=1)
+        return gap_tables.instances(rows).iloc[0][["conic2 least", "conic2 most"]].tolist()
+
+    assert gaps("feasible", 8) == pytest.approx([50, 60])
+    assert gaps("optimal", 9.9999) == pytest.approx([60, 60])
+
+
 @pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
 def test_plans_go_repeat_by_repeat(setting):
     jobs = plan.plan(setting, "data")
@@ -83,7 +112,7 @@ def test_plans_go_repeat_by_repeat(setting):
 
 
 def test_the_published_averages_follow_from_the_published_rows():
-    table = report.published(6)
+    table = markdown.published(6)
     for method in plan.CONVEX_METHODS:
         means = [
             [float(cell.split()[0]) for cell in table[name, method][1:]]

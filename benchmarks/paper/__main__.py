@@ -1,12 +1,14 @@
 """Run the experiments of the paper's section 7, or report on their results."""
 
 import argparse
+import shutil
 import sys
 import warnings
 from pathlib import Path
 
 from benchmarks.paper.experiments import UCI_SETS, read_uci
 from benchmarks.paper.figures import draw
+from benchmarks.paper.markdown import rewrite
 from benchmarks.paper.plan import EXPERIMENTS, plan
 from benchmarks.paper.report import report
 from benchmarks.paper.runner import run
@@ -14,6 +16,7 @@ from benchmarks.paper.settings import SETTINGS
 from pyomo_stepcvx import ModelError
 
 RESULTS = Path(__file__).parents[1] / "results" / "paper"
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def command_line():
@@ -21,8 +24,10 @@ def command_line():
     parser.add_argument("command", choices=("run", "report", "figures"))
     parser.add_argument("setting", choices=SETTINGS, help="full is the paper's, and takes weeks")
     parser.add_argument("--output", type=Path, help="default: benchmarks/results/paper/SETTING")
+    parser.add_argument("--write", action="store_true", help="put tables or figures in docs/")
     group = parser.add_argument_group("run, which goes on from where it was stopped")
     group.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
+    group.add_argument("--minutes", type=float, help="then start no further repeat (standard: 15)")
     group.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS)
     files = ", ".join(f"{name}.csv" for name in UCI_SETS)
     group.add_argument("--uci", metavar="FOLDER", help=f"holds {files}, with the labels last")
@@ -35,12 +40,18 @@ def main(argv=None):
     if arguments.command == "run":
         _check_uci(arguments.uci)
         jobs = [job for job in plan(setting, arguments.uci) if job.experiment in arguments.only]
-        print(f"Ran {run(jobs, output, arguments.jobs)} of {len(jobs)} jobs. Results: {output}")
+        minutes = setting.minutes if arguments.minutes is None else arguments.minutes
+        ran = run(jobs, output, arguments.jobs, minutes)
+        print(f"Ran {ran} of {len(jobs)} jobs. Results: {output}")
     elif arguments.command == "figures":
         output.mkdir(parents=True, exist_ok=True)
-        print(*draw(output, setting.small.values), sep="\n")
+        for path in draw(output, setting.small.values):
+            print(shutil.copy(path, DOCS / "images") if arguments.write else path)
     elif output.is_dir():
-        print(report(output))
+        sections, remarks = report(output)
+        print(*(f"## {name}\n\n{text}" for name, text in sections.items()), *remarks, sep="\n\n")
+        for page in ("paper.md", "svm.md") if arguments.write else ():
+            rewrite(DOCS / page, sections)
     else:
         raise ModelError(f"There are no results in {output}. Use the command run first.")
 

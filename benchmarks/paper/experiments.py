@@ -2,6 +2,7 @@
 
 import time
 import zlib
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +27,10 @@ OUTLIERS = {
 UCI_SETS = ("wpbc", "german", "immunotherapy", "ionosphere", "sonar")
 BUNDLED_SETS = {"breast cancer": load_breast_cancer, "wine": load_wine}
 TEST_POINTS = 100_000
+_NO_FIGURES = dict.fromkeys(["error", "seconds", "solver", "solves", "proved", "failure"])
 
 
+@lru_cache(maxsize=1)
 def instance(repeat, n, p, sigma, outliers, test_points=TEST_POINTS):
     """Training, validation and clean test points, and the Bayes rule's `w`."""
     rng = _generator(repeat, n, p, sigma, OUTLIERS[outliers]["outliers"])
@@ -38,13 +41,13 @@ def instance(repeat, n, p, sigma, outliers, test_points=TEST_POINTS):
 
 
 def bounds(repeat, n, p, sigma, outliers, k, method, time_limit):
-    """Tables 1 and 2. `solve` is not in the paper: it supplies a second feasible point."""
+    """Tables 1 and 2. `solve` is not in the paper: it supplies the optimum, or brackets it."""
     train, *_ = instance(repeat, n, p, sigma, outliers, test_points=1)
     if method == "big-M":
         return big_m(*train, k, time_limit)[1]
     model = cardinality_model(*train, k)
     if method == "solve":
-        result = sc.solve(model, order=1, time_limit=time_limit)
+        result = sc.solve(model, time_limit=time_limit, threads=1)
     else:
         result = sc.relax(model, order=int(method[-1]), time_limit=time_limit)
     return {
@@ -53,7 +56,7 @@ def bounds(repeat, n, p, sigma, outliers, k, method, time_limit):
         "objective": result.objective,
         "bound": result.bound,
         "seconds": result.time,
-        "nodes": None,
+        "nodes": result.nodes,
     }
 
 
@@ -61,7 +64,7 @@ def synthetic(repeat, n, p, sigma, outliers, method, values, time_limit):
     """Tables 3 to 5."""
     train, validation, test, bayes = instance(repeat, n, p, sigma, outliers)
     if method == "bayes":
-        return {"error": error_rate(bayes, *test), "seconds": 0, "solver": "", "failure": ""}
+        return _NO_FIGURES | {"error": error_rate(bayes, *test), "seconds": 0}
     return _tuned(method, train, validation, test, values, time_limit)
 
 
@@ -106,8 +109,8 @@ def claims(repeat, n, p, outliers, method, values):
 
 
 def scaling(repeat, name, scaler, folder):
-    """`ConicSVC()` on raw data: by five folds, or on clean test points for the generated sets."""
-    model = ConicSVC(scale=scaler == "quartiles")
+    """The relaxation on raw data: by five folds, or on clean test points for the generated sets."""
+    model = ConicSVC(scale=scaler == "quartiles", trim=False)
     if scaler == "standard":
         model = make_pipeline(StandardScaler(), model)
     if name in OUTLIERS:
@@ -119,6 +122,7 @@ def scaling(repeat, name, scaler, folder):
     return {"accuracy": np.mean(scores)}
 
 
+@lru_cache
 def read_uci(folder, name):
     X, y = read_labelled(Path(folder, f"{name}.csv"))
     return X.to_numpy(), np.where(y == y.max(), 1, -1)
@@ -127,12 +131,11 @@ def read_uci(folder, name):
 def _tuned(method, train, validation, test, values, time_limit):
     began = time.monotonic()
     try:
-        w, solver = tuned_plane(method, train, validation, values, time_limit)
+        w, figures = tuned_plane(method, train, validation, values, time_limit)
     except (sc.ModelError, sc.SolverError) as failure:
-        reason = " ".join(str(failure).split())
-        return {"error": None, "seconds": None, "solver": "", "failure": reason}
+        return _NO_FIGURES | {"failure": " ".join(str(failure).split())}
     seconds = time.monotonic() - began
-    return {"error": error_rate(w, *test), "seconds": seconds, "solver": solver, "failure": ""}
+    return _NO_FIGURES | figures | {"error": error_rate(w, *test), "seconds": seconds}
 
 
 def _generator(*key):

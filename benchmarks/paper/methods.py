@@ -9,7 +9,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import TerminationCondition
 from scipy.optimize import linprog
 
-from pyomo_stepcvx import SolverError
+from pyomo_stepcvx import SolverError, solve
 from pyomo_stepcvx._solvers.licences import gurobi_allows, unavailable
 from pyomo_stepcvx.svm import ConicSVCCV, cardinality_model
 from pyomo_stepcvx.svm._inputs import signed_points
@@ -19,14 +19,16 @@ BIG_M = 1000
 
 
 def tuned_plane(method, train, validation, values, time_limit=None):
-    """The `w`, intercept first, with the least validation error; and the solver that gave it."""
+    """The `w`, intercept first, with the least validation error; and figures on its solves."""
     if method == "robustSVM":
         planes = [robust_svm(*train, penalty) for penalty in penalty_grid(values)]
-        return _best(planes, *validation), "highs"
+        return _best(planes, *validation), {"solver": "highs"}
     if method == "0-1 loss":
         budgets = np.unique(np.ceil(budget_grid(values) * len(train[1]) - 1e-9))
-        solves = [big_m(*train, k, time_limit) for k in budgets]
-        return _best([w for w, _ in solves], *validation), solves[0][1]["solver"]
+        planes, results = zero_one_path(*train, budgets, time_limit)
+        proved = sum(result.status in ("optimal", "infeasible") for result in results)
+        figures = {"solver": results[0].solver, "solves": len(results), "proved": proved}
+        return _best(planes, *validation), figures
 
     penalties = {"hinge": values, "hinge+conic1": values // 2}.get(method, 0)
     X, y = (np.concatenate(parts) for parts in zip(train, validation, strict=True))
@@ -39,7 +41,19 @@ def tuned_plane(method, train, validation, values, time_limit=None):
         refit=False,
         scale=False,
     ).fit(X, y)
-    return np.r_[model.intercept_, model.coef_[0]], model.results_[0].solver
+    return np.r_[model.intercept_, model.coef_[0]], {"solver": model.results_[0].solver}
+
+
+def zero_one_path(X, y, budgets, time_limit):
+    """Problem (11) by `solve`, from the largest budget down to the first that gives no plane."""
+    planes, results = [], []
+    for k in sorted(budgets, reverse=True):
+        model = cardinality_model(X, y, k)
+        results.append(solve(model, time_limit=time_limit, threads=1))
+        if results[-1].objective is None:
+            break
+        planes.append(np.array([w.value for w in model.w.values()]))
+    return planes, results
 
 
 def robust_svm(X, y, penalty):

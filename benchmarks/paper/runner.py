@@ -2,7 +2,9 @@
 
 import csv
 import io
+import math
 import signal
+import time
 import warnings
 from pathlib import Path
 
@@ -14,14 +16,26 @@ from tqdm import tqdm
 from pyomo_stepcvx import ModelError
 
 
-def run(jobs, output, workers=1):
-    """Run the jobs that have no row in the folder `output` yet, and return their number."""
+def run(jobs, output, workers=1, minutes=math.inf):
+    """Run the jobs that have no row in the folder `output` yet, and return how many were run.
+
+    After `minutes`, no further repeat of a table is begun. Each table's first one always is.
+    """
     Path(output).mkdir(parents=True, exist_ok=True)
     done = set()
     for experiment in {job.experiment for job in jobs}:
         own = [job for job in jobs if job.experiment == experiment]
         done |= {(experiment, key) for key in _finished(Path(output, f"{experiment}.csv"), own)}
     left = [job for job in jobs if (job.experiment, job.labels["job"]) not in done]
+    deadline, begun = time.monotonic() + 60 * minutes, []
+
+    def in_time():
+        for job in left:
+            starts_a_batch = not begun or job.batch != begun[-1].batch
+            if starts_a_batch and job.arguments["repeat"] and time.monotonic() > deadline:
+                return
+            begun.append(job)
+            yield job
 
     # The solvers absorb Ctrl-C and return what they have, which must not become a row.
     interrupts = []
@@ -34,7 +48,7 @@ def run(jobs, output, workers=1):
     try:
         parallel = Parallel(workers, return_as="generator_unordered", batch_size=1)
         with tqdm(total=len(jobs), initial=len(jobs) - len(left), unit="job", smoothing=0) as bar:
-            for job, figures in parallel(map(delayed(_measure), left)):
+            for job, figures in parallel(map(delayed(_measure), in_time())):
                 if interrupts:
                     raise KeyboardInterrupt
                 _append(Path(output, f"{job.experiment}.csv"), {**job.labels, **figures})
@@ -42,7 +56,7 @@ def run(jobs, output, workers=1):
                 bar.update()
     finally:
         signal.signal(signal.SIGINT, handler)
-    return len(left)
+    return len(begun)
 
 
 def read(output, experiment):

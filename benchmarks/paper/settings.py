@@ -1,5 +1,6 @@
 """How much of each experiment to run."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -16,6 +17,7 @@ class Effort:
 class Setting:
     """By default, the paper's. A repeat is one instance of every combination of parameters."""
 
+    minutes: float = math.inf
     sigmas: tuple[float, ...] = (0.2, 0.5, 1.0)
 
     # Tables 1 and 2
@@ -25,7 +27,7 @@ class Setting:
     bound_budgets: tuple[int, ...] = (10, 20, 30)
     big_m_seconds: float = 600
     conic2_seconds: float | None = None
-    search_seconds: float = 60
+    search_seconds: float = 600
 
     # Tables 3 to 5. Table 3 has the first size, and Table 4 the others.
     sizes: tuple[int, ...] = (100, 200, 500, 1000)
@@ -64,19 +66,21 @@ SETTINGS = {
         path=(200, 20, 20, 2),
         claims=Effort(1, 20),
     ),
-    # Under an hour of one core. The UCI sets keep the whole grid, as its small values matter.
+    # For two cores. The slow tables get one repeat, and the others as many as the time allows.
+    # The UCI sets keep the whole grid, as its small values matter.
     "standard": Setting(
+        minutes=15,
         bound_repeats=1,
-        big_m_seconds=4,
+        big_m_seconds=1,
         conic2_seconds=12,
-        search_seconds=1.5,
-        small=Effort(4, 40),
-        large=Effort(1, 20),
-        zero_one=Effort(1, 8, 0.6),
-        conic2=Effort(1, 4, 2),
-        uci=Effort(3),
-        path=(1000, 30, 100, 3),
-        claims=Effort(3),
+        search_seconds=8,
+        small=Effort(20, 40),
+        large=Effort(2, 20),
+        zero_one=Effort(1, 6, 1),
+        conic2=Effort(1, 3, 2),
+        uci=Effort(20),
+        path=(1000, 30, 100, 2),
+        claims=Effort(5),
     ),
     "full": Setting(),
 }
