@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_stepcvx._api.result import Result
-from pyomo_stepcvx._formulate.decomposition import decompose, restored
+from pyomo_stepcvx._formulate.decomposition import single_curvatures
 from pyomo_stepcvx._formulate.formulation import strengthen
 from pyomo_stepcvx._formulate.revision import with_budgets, with_fixed_indicators, with_prices
 from pyomo_stepcvx._model.functions import Floats, Ints
@@ -44,8 +44,8 @@ class ParametricRelaxation:
         return self._parsed.program.steps.indicator
 
     def columns(self, variables: Iterable[Any]) -> Ints:
-        """How the other methods know these variables."""
-        column = {id(variable): place for place, variable in enumerate(self._parsed.variables)}
+        """How the other methods know these variables. For a block's binaries, see `indicators`."""
+        column = {id(variable): place for place, variable in self._parsed.variables.outside_runs()}
         return np.array([column[id(variable)] for variable in variables], dtype=np.intp)
 
     def set_budget(self, constraint: Any, budget: float) -> None:
@@ -97,10 +97,12 @@ class ParametricRelaxation:
         formulation, solution = self._last.formulation, self._last.solution
         if solution.duals is None or not solution.duals.lifts:
             return None
-        d = np.zeros(len(formulation.exact.steps))
-        for hull in restored(decompose(formulation, solution), self._scaling).hulls:
-            d[hull.steps] += np.square(hull.weights)
-        return d
+        scaling = self._scaling
+        return (
+            single_curvatures(formulation, solution)
+            * scaling.objective_unit
+            / scaling.step_units**2
+        )
 
     def _row(self, constraint: Any) -> int:
         return next(k for k, source in enumerate(self._parsed.row_sources) if source is constraint)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_stepcvx._formulate.formulation import Formulation
 from pyomo_stepcvx._formulate.hulls import Hull, with_hulls
-from pyomo_stepcvx._formulate.lift_coordinates import local_slopes
+from pyomo_stepcvx._formulate.lift_builder import row_lengths
 from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.lift import OBJECTIVE, Lift
 from pyomo_stepcvx._model.program import Program
@@ -52,6 +52,24 @@ def decompose(formulation: Formulation, solution: Solution | None) -> Decomposit
             hulls += part.hulls
             exact &= part.exact
     return Decomposition(Quadratic.total(terms), tuple(hulls), exact)
+
+
+def single_curvatures(formulation: Formulation, solution: Solution) -> Floats:
+    """At order 1, the `d` of each step's square `d x²` in the decomposition; 0 if it has none."""
+    program, curvatures = formulation.program, np.zeros(len(formulation.exact.steps))
+    assert solution.duals is not None
+    hulls = formulation.hulls
+    if solution.solver != "native":
+        hulls = decompose(formulation, solution).hulls
+    else:
+        # Its multipliers are shrunk already, so a million rows need no hull each.
+        for lift, duals in zip(program.lifts, solution.duals.lifts, strict=True):
+            alpha, beta = duals.subsets[0][:, 0].T
+            squares = beta.clip(max=0) ** 2 / np.where(alpha > 0, alpha, np.inf)
+            curvatures[lift.steps] = squares / row_lengths(program, lift) ** 2
+    for hull in hulls:
+        curvatures[hull.steps] += np.square(hull.weights)
+    return curvatures
 
 
 def decomposed_program(exact: Program, decomposition: Decomposition) -> Program:
@@ -117,7 +135,7 @@ def _decompose_lift(
         taken += (products + products.T) / 2
 
     share, remainder = _largest_convex_share(total, taken)
-    length = _row_lengths(program, lift)
+    length = row_lengths(program, lift)
     hulls = tuple(
         Hull(lift.steps[rows], np.sqrt(share) * f / length[rows], size=np.sqrt(size))
         for (rows, f), size, keep in zip(squares, sizes, kept, strict=True)
@@ -162,11 +180,3 @@ def _largest_convex_share(total: Floats, taken: Floats) -> tuple[float, Floats]:
             remainder[flat, 1:] = remainder[1:, flat] = 0
             return 1 - shrinkage, remainder
     return 0.0, total
-
-
-def _row_lengths(program: Program, lift: Lift) -> Floats:
-    """What each row was divided by, to be of unit length in the lift."""
-    x = program.steps.x[lift.steps]
-    rows = local_slopes(x, lift.columns) @ lift.basis
-    rows[:, 0] += x.offset
-    return np.linalg.norm(rows, axis=1)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_stepcvx._model.functions import Bools, Ints, Quadratic, entry_rows, no_ints
 from pyomo_stepcvx._model.program import LinearRows, Program
@@ -11,6 +12,7 @@ from pyomo_stepcvx._numerics.graph import component_labels, positions_by_label
 
 # Equalities are eliminated by a dense factorisation; beyond this they are left as plain rows.
 MOST_ELIMINATED = 2000
+_SAMPLED_ENTRIES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +41,8 @@ def find_groups(program: Program, steps: Ints, equalities: Ints) -> list[Group]:
     )
     curved = {key: f.curved_part() for key, f in program.functions.items() if not f.is_linear}
     ties = program.rows.matrix[equalities] if len(equalities) else rows[:0]
-    # Each row joins its variables in a chain.
-    links = [(f.rows, f.columns) for f in curved.values()]
-    for matrix in (rows, ties):
-        links.append((matrix.indices, matrix.indices[matrix.indptr[entry_rows(matrix)]]))
-    label = component_labels(program.width, *map(np.concatenate, zip(*links, strict=True)))
+    links = [(f.rows, f.columns) for f in curved.values()] + [_links(ties)]
+    label = _labels(program.width, rows, links)
 
     members = positions_by_label(label[rows.indices[rows.indptr[:-1]]])
     own_ties = positions_by_label(label[ties.indices[ties.indptr[:-1]]])
@@ -56,6 +55,25 @@ def find_groups(program: Program, steps: Ints, equalities: Ints) -> list[Group]:
         Group(steps[positions], forms[name], equalities[own_ties.get(name, no_ints())])
         for name, positions in members.items()
     ]
+
+
+def _links(matrix: sp.csr_array) -> tuple[Ints, Ints]:
+    """Each row joins its variables to its first."""
+    return matrix.indices, matrix.indices[matrix.indptr[entry_rows(matrix)]]
+
+
+def _labels(width: int, rows: sp.csr_array, links: list[tuple[Ints, Ints]]) -> Ints:
+    """The variables' components. A sample of many rows usually joins them all."""
+
+    def joined(matrix: sp.csr_array) -> Ints:
+        ends = zip(*links, _links(matrix), strict=True)
+        return component_labels(width, *map(np.concatenate, ends))
+
+    if (stride := rows.nnz // _SAMPLED_ENTRIES) < 2:
+        return joined(rows)
+    label, used = joined(rows[np.arange(0, rows.shape[0], stride)]), np.zeros(width, dtype=bool)
+    used[rows.indices] = True
+    return label if np.ptp(label[used]) == 0 else joined(rows)
 
 
 def useful_equalities(program: Program, relevant: Bools) -> Ints:

@@ -4,73 +4,146 @@ This is a second scaling, and the mathematics needs it. `Y` holds the squares of
 an error of 100 in a unit, which a linear row shrugs off, costs a lift four digits.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic
-from pyomo_stepcvx._model.lift import OBJECTIVE
+from pyomo_stepcvx._model.lift import OBJECTIVE, SparseFactor
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._numerics.tolerances import INHERITED, SINGULAR
+
+_ENTRIES_AT_ONCE = 2**16
+_SAMPLE = 10_000
+_SPARSE_FROM_ENTRIES, _SPARSE_UP_TO_DENSITY = 2**20, 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class LiftCoordinates:
-    """`v[columns] = basis @ (1, u)`, and `u = coordinates @ (v[columns] - basis[:, 0])`."""
+    """`v[columns] = basis @ (1, u)`, and `u = coordinates @ (v[columns] - basis[:, 0])`.
+
+    Without equalities that is just `v[columns] = scale * u`; with them, `scale` is `None`.
+    """
 
     columns: Ints
     basis: Floats
     coordinates: Floats
+    scale: Floats | None
 
-    def express(self, slopes: Floats, offsets: Floats) -> Floats:
+    def express(self, slopes: sp.csr_array, offsets: Floats) -> Floats:
         """The functions `slopes @ w + offsets`, in `(1, u)` and of unit length.
 
         One that the equalities make zero stays exactly zero: scaling its rounding error up to
         unit length would invent a constraint.
         """
-        rows = slopes @ self.basis
-        rows[:, 0] += offsets
-        length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        before = np.abs(slopes) @ np.linalg.norm(self.basis, axis=1) + np.abs(offsets)
-        rows /= np.where(length > INHERITED * before, length, np.inf)[:, None]
-        return rows
+        factor, sizes = np.empty((len(offsets), self.basis.shape[1])), self._sizes()
+        for at, dense in dense_runs(slopes):
+            rows, least = factor[at], 0.0
+            if self.scale is None:
+                np.dot(dense, self.basis, out=rows)
+                rows[:, 0] += offsets[at]
+                least = INHERITED * (np.abs(dense) @ sizes + np.abs(offsets[at]))
+            else:
+                rows[:, 0] = offsets[at]
+                np.multiply(dense, self.scale, out=rows[:, 1:])
+            length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+            rows *= 1 / np.where(length > least, length, np.inf)[:, None]
+        return factor
+
+    def express_sparsely(self, slopes: sp.csr_array, offsets: Floats) -> Floats:
+        """The same as a `SparseFactor`, where there is a `scale`."""
+        rows = sp.hstack([sp.csr_array(offsets[:, None]), slopes], format="csr")
+        rows.data *= np.r_[1.0, self.scale][rows.indices]
+        rows.data /= np.repeat(np.sqrt(rows.power(2).sum(axis=1)), np.diff(rows.indptr))
+        return cast(Floats, SparseFactor(rows))
+
+    def form(self, function: Quadratic) -> Floats:
+        """The curved part of `function`, as a symmetric matrix on `(1, u)`."""
+        if self.scale is None:
+            return self.basis.T @ function.dense(self.columns) @ self.basis
+        first, second = (self.columns.searchsorted(at) for at in (function.rows, function.columns))
+        form = np.zeros((self.basis.shape[1],) * 2)
+        form[first + 1, second + 1] = function.values * (self.scale[first] * self.scale[second])
+        return form
+
+    def _sizes(self) -> Floats:
+        return np.linalg.norm(self.basis, axis=1) if self.scale is None else self.scale
+
+
+def is_worth_sparse(entries: int, rows: int, columns: int) -> bool:
+    dense = rows * columns
+    return dense >= _SPARSE_FROM_ENTRIES and entries <= _SPARSE_UP_TO_DENSITY * dense
+
+
+def local_matrix(rows: Affine, columns: Ints) -> sp.csr_array:
+    """The coefficients of `rows` on sorted `columns` that include all their variables."""
+    matrix, indices = rows.matrix, rows.matrix.indices
+    if len(columns) and columns[-1] >= len(columns):
+        place = np.zeros(max(matrix.shape[1], columns[-1] + 1), dtype=indices.dtype)
+        place[columns] = np.arange(len(columns))
+        indices = place[indices]
+    return sp.csr_array((matrix.data, indices, matrix.indptr), (len(rows), len(columns)))
 
 
 def local_slopes(rows: Affine, columns: Ints) -> Floats:
-    """The coefficients of `rows`, dense, on sorted `columns` that include all their variables."""
-    matrix = rows.matrix
-    entries = (matrix.data, columns.searchsorted(matrix.indices), matrix.indptr)
-    return type(matrix)(entries, (len(rows), len(columns))).toarray()
+    """`local_matrix`, dense."""
+    return local_matrix(rows, columns).toarray()
+
+
+def dense_runs(matrix: sp.csr_array) -> Iterator[tuple[slice, Floats]]:
+    """Consecutive rows, dense and only to be read, few enough at a time to stay in the cache."""
+    count, width = matrix.shape
+    length = max(_ENTRIES_AT_ONCE // max(width, 1), 256)
+    is_full = matrix.nnz == count * width and matrix.has_sorted_indices
+    for start in range(0, count, length):
+        at = slice(start, min(start + length, count))
+        if is_full:
+            yield (
+                at,
+                matrix.data[at.start * width : at.stop * width].reshape(at.stop - start, width),
+            )
+        else:
+            yield at, (matrix if count <= length else matrix[at]).toarray()
 
 
 def choose_coordinates(
     program: Program,
     columns: Ints,
-    slopes: Floats,
+    slopes: sp.csr_array,
     offsets: Floats,
     forms: Mapping[int, Quadratic],
     equalities: LinearRows | None,
 ) -> LiftCoordinates:
-    """A frame for the rows `slopes @ v[columns] + offsets`.
+    """Coordinates for the rows `slopes @ v[columns] + offsets`.
 
     Multiplying the equalities into `Y` would leave it without an interior, so they are eliminated.
     A scale that is too large costs digits, but one that is far too small hides part of the
     feasible set from a solver. None depends on how a row is scaled.
     """
     curvature = _curvature(columns, forms)
-    units = _units(curvature, slopes)
+    if len(offsets) > _SAMPLE and curvature.all():
+        # Only medians over the rows are needed.
+        sample = np.arange(0, len(offsets), len(offsets) // _SAMPLE + 1)
+        slopes, offsets = slopes[sample], offsets[sample]
+    units = 1 / np.sqrt(curvature) if curvature.all() else _units(curvature, slopes.toarray())
     centre, directions = _solve_equalities(equalities, columns, units)
     at_centre = offsets + slopes @ centre
     at_centre[np.abs(at_centre) <= INHERITED * np.abs(offsets)] = 0
-    guess = _radius(program, columns, slopes * units, at_centre, units) * units
+    length = np.sqrt(slopes.power(2) @ units**2)
+    guess = _radius(program, columns, length, at_centre, units) * units
     scale = np.maximum(guess, _least_scale(program, columns, guess, curvature == 0))
+    if not equalities:
+        basis, places = np.zeros((len(columns), len(columns) + 1)), np.arange(len(columns))
+        basis[places, places + 1] = scale
+        return LiftCoordinates(columns, basis, np.diag(1 / scale), scale)
     if (scale > guess).any():
         centre, directions = _solve_equalities(equalities, columns, scale)
-    return LiftCoordinates(
-        columns, np.c_[centre, scale[:, None] * directions], directions.T / scale
-    )
+    basis = np.c_[centre, scale[:, None] * directions]
+    return LiftCoordinates(columns, basis, directions.T / scale, None)
 
 
 def _curvature(columns: Ints, forms: Mapping[int, Quadratic]) -> Floats:
@@ -134,10 +207,9 @@ def _solve_equalities(
 
 
 def _radius(
-    program: Program, columns: Ints, slopes: Floats, offsets: Floats, units: Floats
+    program: Program, columns: Ints, length: Floats, offsets: Floats, units: Floats
 ) -> float:
     """A guess at how far, in `units`, the solution lies from the centre."""
-    length = np.linalg.norm(slopes, axis=1)
     to_rows = _median_positive(np.abs(offsets[length > 0]) / length[length > 0])
     objective = program.functions[OBJECTIVE]
     on_diagonal = (objective.rows == objective.columns) & np.isin(objective.rows, columns)

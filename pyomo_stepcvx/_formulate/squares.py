@@ -32,6 +32,9 @@ def hulls_for(program: Program, group: Group) -> list[Hull] | None:
     # Most models fail here, cheaply: they have too many rows to be independent.
     if len(np.unique(program.steps.indicator[group.steps])) > len(columns):
         return None
+    # Or too few for the rank of a sum of separate squares.
+    if len(form.values) == len(columns) > len(group.steps):
+        return None
     steps = program.steps[group.steps]
     columns = np.union1d(columns, steps.x.matrix.indices)
     slopes = local_slopes(steps.x, columns)

@@ -4,14 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic
 
 OBJECTIVE = -1
 """The key of the objective among a program's functions; a quadratic constraint's is its place."""
+
+
+class SparseFactor(NDArrayOperatorsMixin):
+    """A factor that is mostly zeros. Code that does not ask for its `matrix` sees a dense array."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+
+    def __len__(self) -> int:
+        return int(self.shape[0])
+
+    def __matmul__(self, other: Floats) -> Floats:
+        return self.matrix @ other
+
+    def __getitem__(self, key: Any) -> Floats:
+        is_rows = isinstance(key, np.ndarray) and key.ndim == 1
+        return self.matrix[key].toarray() if is_rows else self.matrix.toarray()[key]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.asarray(self.matrix.toarray(), dtype)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        dense = (np.asarray(given) if given is self else given for given in inputs)
+        return getattr(ufunc, method)(*dense, **keywords)
+
+    @property
+    def T(self) -> Floats:
+        return self.matrix.T.toarray()
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +59,8 @@ class Lift:
             the program's rows.
         coordinates: Its left inverse: `u = coordinates @ (w - basis[:, 0])`.
         steps: For each row of `factor`, its position in the program's steps.
-        factor: Those rows as functions of `(1, u)`, each scaled to unit length.
+        factor: Those rows as functions of `(1, u)`, each scaled to unit length. A large one that
+            is mostly zeros is a `SparseFactor`.
         indicator: For each row, the column of its `z`.
         negated: For each row, whether its literal is `1 - z` rather than `z`.
         subsets: Arrays of shape (count, size) that list rows of `factor`; one for each size in
