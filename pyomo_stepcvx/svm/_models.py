@@ -69,10 +69,11 @@ def cardinality_model(
 
 def _points(X: Any, y: Any, **keywords: Any) -> pyo.ConcreteModel:
     """A point is missed where `1 - y_i w'(1, X_i)` is positive."""
-    points = signed_points(X, y)
+    rows = signed_points(X, y)
+    rows *= -1
     m = pyo.ConcreteModel("SVM")
-    m.w = pyo.Var(range(points.shape[1]))
-    m.miss = StepPenalty(matrix=-points, variables=m.w, offset=1, **keywords)
+    m.w = pyo.Var(range(rows.shape[1]))
+    m.miss = StepPenalty(matrix=rows, variables=m.w, offset=1, **keywords)
     return m
 
 

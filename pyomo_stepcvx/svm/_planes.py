@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,12 +15,15 @@ from pyomo_stepcvx._api.result import Result
 from pyomo_stepcvx._api.solve import solve
 from pyomo_stepcvx._model.functions import Floats, Ints, Quadratic
 from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.scaling import Scaling
 from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx.svm._inputs import signed_points
 from pyomo_stepcvx.svm._models import cardinality_model, penalized_model
+from pyomo_stepcvx.svm._shortcuts.hinge import fit_hinge
+from pyomo_stepcvx.svm._shortcuts.wide import in_own_span
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,20 +62,22 @@ def budget_path(
     points: Points, budgets: Iterable[float], order: int, solver: str, time_limit: float | None
 ) -> Iterator[Plane]:
     """The relaxation of (11) at each budget. Only the budget's side changes between solves."""
-    model = cardinality_model(points.X, points.y, 1, weight=points.weight)
+    X, widened = in_own_span(points.X)
+    model = cardinality_model(X, points.y, 1, weight=points.weight)
     relaxation = ParametricRelaxation(model, order, Solver.named(solver))
     for k in budgets:
         relaxation.set_budget(model.miss.budget, k)
-        yield _plane(relaxation, model, points, order, time_limit)
+        yield _on_features(_plane(relaxation, model, points, order, time_limit), widened)
 
 
 def penalized_plane(
     points: Points, penalty: float, order: int, solver: str, time_limit: float | None
 ) -> Plane:
     """The relaxation of (9)."""
-    model = penalized_model(points.X, points.y, penalty, weight=points.weight)
+    X, widened = in_own_span(points.X)
+    model = penalized_model(X, points.y, penalty, weight=points.weight)
     relaxation = ParametricRelaxation(model, order, Solver.named(solver))
-    return _plane(relaxation, model, points, order, time_limit, penalty)
+    return _on_features(_plane(relaxation, model, points, order, time_limit, penalty), widened)
 
 
 def exact_plane(model: Any, order: int, solver: str, time_limit: float | None) -> Plane:
@@ -87,23 +92,43 @@ def exact_plane(model: Any, order: int, solver: str, time_limit: float | None) -
 
 def hinge_path(points: Points, penalties: Iterable[float]) -> Iterator[Plane]:
     """Problem (8) at each penalty: `|w|² + penalty * Σ weight * max(0, 1 - y w'(1, X))`."""
-    signed = points.signed
+    X, widened = in_own_span(points.X)
+    signed, fit = signed_points(X, points.y), None
+    for penalty in penalties:
+        began, costs = time.monotonic(), penalty * points.weight
+        if fit := fit_hinge(signed, costs, fit):
+            solution = Solution(
+                Status.OPTIMAL, "native", fit.w, fit.objective, fit.bound, checked=True
+            )
+        else:
+            solution = _hinge_as_a_program(signed, costs)
+        w = None if solution.point is None else solution.point[: signed.shape[1]]
+        yield _on_features(Plane(result_of(solution, began), w), widened)
+
+
+def _hinge_as_a_program(signed: Any, costs: Floats) -> Solution:
     count, size = signed.shape
     margins = sp.csr_array(sp.hstack([sp.csr_array(signed), sp.eye_array(count)]))
+    squared_norm = Quadratic(np.arange(size), np.arange(size), np.ones(size))
     program = replace(
         Program.free(size + count),
         lower=np.r_[np.full(size, -np.inf), np.zeros(count)],
+        objective=replace(
+            squared_norm, linear_columns=size + np.arange(count), linear_values=costs
+        ),
         rows=LinearRows(margins, np.ones(count), np.full(count, np.inf)),
     )
-    squared_norm = Quadratic.of_matrix(np.arange(size), np.diag(np.r_[0.0, np.ones(size)]))
-    for penalty in penalties:
-        began = time.monotonic()
-        loss = Quadratic.of_affine(size + np.arange(count), penalty * points.weight)
-        objective = Quadratic.total([squared_norm, loss])
-        scaling = Scaling.of(replace(program, objective=objective))
-        solution = scaling.restore_solution(run(scaling.program, Solver(), Options()))
-        w = None if solution.point is None else solution.point[:size]
-        yield Plane(result_of(solution, began), w)
+    scaling = Scaling.of(program)
+    solution = scaling.restore_solution(run(scaling.program, Solver(), Options()))
+    note = f"Newton's method stalled on the hinge loss, so {solution.solver} took over."
+    return replace(solution, notes=(note, *solution.notes))
+
+
+def _on_features(plane: Plane, widened: Callable[[Floats], Floats]) -> Plane:
+    """A plane that was fitted in the span of the points."""
+    if plane.w is None:
+        return plane
+    return replace(plane, w=np.concatenate([plane.w[:1], widened(plane.w[1:])]))
 
 
 def _plane(

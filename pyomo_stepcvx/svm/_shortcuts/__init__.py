@@ -1,0 +1,1 @@
+"""What makes some fits quicker than the general route through a model."""
