@@ -2,7 +2,8 @@
 
 Each bound is held against the objective of a point that is made feasible for the lift here, so
 the check trusts neither the solver's dual nor another solver. Every tenth is also compared with
-Clarabel's.
+Clarabel's. Each engine gets every problem. Where the low-rank engine gives up, the solver would
+hand over to the interior-point method; the bound that it has by then is checked too.
 """
 
 from benchmarks.common import Report, instance  # isort: skip
@@ -20,6 +21,7 @@ import pyomo_stepcvx as sc
 from pyomo_stepcvx.svm import cardinality_model, penalized_model
 from pyomo_stepcvx.tables import read_labelled
 
+ENGINES = {"low_rank": "Low-rank engine", "interior": "Interior-point method"}
 CHANGES = {
     "separable": lambda X, y: (X + 5 * y[:, None], y),
     "duplicated": lambda X, y: (np.r_[X, X], np.r_[y, y]),
@@ -78,23 +80,26 @@ def trial(X, y, rng, compare):
         if k is None
         else cardinality_model(X, y, k, order=1)
     )
-    result = sc.relax(m, solver="native")
-    if result.status != "optimal":
-        return {"fell back": 1}
-    ceiling = feasible_value(m.lift.matrix, X, y, k, penalty)
+    results, ceiling = {}, np.inf
+    for engine in ENGINES:
+        results[engine] = result = sc.relax(m, solver="native", options={"engine": engine})
+        if result.status == "optimal":
+            ceiling = min(ceiling, feasible_value(m.lift.matrix, X, y, k, penalty))
+    other = sc.relax(m, solver="clarabel") if compare and X.shape[1] < 35 else None
+    return {engine: verdicts(result, ceiling, other) for engine, result in results.items()}
+
+
+def verdicts(result, ceiling, other):
     counts = {
-        "wrong": result.bound > ceiling * (1 + 1e-6),
-        "loose": result.bound < ceiling * (1 - 1e-3),
+        "solves": 1,
+        "wrong": result.bound is not None and result.bound > ceiling * (1 + 1e-6),
     }
-    if (
-        compare
-        and X.shape[1] < 35
-        and (other := sc.relax(m, solver="clarabel")).status == "optimal"
-    ):
-        counts |= {
-            "compared": 1,
-            "differs": abs(result.bound - other.bound) > 1e-4 * abs(other.bound),
-        }
+    if result.status != "optimal":
+        return counts | {"gave up": 1}
+    counts["loose"] = result.bound < ceiling * (1 - 1e-3)
+    if other and other.status == "optimal":
+        differs = abs(result.bound - other.objective) > 1e-4 * abs(other.objective)
+        counts |= {"compared": 1, "differs": differs}
     return counts
 
 
@@ -104,16 +109,20 @@ if __name__ == "__main__":
     parser.add_argument("--solves", type=int, default=1100)
     args = parser.parse_args()
     warnings.simplefilter("ignore", sc.ModelWarning)
-    tally, draws = defaultdict(Counter), itertools.cycle(sources(args.folder).items())
+    tallies, found = {engine: defaultdict(Counter) for engine in ENGINES}, sources(args.folder)
+    draws, report = itertools.cycle(found.items()), Report()
     for number, (name, draw) in zip(range(args.solves), draws, strict=False):
         rng = np.random.default_rng(number)
-        counts = {"solves": 1} | trial(*draw(rng), rng, tally[name]["solves"] % 10 == 0)
-        tally[name].update({key: int(count) for key, count in counts.items()})
-    total, report = sum(tally.values(), Counter()), Report()
-    columns = "solves", "fell back", "wrong", "loose", "compared", "differs"
-    report.table("Native solver", "data", *columns)
-    for name, counts in [*tally.items(), ("all", total)]:
-        report.row(name, *(counts[column] for column in columns))
-    report.check(not total["wrong"], "no wrong bound")
-    report.check(total["fell back"] < 0.01 * total["solves"], "under 1% of fallbacks")
+        for engine, counts in trial(*draw(rng), rng, number // len(found) % 10 == 0).items():
+            tallies[engine][name].update({key: int(count) for key, count in counts.items()})
+    columns = "solves", "gave up", "wrong", "loose", "compared", "differs"
+    for engine, tally in tallies.items():
+        total = sum(tally.values(), Counter())
+        report.table(ENGINES[engine], "data", *columns, "share given up")
+        for name, counts in [*tally.items(), ("all", total)]:
+            share = f"{counts['gave up'] / counts['solves']:.1%}"
+            report.row(name, *(counts[column] for column in columns), share)
+        report.check(not total["wrong"], f"no wrong bound from {engine}")
+        if engine == "interior":
+            report.check(total["gave up"] < 0.01 * total["solves"], "under 1% of fallbacks")
     report.finish()

@@ -1,27 +1,63 @@
-"""Time and memory as models grow, each size in a new process: python -m benchmarks.scale"""
+"""Time and memory as models grow, each size in a new process.
+
+python -m benchmarks.scale [sections] [--rows 1000000]
+"""
 
 from benchmarks.common import Report, instance, timed  # isort: skip
 
+import argparse
 import multiprocessing
 import resource
 import sys
 
 import numpy as np
 import pyomo.environ as pyo
+import scipy.sparse as sp
 
 import pyomo_stepcvx as sc
+from benchmarks.fresh_fit import compile_kernels, fresh_fit
 from pyomo_stepcvx.svm import cardinality_model
+
+SEED = 7
+
+
+def measured(call):
+    """The result, the seconds, and the process's peak memory in GB."""
+    result, seconds = timed(call, most=1)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return result, seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
 def relax_svm(points, features):
-    X, y = instance(points, features)
-    result, seconds = timed(lambda: sc.relax(cardinality_model(X, y, points // 5)), most=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return (
-        f"{result.status} ({result.solver})",
-        seconds,
-        peak / 2 ** (30 if sys.platform == "darwin" else 20),
-    )
+    X, y = instance(points, features, seed=SEED)
+    return measured(lambda: sc.relax(cardinality_model(X, y, points // 5)))
+
+
+def relax_sparse(points, features):
+    rng = np.random.default_rng(SEED)
+    X = sp.random_array((points, features), density=20 / features, format="csr", random_state=rng)
+    y = np.sign(X @ rng.normal(size=features) + rng.normal(size=points))
+    return measured(lambda: sc.relax(cardinality_model(X, y, points // 5)))
+
+
+def portfolio(scenarios, call):
+    """Least variance, with a loss of over 1.3% in at most 5% of the scenarios."""
+    rng = np.random.default_rng(SEED)
+    market = rng.standard_t(5, (scenarios, 1)) * rng.uniform(0.5, 1.5, 30)
+    returns = rng.uniform(0, 0.6, 30) + market + rng.normal(0, 3, (scenarios, 30))
+    covariance = np.cov(returns.T)
+
+    def run():
+        m = pyo.ConcreteModel()
+        m.w = pyo.Var(range(30), bounds=(-0.3, None))
+        m.invested = pyo.Constraint(expr=sum(m.w.values()) == 1)
+        m.bad = sc.StepPenalty(matrix=-returns, variables=m.w, offset=-1.3, budget=scenarios // 20)
+        m.risk = pyo.Objective(
+            expr=sum(c * m.w[i] * m.w[j] for (i, j), c in np.ndenumerate(covariance))
+        )
+        return sc.relax(m) if call == "relax" else sc.solve(m, time_limit=20)
+
+    return measured(run)
 
 
 def explain_big_m(rows):
@@ -52,21 +88,76 @@ def apart(function, *args):
         return pool.apply(function, args)
 
 
-if __name__ == "__main__":
-    report, seconds = Report(), {}
+def relaxing(report, args):
     report.table(
         "Building plus relax", "points x features", "status", "seconds", "peak memory (GB)"
     )
-    for size in ((10_000, 30), (100_000, 30), (1000, 500)):
-        status, seconds[size], peak = apart(relax_svm, *size)
-        report.row(f"{size[0]:,} x {size[1]}", status, seconds[size], peak)
-        report.check(status.startswith("optimal") and peak < 2, f"{size} within 2 GB")
-    report.check(seconds[100_000, 30] < 15 * seconds[10_000, 30], "relax is about linear in points")
+    sizes, runs = [(args.rows // 100, 30), (args.rows // 10, 30), (args.rows, 30), (1000, 500)], []
+    cases = [
+        *((relax_svm, size, "") for size in sizes),
+        (relax_sparse, (args.rows // 10, 1000), ", sparse"),
+    ]
+    for function, size, kind in cases:
+        result, seconds, peak = apart(function, *size)
+        runs.append((seconds, peak))
+        report.row(
+            f"{size[0]:,} x {size[1]:,}{kind}", f"{result.status} ({result.solver})", seconds, peak
+        )
+        report.check(result.status == "optimal" and peak < 2, f"{size} within 2 GB")
+    growth = np.divide(runs[2], runs[1])
+    report.check((growth < 13).all(), "relax's time and memory are about linear in points")
 
+
+def fitting(report, args):
+    header = "ours (s)", "peak memory (GB)", "LinearSVC (s)", "its memory (GB)", "ours / theirs"
+    report.table("ConicSVC.fit with 30 features", "points", "setting", *header, "at most")
+    units = np.geomspace(0.1, 10, 30)
+    for points, name, keywords in (
+        (args.rows // 10, "default", {}),
+        (args.rows, "default", {}),
+        (args.rows, "penalty 0.01", {"penalty": 0.01}),
+        (args.rows, "penalty 100, unequal units", {"penalty": 100.0, "scale": False}),
+    ):
+        X, y = instance(points, 30, seed=SEED)
+        X *= 1 if keywords.get("scale", True) else units
+        ours = fresh_fit("ConicSVC", X, y, **keywords)
+        peer = fresh_fit("LinearSVC", X, y, C=keywords.get("penalty", 2) / 2)
+        ratio = ours.seconds / peer.seconds
+        cells = ours.seconds, ours.gigabytes, peer.seconds, peer.gigabytes, ratio
+        report.row(f"{points:,}", name, *cells, 10)
+        report.check(ratio <= 10 and ours.gigabytes < 2, f"ConicSVC at {points}, {name}")
+
+
+def chance(report, args):
+    scenarios, header = args.rows // 10, ("objective", "bound", "seconds", "peak memory (GB)")
+    report.table(f"Value at risk, {scenarios:,} scenarios of 30 assets", "call", "status", *header)
+    for call, wanted in (("relax", "optimal"), ("solve", "feasible")):
+        result, *cost = apart(portfolio, scenarios, call)
+        report.row(call, result.status, result.objective, result.bound, *cost)
+        report.check(result.status in (wanted, "optimal"), f"{call} with many scenarios")
+
+
+def explaining(report, args):
     report.table("Finding indicators", "rows", "found", "explain (s)", "building the model (s)")
-    for rows in (10_000, 100_000):
-        found, seconds[rows], building = apart(explain_big_m, rows)
-        report.row(f"{rows:,}", f"{found:,}", seconds[rows], building)
+    times = []
+    for rows in (args.rows // 100, args.rows // 10):
+        found, seconds, building = apart(explain_big_m, rows)
+        times.append(seconds)
+        report.row(f"{rows:,}", f"{found:,}", seconds, building)
         report.check(found == rows, f"all {rows} rows found")
-    report.check(seconds[100_000] < 15 * seconds[10_000], "explain is about linear in rows")
+    report.check(times[1] < 15 * times[0], "explain is about linear in rows")
+
+
+SECTIONS = {"relax": relaxing, "fit": fitting, "chance": chance, "explain": explaining}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--rows", type=int, default=1_000_000, help="of the largest model")
+    args, report = parser.parse_args(), Report()
+    if unknown := set(args.sections) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()!r}")
+    compile_kernels()
+    for name in args.sections or SECTIONS:
+        SECTIONS[name](report, args)
     report.finish()

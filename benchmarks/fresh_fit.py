@@ -1,0 +1,66 @@
+"""Time an estimator's `fit` in a new process, with this checkout or with another."""
+
+import os
+import pickle
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+from types import SimpleNamespace
+
+HERE = Path(__file__).resolve().parents[1]
+ENOUGH_SECONDS = 1.5
+
+
+def fresh_fit(name, X, y, checkout=HERE, limit=None, **keywords):
+    """The least `seconds`, the process's peak `gigabytes`, `bound` and the count `handed_over`.
+
+    It is `None` if the fit fails, or takes more than `limit` seconds.
+    """
+    try:
+        child = subprocess.run(
+            [sys.executable, __file__],
+            input=pickle.dumps((name, X, y, keywords)),
+            stdout=subprocess.PIPE,
+            env={**os.environ, "PYTHONPATH": str(checkout)},
+            timeout=limit,
+        )
+    except subprocess.TimeoutExpired:
+        return None
+    return None if child.returncode else pickle.loads(child.stdout)
+
+
+def compile_kernels():
+    """So that no timing includes the compilation, which happens once for each installation."""
+    from pyomo_stepcvx._numerics.clock import Clock
+    from pyomo_stepcvx._numerics.compiled import Kernels
+
+    Kernels("pyomo_stepcvx._solvers.low_rank.descent.row_kernels").wait(Clock())
+
+
+def measure(name, X, y, keywords):
+    import numpy as np
+    from sklearn import svm as peers
+
+    from pyomo_stepcvx import svm
+
+    estimator, times = getattr(peers if name == "LinearSVC" else svm, name)(**keywords), []
+    while sum(times) < ENOUGH_SECONDS and len(times) < 5:
+        started = time.perf_counter()
+        estimator.fit(X, y)
+        times.append(time.perf_counter() - started)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    results = getattr(estimator, "results_", ())
+    return SimpleNamespace(
+        seconds=min(times),
+        gigabytes=peak / 2 ** (30 if sys.platform == "darwin" else 20),
+        bound=float(np.sum(getattr(estimator, "bound_", np.nan))),
+        handed_over=sum(any("took over" in note for note in r.notes) for r in results),
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    sys.stdout.buffer.write(pickle.dumps(measure(*pickle.load(sys.stdin.buffer))))
