@@ -5,12 +5,13 @@ import io
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
+from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.contrib.solver.common.util import NoDualsError
 
 import pyomo_stepcvx as sc
-from tests.models import svm_model
+from tests.models import big_m, build, random_instance, svm_model
 from tests.programs import CASES
-from tests.solvers import each
+from tests.solvers import each, needs
 
 SVM = CASES["svm"][0]
 
@@ -135,3 +136,46 @@ def test_options_and_the_log_reach_the_backend():
     assert "77" in log.getvalue() == results.solver_log
     with pytest.raises(sc.ModelError, match="max_itre"):
         solver.solve(m, solver_options={"max_itre": 1})
+
+
+def loosely(model, **keywords):
+    solver = NewSolverFactory("stepcvx")
+    keywords |= {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
+    return solver.solve(model, **keywords)
+
+
+@each("scip", "gurobi")
+def test_an_absolute_gap_ends_the_search(solver):
+    m = build(random_instance(1, rows=25, variables=6), [big_m])
+    m.cost.expr *= 1e4
+    results = loosely(m, backend=solver, rel_gap=0, abs_gap=4e4)
+    assert results.termination_condition is TerminationCondition.convergenceCriteriaSatisfied
+    assert 1e3 < results.incumbent_objective - results.objective_bound <= 4e4
+
+
+@pytest.mark.parametrize(
+    ("backend", "limit", "order"),
+    [
+        ("scip", {"limits/nodes": 1}, None),
+        pytest.param("gurobi", {"NodeLimit": 0}, None, marks=needs("gurobi")),
+        ("clarabel", {"max_iter": 2}, 1),
+        ("native", {"max_iterations": 2, "side": "row"}, 1),
+    ],
+)
+def test_limits_on_nodes_and_iterations(backend, limit, order):
+    m = svm_model(SVM, order=order) if order else svm_model(SVM)
+    results = loosely(m, backend=backend, solver_options=limit, relax_integrality=bool(order))
+    assert results.termination_condition is TerminationCondition.iterationLimit
+    assert results.objective_bound <= SVM["optimum"]
+
+
+def test_a_steps_dual_survives_a_renaming():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0])
+    m.step = sc.StepPenalty(expr=m.x, weight=3, big_m=6)
+    m.cost = pyo.Objective(expr=(m.x[0] - 2) ** 2 + m.step.penalty)
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    renamed = pyo.TransformationFactory("core.scale_model").create_using(m)
+    for model in (m, renamed):
+        duals = loosely(model, relax_integrality=True).solution_loader.get_duals()
+        assert list(duals.values()) == [pytest.approx(-0.5, rel=1e-4)]

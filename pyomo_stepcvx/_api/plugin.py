@@ -19,15 +19,17 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_stepcvx._api.plugin_solution import PluginSolution
 from pyomo_stepcvx._formulate.formulation import formulate
-from pyomo_stepcvx._model.errors import ModelError, SolverError
+from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Bools
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._model.version import VERSION
+from pyomo_stepcvx._numerics.threads import at_most
 from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._read.parsed_model import ParsedModel
 from pyomo_stepcvx._read.parser import read_model
 from pyomo_stepcvx._search.rounds import Relaxed, solve_in_rounds
 from pyomo_stepcvx._solvers.fallback import run
+from pyomo_stepcvx._solvers.licences import LicenceRefused, not_installed, split_settings
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import SOLVERS, Solver
 
@@ -57,11 +59,17 @@ class StepcvxSolver(SolverBase):
     CONFIG = StepcvxConfig()
 
     def available(self) -> Availability:
-        try:
-            Solver.named(self.config.backend)
-        except SolverError:
+        """Whether the back end can run just now. Its licence is borrowed for a moment."""
+        settings = self.config.solver_options.value()
+        name = settings.pop("backend", self.config.backend)
+        if not_installed(name):
             return Availability.NotFound
-        return Availability.FullLicense
+        with split_settings(name, settings)[0] as licences:
+            try:
+                is_limited = licences.is_size_limited(name)
+            except LicenceRefused:
+                return Availability.BadLicense
+        return Availability.LimitedLicense if is_limited else Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in VERSION.split(".")[:3])
@@ -95,6 +103,7 @@ class StepcvxSolver(SolverBase):
             time_limit=max(limit - (time.monotonic() - started), 0.0),
             tee=bool(config.tee),
             gap=Options.gap if config.rel_gap is None else config.rel_gap,
+            absolute_gap=(config.abs_gap or 0.0) / reduction.scaling.objective_unit,
         )
         log = io.StringIO()
         if config.tee:
@@ -153,9 +162,10 @@ def _solve_as_written(
 ) -> Relaxed:
     declared = [request.reduced(reduction) for request in parsed.declared or ()]
     formulation = formulate(reduction.program, (), declared, tighten=False)
-    if formulation.program.lifts:
-        return solve_in_rounds(formulation, solver, options)
-    return Relaxed(formulation, run(reduction.program, solver, options))
+    with solver, at_most(solver.threads):
+        if formulation.program.lifts:
+            return solve_in_rounds(formulation, solver, options)
+        return Relaxed(formulation, run(reduction.program, solver, options))
 
 
 def _check_products_are_replaced(parsed: ParsedModel, integer: Bools) -> None:
@@ -163,7 +173,8 @@ def _check_products_are_replaced(parsed: ParsedModel, integer: Bools) -> None:
     program, steps = parsed.program, parsed.program.steps
     covered = integer | (program.lower == 1) | (program.upper == 0)
     in_hulls = {id(z) for hull in parsed.hulls for z in hull._indicators}
-    covered |= np.array([id(variable) in in_hulls for variable in parsed.variables], dtype=bool)
+    if in_hulls:
+        covered |= np.array([id(variable) in in_hulls for variable in parsed.variables], dtype=bool)
     for _, request in parsed.lifts:
         covered[steps.indicator[request.labels]] = True
     for label in np.flatnonzero(np.isinf(steps.big_m) & ~covered[steps.indicator]).tolist():
@@ -176,6 +187,8 @@ def _check_products_are_replaced(parsed: ParsedModel, integer: Bools) -> None:
 def _results(parsed: ParsedModel, solution: Solution) -> Results:
     results = Results()
     results.termination_condition = _TERMINATION[solution.status]
+    if solution.at_limit:
+        results.termination_condition = TerminationCondition.iterationLimit
     results.solution_status = SolutionStatus.noSolution
     results.extra_info.backend, results.extra_info.notes = solution.solver, solution.notes
     if solution.point is not None and solution.status is not Status.FAILED:

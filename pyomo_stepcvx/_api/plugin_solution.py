@@ -84,11 +84,11 @@ class PluginSolution(SolutionLoader):
         labels = np.flatnonzero(np.isfinite(program.steps.big_m)).tolist()
         for label, dual in zip(labels, duals.rows[len(duals.rows) - len(labels) :], strict=True):
             origin, row = parsed.origin(label)
-            source, side = origin.component, "when_off" if origin.sign > 0 else "when_on"
+            source = origin.component
             if origin.kind == "big-M":
                 yield source, origin.sign * dual
-            elif origin.kind == "StepPenalty" and (logic := source.component(side)) is not None:
-                yield logic[source._logic_key(row)], dual
+            elif origin.kind == "StepPenalty" and source._has_logic:
+                yield source._entry(origin.sign, row), dual
         for (constraint, sign), dual in zip(
             parsed.quadratic_sources, duals.quadratics, strict=True
         ):

@@ -15,8 +15,10 @@ from pyomo_stepcvx._model.errors import SolverError, TooLargeError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.gap import relative_gap
+from pyomo_stepcvx._numerics.tolerances import LEAST_GAP
 from pyomo_stepcvx._solvers.adapters.objective_units import is_resolved
 from pyomo_stepcvx._solvers.degenerate import solve_by_inspection, without_objective
+from pyomo_stepcvx._solvers.licences import LicenceRefused
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import CLARABEL, Backend, Solver
 
@@ -32,7 +34,8 @@ class _State(Enum):
 
 def run(program: Program, solver: Solver, options: Options) -> Solution:
     """Solve a scaled program. Raises only if no back end gave any answer."""
-    return _Fallback(program, solver, options).finish()
+    with solver.licences:
+        return _Fallback(program, solver, options).finish()
 
 
 class _Fallback:
@@ -42,6 +45,7 @@ class _Fallback:
             options,
             threads=options.threads or solver.threads,
             settings={**solver.settings, **options.settings},
+            licences=solver.licences,
         )
         self._notes: list[str] = []
         self._candidates = solver.candidates(program, self._notes)
@@ -63,6 +67,10 @@ class _Fallback:
             while state is not _State.DONE:
                 try:
                     state = actions[state]()
+                except LicenceRefused as refusal:
+                    self._options.licences.remember(self._backend.name, refusal)
+                    self._solution = Solution(Status.FAILED, self._backend.name)
+                    state = _State.NEXT_SOLVER
                 except (TooLargeError, SolverError) as error:
                     self._errors.append(error)
                     self._solution = Solution(
@@ -135,14 +143,19 @@ class _Fallback:
             return _State.FIND_A_POINT
         if status is Status.INFEASIBLE and not self._solution.checked and not self._program.lifts:
             return _State.CONFIRM
+        if self._solution.at_limit and self._program.integer.any():
+            return _State.DONE
         return _State.NEXT_SOLVER if status is Status.FAILED else _State.DONE
 
     def _is_inaccurate(self) -> bool:
         """Failed, or optimal only because its value is too small for the solver to resolve."""
         solution = self._solution
         if solution.status is not Status.OPTIMAL:
-            return solution.status is Status.FAILED
+            is_cut_short = solution.at_limit and self._program.integer.any()
+            return solution.status is Status.FAILED and not is_cut_short
         assert solution.objective is not None and solution.bound is not None
+        if self._options.absolute_gap >= LEAST_GAP:
+            return False
         if not solution.checked:
             return not is_resolved(solution.objective, self._options)
         return relative_gap(solution.objective, solution.bound) > self._options.accuracy

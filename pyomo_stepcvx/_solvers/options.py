@@ -9,6 +9,7 @@ from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP, RELAXED_GAP, ROUGH_GAP
+from pyomo_stepcvx._solvers.licences import Licences
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,7 @@ class Options:
         time_limit: Seconds from the call, building the solver's model included.
         tee: Print the solver's log on `sys.stdout`. Otherwise nothing is printed.
         gap: The relative gap at which a mixed-integer solve stops.
+        absolute_gap: It also stops once the objective is within this of the bound.
         seed: For the solver's random choices.
         threads: How many the solver may use; by default it decides.
         settings: The solver's own parameters, by its own names. They override ours.
@@ -35,6 +37,7 @@ class Options:
         careful: Use safer and slower settings, since an attempt without them has failed.
         near: That attempt's point, if it shows how large the solution is.
         expected_objective: About how large the optimum is, if an earlier solve has shown that.
+        licences: Where a back end gets its environment.
     """
 
     time_limit: float = math.inf
@@ -52,6 +55,8 @@ class Options:
     careful: bool = False
     near: Solution | None = None
     expected_objective: float | None = None
+    absolute_gap: float = 0.0
+    licences: Licences = field(default_factory=Licences)
 
     @property
     def accuracy(self) -> float:

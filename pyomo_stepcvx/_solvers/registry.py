@@ -10,7 +10,7 @@ from typing import Any
 from pyomo_stepcvx._model.errors import ModelError, SolverError, TooLargeError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution
-from pyomo_stepcvx._solvers.licences import unavailable
+from pyomo_stepcvx._solvers.licences import LicenceRefused, Licences, not_installed, split_settings
 from pyomo_stepcvx._solvers.options import Options
 
 
@@ -65,34 +65,45 @@ class Solver:
         backend: The one that was named; `None` leaves the choice to each program.
         threads: The most that any back end may use; by default each decides.
         settings: The named back end's own options.
+        licences: Those that the call has checked out. They go back when its `with` ends.
     """
 
     backend: Backend | None = None
     threads: int | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
+    licences: Licences = field(default_factory=Licences)
 
     @staticmethod
     def named(
         name: str, threads: int | None = None, settings: Mapping[str, Any] | None = None
     ) -> Solver:
-        """Raises unless `name` is known, installed and licensed."""
+        """Raises unless `name` is known and installed."""
         if name not in SOLVERS:
             choices = ", ".join(map(repr, SOLVERS))
             raise ModelError(f"Unknown solver {name!r}. Choose from {choices}.")
-        if reason := unavailable(name):
-            raise SolverError(f"Solver {name!r} cannot run: {reason}. Or choose solver='auto'.")
+        if reason := not_installed(name):
+            raise _cannot_run(name, reason)
         if settings and name == "auto":
             raise ModelError(
                 f"The solver options {list(settings)} need a named solver, since each solver has "
                 "its own. Name one in place of 'auto'."
             )
-        return Solver(_BACKENDS.get(name), threads, dict(settings or {}))
+        licences, own = split_settings(name, settings or {})
+        return Solver(_BACKENDS.get(name), threads, own, licences)
 
     def __enter__(self) -> Solver:
+        """A named solver gets its licence now, so that no work is done in vain."""
+        self.licences.__enter__()
+        try:
+            if refusal := self.licences.check_out(self.name):
+                raise _cannot_run(self.name, str(refusal))
+        except BaseException:
+            self.licences.__exit__()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
-        """The call is over."""
+        self.licences.__exit__()
 
     @property
     def name(self) -> str:
@@ -116,21 +127,66 @@ class Solver:
         return self if self.takes_lifts else self.auto
 
     def choose(self, program: Program) -> Backend:
-        """The back end to try first. Raises if none will do."""
-        return next(self.candidates(program, []))
+        """The back end to try first, as far as is known without a licence. Raises if none will."""
+        return next(self.candidates(program, [], check_out=False))
 
-    def candidates(self, program: Program, notes: list[str]) -> Iterator[Backend]:
-        """The back ends to try, in order, with `notes` on those passed over."""
+    def candidates(
+        self, program: Program, notes: list[str], check_out: bool = True
+    ) -> Iterator[Backend]:
+        """The back ends to try, in order, with `notes` on those passed over.
+
+        One whose licence turns the program down while it runs counts as passed over too.
+        """
         if self.backend is None:
-            yield from _able(program, notes)
-        elif reason := self.backend.refusal(program):
-            others = (b.name for b in _preference(program) if b not in (NATIVE, self.backend))
-            choices = " or ".join(map(repr, ["auto", *(n for n in others if not unavailable(n))]))
+            yield from self._able(program, notes, check_out)
+            return
+        if not (reason := self._refusal(self.backend, program, check_out)):
+            yield self.backend
+            reason = self.licences.refusal(self.name, program)
+        if reason:
+            included = (b for b in _preference(program) if b in (CLARABEL, SCIP))
+            others = (backend.name for backend in included if backend != self.backend)
+            choices = " or ".join(map(repr, ["auto", *others]))
             raise SolverError(
                 f"Solver {self.name!r} cannot take this model: {reason}. Choose {choices}."
             )
-        else:
-            yield self.backend
+
+    def _able(self, program: Program, notes: list[str], check_out: bool) -> Iterator[Backend]:
+        too_large, tried, missing = None, False, []
+        for backend in _preference(program):
+            if absence := not_installed(backend.name):
+                missing.append(f"{backend.name!r}: {absence}.")
+                continue
+            try:
+                reason = self._refusal(backend, program, check_out)
+            except TooLargeError as error:
+                too_large = error
+                notes.append(str(error))
+                continue
+            if not reason:
+                notes += [f"Solver {backend.name!r} was tried next."] if tried else []
+                yield backend
+                reason = self.licences.refusal(backend.name, program)
+                tried = tried or not reason
+            if isinstance(reason, LicenceRefused) and reason.is_absent:
+                missing.append(f"{backend.name!r}: {reason}.")
+            elif reason:
+                notes.append(f"Solver {backend.name!r} was passed over: {reason}.")
+        if not tried:
+            raise too_large or SolverError(
+                " ".join(["No solver can take this model.", *notes, *missing])
+            )
+
+    def _refusal(
+        self, backend: Backend, program: Program, check_out: bool
+    ) -> str | LicenceRefused | None:
+        """The licence is asked for last, when nothing else stands in the way."""
+        reason = self.licences.refusal(backend.name, program) or backend.refusal(program)
+        return reason or (self.licences.check_out(backend.name) if check_out else None)
+
+
+def _cannot_run(name: str, reason: str) -> SolverError:
+    return SolverError(f"Solver {name!r} cannot run: {reason}. Or choose solver='auto'.")
 
 
 def _preference(program: Program) -> tuple[Backend, ...]:
@@ -142,28 +198,3 @@ def _preference(program: Program) -> tuple[Backend, ...]:
     if NATIVE.refusal(program) or NATIVE.module.preferred(program):
         return (NATIVE, MOSEK, CLARABEL)
     return (MOSEK, CLARABEL, NATIVE)
-
-
-def _able(program: Program, notes: list[str]) -> Iterator[Backend]:
-    too_large, tried, missing = None, False, []
-    for backend in _preference(program):
-        if reason := unavailable(backend.name):
-            missing.append(f"{backend.name!r}: {reason}.")
-            continue
-        try:
-            reason = backend.refusal(program)
-        except TooLargeError as error:
-            too_large = error
-            notes.append(str(error))
-            continue
-        if reason:
-            notes.append(f"Solver {backend.name!r} was passed over: {reason}.")
-            continue
-        if tried:
-            notes.append(f"Solver {backend.name!r} was tried next.")
-        tried = True
-        yield backend
-    if not tried:
-        raise too_large or SolverError(
-            " ".join(["No solver can take this model.", *notes, *missing])
-        )

@@ -1,24 +1,42 @@
-"""Stand in for `Task.optimize`, which needs a licence.
+"""Stand in for the parts of Mosek that need a licence.
 
-The problem is read back through Mosek's own getters and solved by Clarabel, or by SCIP with
-integers. The answer is stored in the task as Mosek would store its own.
+The problem and the limits are read back through Mosek's own getters, and solved by Clarabel, or by
+SCIP with integers. The answer is stored in the task as Mosek would store its own, with a status
+that says how that solver really ended. Nothing here goes through the package.
 """
 
-from dataclasses import replace
+from contextlib import contextmanager
+from unittest import mock
 
 import clarabel
 import mosek
 import numpy as np
+import pyscipopt
 import scipy.sparse as sp
-
-from pyomo_stepcvx._model.functions import Affine
-from pyomo_stepcvx._model.program import Steps
-from pyomo_stepcvx._solvers.adapters import scip
-from pyomo_stepcvx._solvers.options import Options
-from tests.backends import models
 
 HAS_LOWER = (mosek.boundkey.lo, mosek.boundkey.ra, mosek.boundkey.fx)
 HAS_UPPER = (mosek.boundkey.up, mosek.boundkey.ra, mosek.boundkey.fx)
+PROBLEM, SOLUTION, CODE = mosek.prosta, mosek.solsta, mosek.rescode
+UNKNOWN = (PROBLEM.unknown, SOLUTION.unknown)
+CLARABEL_ENDINGS = {
+    "Solved": (PROBLEM.prim_and_dual_feas, SOLUTION.optimal, CODE.ok),
+    "PrimalInfeasible": (PROBLEM.prim_infeas, SOLUTION.prim_infeas_cer, CODE.ok),
+    "DualInfeasible": (PROBLEM.dual_infeas, SOLUTION.dual_infeas_cer, CODE.ok),
+    "AlmostPrimalInfeasible": (PROBLEM.prim_infeas, SOLUTION.prim_infeas_cer, CODE.trm_stall),
+    "AlmostDualInfeasible": (PROBLEM.dual_infeas, SOLUTION.dual_infeas_cer, CODE.trm_stall),
+    "MaxIterations": (*UNKNOWN, CODE.trm_max_iterations),
+    "MaxTime": (*UNKNOWN, CODE.trm_max_time),
+}
+SCIP_LIMITS = {"timelimit": CODE.trm_max_time, "totalnodelimit": CODE.trm_mio_num_relaxs}
+
+
+@contextmanager
+def licensed():
+    with (
+        mock.patch.object(mosek.Env, "checkoutlicense"),
+        mock.patch.object(mosek.Task, "optimize", optimize),
+    ):
+        yield
 
 
 class ReadBack:
@@ -101,6 +119,8 @@ def _solve(read):
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
     settings.tol_infeas_rel = 1e-12
+    settings.max_iter = task.getintparam(mosek.iparam.intpnt_max_iterations)
+    settings.time_limit = _seconds(task)
     G, h = (np.concatenate(side) for side in zip(*parts, strict=True))
     flat = sp.csc_array((read.width, read.width))
     result = clarabel.DefaultSolver(flat, read.c, sp.csc_array(-G), h, cones, settings).solve()
@@ -116,43 +136,82 @@ def _solve(read):
         task.putaccdoty(which, k, multipliers[np.argsort(permutation)])
     for j in range(len(read.orders)):
         task.putbarxj(which, j, x[read.starts[j] : read.starts[j + 1]])
-    said = str(result.status)
-    if "PrimalInfeasible" in said:
-        return _report(task, mosek.prosta.prim_infeas, mosek.solsta.prim_infeas_cer)
-    if "DualInfeasible" in said:
-        return _report(task, mosek.prosta.dual_infeas, mosek.solsta.dual_infeas_cer)
-    return _report(task, mosek.prosta.prim_and_dual_feas, mosek.solsta.optimal)
+    return _report(task, *CLARABEL_ENDINGS.get(str(result.status), (*UNKNOWN, CODE.trm_stall)))
 
 
 def _search(read):
-    task, n = read.task, read.width
-    integer = [task.getvartype(j) == mosek.variabletype.type_int for j in range(n)]
-    p = models.program(read.c, 0.0, task.getcfix(), *read.bounds, np.array(integer))
-    p = replace(p, rows=models.rows(read.sides[0], read.A, read.sides[1]))
-    if read.cones:
-        entries = np.concatenate([np.r_[rows[0], rows] for _, rows in read.cones])
-        sizes = [len(rows) + 1 for _, rows in read.cones]
-        p = replace(p, cones=models.cones(read.F[entries], read.g[entries], sizes))
-    if count := task.getnumdjc():
-        for k in range(count):
-            kinds = [task.getdomaintype(d) for d in task.getdjcdomainidxlist(k)]
-            assert kinds == [mosek.domaintype.rzero, mosek.domaintype.rminus]
-            assert list(task.getdjctermsizelist(k)) == [1, 1]
-        off, x = np.array([task.getdjcafeidxlist(k) for k in range(count)]).T
-        z, negated = np.abs(read.F[off]).argmax(axis=1), read.g[off] == 0
-        rows = Affine(models.dense(read.F[x]), read.g[x])
-        p = replace(p, steps=Steps(rows, z, negated, np.full(count, np.inf), np.arange(count)))
-    solution = scip.solve(p, Options(gap=1e-7))
-    task.putxx(mosek.soltype.itg, np.zeros(n) if solution.point is None else solution.point)
-    if solution.point is not None:
-        return _report(task, mosek.prosta.prim_feas, mosek.solsta.integer_optimal)
-    if solution.status == "infeasible":
-        return _report(task, mosek.prosta.prim_infeas, mosek.solsta.unknown)
-    return _report(task, mosek.prosta.prim_infeas_or_unbounded, mosek.solsta.unknown)
+    task, model = read.task, pyscipopt.Model()
+    x = _write(read, model)
+    model.hideOutput()
+    model.setParam("limits/time", _seconds(task))
+    model.setParam("limits/gap", task.getdouparam(mosek.dparam.mio_tol_rel_gap) / 2)
+    model.setParam("limits/absgap", task.getdouparam(mosek.dparam.mio_tol_abs_gap))
+    model.setParam("limits/totalnodes", task.getintparam(mosek.iparam.mio_max_num_relaxs))
+    model.setParam("numerics/feastol", 1e-7)
+    model.optimize()
+    said, found = model.getStatus(), model.getNSols() > 0
+    task.putxx(mosek.soltype.itg, [model.getVal(v) if found else 0.0 for v in x])
+    has_bound = abs(model.getDualbound()) < 1e20
+    counts = {
+        mosek.iinfitem.mio_obj_bound_defined: int(has_bound),
+        mosek.iinfitem.mio_num_relax: model.getNTotalNodes(),
+    }
+    task.getintinf = counts.__getitem__
+    task.getdouinf = {mosek.dinfitem.mio_obj_bound: model.getDualbound()}.__getitem__
+    if said in ("optimal", "gaplimit"):
+        return _report(task, PROBLEM.prim_feas, SOLUTION.integer_optimal, CODE.ok)
+    if said == "infeasible":
+        return _report(task, PROBLEM.prim_infeas, SOLUTION.unknown, CODE.ok)
+    if said in ("unbounded", "inforunbd"):
+        return _report(task, PROBLEM.prim_infeas_or_unbounded, SOLUTION.unknown, CODE.ok)
+    statuses = (PROBLEM.prim_feas, SOLUTION.prim_feas) if found else UNKNOWN
+    return _report(task, *statuses, SCIP_LIMITS.get(said, CODE.trm_stall))
 
 
-def _report(task, problem, solution):
+def _write(read, model):
+    """The task in SCIP, with every coefficient as Mosek has it."""
+    task = read.task
+
+    def finite(value):
+        return value if np.isfinite(value) else None
+
+    def total(coefficients):
+        return pyscipopt.quicksum(coefficients[j] * x[j] for j in np.flatnonzero(coefficients))
+
+    kinds = [
+        "I" if task.getvartype(j) == mosek.variabletype.type_int else "C" for j in range(read.width)
+    ]
+    x = [
+        model.addVar(vtype=kind, lb=finite(lower), ub=finite(upper))
+        for kind, lower, upper in zip(kinds, *read.bounds, strict=True)
+    ]
+    model.setObjective(total(read.c) + task.getcfix())
+    for row, lower, upper in zip(read.A, *read.sides, strict=True):
+        model.addCons(pyscipopt.ExprCons(total(row), finite(lower), finite(upper)))
+    for kind, rows in read.cones:
+        assert kind == mosek.domaintype.quadratic_cone
+        head, *tail = entries = [model.addVar(lb=None) for _ in rows]
+        for entry, row in zip(entries, rows, strict=True):
+            model.addCons(entry == total(read.F[row]) + read.g[row])
+        model.addCons(pyscipopt.sqrt(pyscipopt.quicksum(w * w for w in tail)) <= head)
+    for k in range(task.getnumdjc()):
+        domains = [task.getdomaintype(d) for d in task.getdjcdomainidxlist(k)]
+        assert domains == [mosek.domaintype.rzero, mosek.domaintype.rminus]
+        assert list(task.getdjctermsizelist(k)) == [1, 1]
+        off, row = task.getdjcafeidxlist(k)
+        needed = model.addVar(vtype="B")
+        model.addCons(needed + total(read.F[off]) + read.g[off] == 0)
+        model.addConsIndicator(total(read.F[row]) <= -read.g[row], needed)
+    return x
+
+
+def _seconds(task):
+    seconds = task.getdouparam(mosek.dparam.optimizer_max_time)
+    return seconds if seconds >= 0 else 1e20
+
+
+def _report(task, problem, solution, code):
     """Mosek has no setters for its statuses."""
     task.getprosta = lambda which: problem
     task.getsolsta = lambda which: solution
-    return mosek.rescode.ok
+    return code

@@ -1,12 +1,11 @@
 """Run a test on each solver, or skip it with the reason."""
 
 from dataclasses import replace
-from unittest import mock
 
 import pytest
 
 from pyomo_stepcvx._numerics.scaling import Scaling
-from pyomo_stepcvx._solvers import fallback, registry
+from pyomo_stepcvx._solvers import fallback
 from pyomo_stepcvx._solvers.licences import unavailable
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
@@ -31,6 +30,7 @@ def need(solver):
 def run(program, solver, options):
     """As the entry points do it: scaled, unless it has been lifted already."""
     solver = Solver.named(solver, settings=options.settings)
+    options = replace(options, settings={})
     if program.lifts:
         return fallback.run(program, solver, options)
     scaling, monitor = Scaling.of(program), options.monitor
@@ -50,11 +50,8 @@ def solve(program, solver, **options):
     if solver != STAND_IN:
         need(solver)
         return run(program, solver, Options(**options))
-    mosek = pytest.importorskip("mosek")
-    from tests.backends.mosek_stand_in import optimize
+    pytest.importorskip("mosek")
+    from tests.backends.mosek_stand_in import licensed
 
-    with (
-        mock.patch.object(registry, "unavailable", lambda name: None),
-        mock.patch.object(mosek.Task, "optimize", optimize),
-    ):
+    with licensed():
         return run(program, "mosek", Options(**options))

@@ -26,14 +26,16 @@ LIFTED = lifted(INTEGER)
 @pytest.fixture
 def without(monkeypatch):
     def remove(*names):
-        real = licences.unavailable
-        monkeypatch.setattr(registry, "unavailable", lambda n: "absent" if n in names else real(n))
+        real = licences.not_installed
+        monkeypatch.setattr(
+            registry, "not_installed", lambda n: "absent" if n in names else real(n)
+        )
 
     return remove
 
 
 def test_abilities(monkeypatch):
-    monkeypatch.setattr(registry, "unavailable", lambda name: None)
+    monkeypatch.setattr(registry, "not_installed", lambda name: None)
     assert [s for s in registry.SOLVERS if not Solver.named(s).takes_lifts] == ["gurobi", "scip"]
     assert [s for s in registry.SOLVERS if not Solver.named(s).takes_integers] == [
         "native",
@@ -49,7 +51,6 @@ def test_unknown_solver():
 @pytest.mark.parametrize(("solver", "package"), [("gurobi", "gurobipy"), ("mosek", "mosek")])
 def test_missing_package(solver, package, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
-    monkeypatch.setattr(registry, "unavailable", licences.unavailable.__wrapped__)
     with pytest.raises(SolverError, match=f"pip install {package}"):
         Solver.named(solver)
 
@@ -61,10 +62,12 @@ def test_missing_licence(monkeypatch, capfd):
         raise gurobipy.GurobiError(10009, "expired")
 
     monkeypatch.setattr(gurobipy, "Env", refuse)
-    monkeypatch.setattr(registry, "unavailable", licences.unavailable.__wrapped__)
-    with pytest.raises(SolverError, match=r"no valid licence.*expired.*'auto'"):
-        Solver.named("gurobi")
-    licences.unavailable.__wrapped__("mosek")
+    with (
+        pytest.raises(SolverError, match=r"no valid licence.*expired.*'auto'"),
+        Solver.named("gurobi"),
+    ):
+        pass
+    licences.unavailable("mosek")
     assert capfd.readouterr() == ("", "")
 
 

@@ -7,14 +7,17 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import clarabel
 import pyscipopt
 import pytest
 
+import pyomo_stepcvx as sc
 from pyomo_stepcvx._model.errors import ModelError, SolverError
 from pyomo_stepcvx._numerics.clock import Clock
 from tests.backends.models import check_point, random_program, random_svm
 from tests.backends.solvers import ALL, REAL, STAND_IN, each, need, solve
-from tests.programs import lifted
+from tests.models import svm_model
+from tests.programs import CASES, lifted
 
 
 def long_running(solver):
@@ -126,3 +129,22 @@ def test_a_bound_that_gurobi_cannot_support_is_not_reported(monkeypatch):
     )
     solution = solve(program, "gurobi")
     assert (solution.status, solution.bound) == ("failed", None)
+
+
+def test_threads_and_options_reach_clarabel_and_scip(monkeypatch):
+    seen, real = [], clarabel.DefaultSolver
+
+    class Watched(pyscipopt.Model):
+        def optimize(self):
+            seen.append((self.getParam("lp/threads"), self.getParam("limits/memory")))
+            super().optimize()
+
+    def watched(*data):
+        seen.append((data[-1].max_threads, data[-1].max_iter))
+        return real(*data)
+
+    monkeypatch.setattr(pyscipopt, "Model", Watched)
+    monkeypatch.setattr(clarabel, "DefaultSolver", watched)
+    for solver, name in (("clarabel", "max_iter"), ("scip", "limits/memory")):
+        sc.relax(svm_model(CASES["svm"][0]), order=0, solver=solver, threads=1, options={name: 999})
+    assert set(seen) == {(1, 999)} and len(seen) >= 2

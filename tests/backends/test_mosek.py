@@ -29,6 +29,11 @@ PROGRAMS = {
 }
 
 
+@pytest.fixture
+def token(monkeypatch):
+    monkeypatch.setattr(mosek.Env, "checkoutlicense", lambda *_: None)
+
+
 def new_task(p):
     return ConicTask(mosek.Task(), standard_form(p, TRIANGLE), 1.0)
 
@@ -47,7 +52,7 @@ def clarabel_point(p, monkeypatch):
 def put(conic, x, which=ITR):
     """Store `x`, with the row activities that Mosek measures its violations by."""
     task, read = conic.task, mosek_stand_in.ReadBack(conic.task)
-    bars = [x[lift.columns] / TRIANGLE.weights(lift.size) for lift in conic.form.lifts]
+    bars = [x[columns] / TRIANGLE.weights(size) for size, columns in conic.problem.matrices]
     task.putxx(which, x[conic.scalars])
     for number, bar in enumerate(bars):
         task.putbarxj(which, number, bar)
@@ -111,7 +116,7 @@ def test_disjunctions(w, z, holds):
     assert (violations(conic.task, ITG)[-1] == 0) == holds
 
 
-def test_options_reach_the_task(monkeypatch, capsys):
+def test_options_reach_the_task(token, monkeypatch, capsys):
     p, seen = sign_program(CASES["sign"][0]), {}
 
     def optimize(task):
@@ -138,7 +143,7 @@ def test_options_reach_the_task(monkeypatch, capsys):
     assert "Constraints" in capsys.readouterr().out
 
 
-def test_callback_reports_and_stops(monkeypatch):
+def test_callback_reports_and_stops(token, monkeypatch):
     callbacks, seen = [], []
 
     def optimize(task):
@@ -160,12 +165,13 @@ def test_callback_reports_and_stops(monkeypatch):
     ("code", "status"),
     [(mosek.rescode.trm_stall, "failed"), (mosek.rescode.trm_max_time, "time_limit")],
 )
-def test_inaccurate_solution_is_not_returned(code, status, monkeypatch):
+def test_inaccurate_solution_is_not_returned(code, status, token, monkeypatch):
     def optimize(task):
         mosek_stand_in.optimize(task)
         task.putxx(ITR, np.array(task.getxx(ITR)) + 0.01)
         return code
 
+    monkeypatch.setattr(backend, "dual_is_smaller", lambda _: False)
     monkeypatch.setattr(mosek.Task, "optimize", optimize)
     solution = backend.solve(PROGRAMS["order 3"], Options())
     assert (solution.status, solution.point) == (status, None)

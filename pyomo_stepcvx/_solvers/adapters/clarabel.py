@@ -13,6 +13,7 @@ from pyomo_stepcvx._model.errors import SolverError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.adapters import tuning
 from pyomo_stepcvx._solvers.adapters.objective_units import conic_unit
 from pyomo_stepcvx._solvers.conic_form.assembly import Terms
 from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, infeasible_if_proved
@@ -22,6 +23,7 @@ from pyomo_stepcvx._solvers.conic_form.expansion import Size, require_room
 from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm, standard_form
 from pyomo_stepcvx._solvers.option_errors import bad_setting
 from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.quiet import quietly
 
 NAME = "clarabel"
 TRIANGLE = UPPER_BY_COLUMNS
@@ -41,14 +43,6 @@ STATUSES = {
 }
 
 _FAR = 1e6
-_ROUGH = {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-5, "tol_feas": 1e-7}
-_SAFER = {
-    "max_step_fraction": 0.9,
-    "tol_feas": 1e-10,
-    "tol_gap_abs": 1e-10,
-    "tol_gap_rel": 1e-10,
-    "tol_infeas_rel": 1e-14,
-}
 
 
 def refusal(program: Program) -> str | None:
@@ -72,9 +66,17 @@ def solve(program: Program, options: Options) -> Solution:
 
 def _attempt(form: StandardForm, options: Options, clock: Clock) -> Attempt:
     unit = conic_unit(form, options)
-    tuning = _SAFER if options.careful else _ROUGH if options.rough else {}
+    usual = tuning.CLARABEL_ROUGH if options.rough else {}
+    settings = _settings(tuning.CLARABEL_CAREFUL if options.careful else usual, options)
     given = form if options.careful else _without_far_bounds(form)
-    result = _optimize(given, unit, _settings(tuning, options), clock)
+    try:
+        with quietly(settings.verbose):
+            result = _optimize(given, unit, settings, clock)
+    except BaseException as error:
+        # Rust's panics are not an `Exception`, and their class cannot be imported.
+        if type(error).__name__ != "PanicException":
+            raise
+        return Attempt(f"'panic: {error}'", Status.FAILED)
     said = str(result.status)
     status = STATUSES.get(said, Status.FAILED)
     if options.careful and said == "AlmostDualInfeasible":
@@ -88,7 +90,8 @@ def _attempt(form: StandardForm, options: Options, clock: Clock) -> Attempt:
     if status is Status.UNBOUNDED:
         return Attempt(said, status)
     x = np.array(result.x)
-    return Attempt(said, status, examine(form, x, unit * multipliers, options.rough))
+    evidence = examine(form, x, unit * multipliers, options.rough)
+    return Attempt(said, status, evidence, at_limit=said == "MaxIterations")
 
 
 def _without_far_bounds(form: StandardForm) -> StandardForm:
@@ -127,7 +130,7 @@ def _constraints(form: StandardForm) -> tuple[Any, ...]:
     return matrix, np.concatenate(offsets), cones
 
 
-def _settings(tuning: Mapping[str, Any], options: Options) -> Any:
+def _settings(tuned: Mapping[str, Any], options: Options) -> Any:
     settings = clarabel.DefaultSettings()
     ours = {
         "verbose": options.tee,
@@ -135,7 +138,7 @@ def _settings(tuning: Mapping[str, Any], options: Options) -> Any:
         # Every entry of our matrices is in use, so there is nothing to decompose.
         "chordal_decomposition_enable": False,
     }
-    for name, value in {**ours, **tuning, **options.settings}.items():
+    for name, value in {**ours, **tuned, **options.settings}.items():
         try:
             setattr(settings, name, value)
         except (AttributeError, TypeError, OverflowError) as error:

@@ -1,6 +1,7 @@
 """Gurobi: linear, quadratic and second-order cone programs, with or without integers."""
 
 import math
+import operator
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,15 +16,17 @@ from pyomo_stepcvx._model.functions import Bools, Floats, Quadratic, widen
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._model.solution import Duals, Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.adapters import tuning
 from pyomo_stepcvx._solvers.adapters.algebraic_form import AlgebraicForm, algebraic_form
+from pyomo_stepcvx._solvers.adapters.gurobi_licence import LICENCE_ERRORS, refused
+from pyomo_stepcvx._solvers.adapters.gurobi_parameters import configure
 from pyomo_stepcvx._solvers.adapters.integer_results import in_user_units, integer_solution
 from pyomo_stepcvx._solvers.adapters.objective_units import branching_unit, conic_unit
 from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
 from pyomo_stepcvx._solvers.conic_form.cone_blocks import UPPER_BY_COLUMNS
 from pyomo_stepcvx._solvers.conic_form.evidence import examine
 from pyomo_stepcvx._solvers.conic_form.standard_form import standard_form
-from pyomo_stepcvx._solvers.licences import gurobi_allows, gurobi_environment
-from pyomo_stepcvx._solvers.option_errors import bad_setting
+from pyomo_stepcvx._solvers.licences import LicenceRefused
 from pyomo_stepcvx._solvers.options import Options
 
 NAME = "gurobi"
@@ -43,36 +46,48 @@ STATUSES = {
     "MEM_LIMIT": Status.FEASIBLE,
 }
 _STATUS_NAMES = {getattr(GRB.Status, name): name for name in dir(GRB.Status) if name.isupper()}
-
-_INTEGER = {"IntFeasTol": 1e-7}
-_STRICT = {"IntFeasTol": 1e-9, "FeasibilityTol": 1e-9, "BarQCPConvTol": 1e-9}
-_CONTINUOUS = {"QCPDual": 1, "BarQCPConvTol": 1e-9, "BarConvTol": 1e-10}
-_SAFER = {"QCPDual": 1, "BarQCPConvTol": 1e-7, "BarHomogeneous": 1, "NumericFocus": 3}
+_COUNTED = ("NODE_LIMIT", "ITERATION_LIMIT", "SOLUTION_LIMIT")
 
 
 def refusal(program: Program) -> str | None:
-    form = algebraic_form(program)
-    constraints = sum(int(chosen.sum()) for _, chosen, _ in _senses(form.rows))
-    constraints += len(form.quadratics) + len(program.logical_steps)
-    quadratic = not all(q.is_linear for q in (program.objective, *form.quadratics))
-    if gurobi_allows(form.width, constraints, quadratic):
-        return None
-    return (
-        f"its size-limited licence does not cover a {'quadratic' if quadratic else 'linear'} model "
-        f"with {form.width:,} variables and {constraints:,} constraints"
-    )
+    return None
 
 
 def solve(program: Program, options: Options) -> Solution:
     clock = options.clock()
     try:
-        with gurobi_environment() as environment, gurobipy.Model(env=environment) as model:
+        with options.licences.environment(NAME) as env, gurobipy.Model(env=env) as model:
+            # The model has its own copy of the parameters, so a user's environment is untouched.
+            model.Params.OutputFlag = 0
             session = _Session(model, algebraic_form(program), options, clock)
             return session.search() if program.integer.any() else session.solve_continuous()
     except gurobipy.GurobiError as error:
+        message = options.licences.redacted(NAME, error.message)
+        if error.errno == GRB.Error.SIZE_LIMIT_EXCEEDED:
+            raise _too_large(program) from None
+        if error.errno in LICENCE_ERRORS:
+            raise refused(message) from None
         raise SolverError(
-            f"Solver 'gurobi' stopped with error {error.errno}: {error.message}. Choose another."
-        ) from error
+            f"Solver 'gurobi' stopped with error {error.errno}: {message}. Choose another."
+        ) from None
+
+
+def _too_large(program: Program) -> LicenceRefused:
+    """It holds for any program that is no smaller, which need not be built."""
+    variables, constraints, quadratic = least = _size(program)
+    return LicenceRefused(
+        f"its size-limited licence does not cover a {'quadratic' if quadratic else 'linear'} model "
+        f"with {variables:,} variables and {constraints:,} constraints",
+        applies=lambda other: all(map(operator.ge, _size(other), least)),
+    )
+
+
+def _size(program: Program) -> tuple[int, int, bool]:
+    form = algebraic_form(program)
+    constraints = sum(int(chosen.sum()) for _, chosen, _ in _senses(form.rows))
+    constraints += len(form.quadratics) + len(program.logical_steps)
+    quadratic = not all(q.is_linear for q in (program.objective, *form.quadratics))
+    return form.width, constraints, quadratic
 
 
 def _senses(rows: LinearRows) -> list[tuple[str, Bools, Floats]]:
@@ -111,14 +126,17 @@ class _Session:
         if options.start is not None:
             start = self.form.extended(options.start)
             self.x.Start = np.where(np.isnan(start), GRB.UNDEFINED, start)
-        unit, tuning = branching_unit(options), {**_INTEGER, "MIPGap": options.gap}
-        tuning |= _STRICT if options.careful else {}
-        if options.node_limit is not None:
-            tuning["NodeLimit"] = options.node_limit
-        ending = self._optimize(unit, tuning)
+        unit = branching_unit(options)
+        model.Params.MIPGap = options.gap
+        if options.absolute_gap:
+            model.Params.MIPGapAbs = options.absolute_gap / unit
+        careful = tuning.GUROBI_INTEGER_CAREFUL
+        ending = self._optimize(unit, careful if options.careful else tuning.GUROBI_INTEGER)
         point = self.x.X if model.SolCount else None
         bound, gap = self._bound(unit), model.Params.MIPGap
-        solution = integer_solution(program, NAME, ending, point, bound, gap, unit, self.clock)
+        solution = integer_solution(
+            program, NAME, ending, point, bound, gap, unit, self.clock, options.absolute_gap
+        )
         return replace(solution, nodes=int(model.NodeCount))
 
     def solve_continuous(self) -> Solution:
@@ -130,7 +148,8 @@ class _Session:
         program, options = self.form.program, self.options
         conic = standard_form(program, UPPER_BY_COLUMNS)
         unit = conic_unit(conic, options)
-        ending = self._optimize(unit, _SAFER if options.careful else _CONTINUOUS)
+        careful = tuning.GUROBI_CONTINUOUS_CAREFUL
+        ending = self._optimize(unit, careful if options.careful else tuning.GUROBI_CONTINUOUS)
         if ending.status in (Status.OPTIMAL, Status.FEASIBLE):
             ending = replace(ending, status=Status.FAILED)
         if ending.status in (Status.INFEASIBLE, Status.UNBOUNDED) or not self.model.SolCount:
@@ -148,20 +167,12 @@ class _Session:
                 evidence = replace(evidence, bound=-math.inf)
         return replace(ending, evidence=evidence)
 
-    def _optimize(self, unit: float, tuning: Mapping[str, Any]) -> Attempt:
+    def _optimize(self, unit: float, tuned: Mapping[str, Any]) -> Attempt:
         model, options, clock = self.model, self.options, self.clock
         objective = self.form.program.objective * (1 / unit)
         hessian = None if objective.is_linear else sp.csr_matrix(objective.matrix(self.form.width))
         model.setMObjective(hessian, objective.linear(self.form.width), objective.constant)
-        model.reset()
-        ours = {"NonConvex": 0, "Seed": options.seed % 2**30, "Threads": options.threads or 0}
-        for name, value in {**ours, **tuning, "TimeLimit": clock.remaining}.items():
-            model.setParam(name, value)
-        for name, value in options.settings.items():
-            _set(model, name, value)
-        if not {"outputflag", "logtoconsole"} & {name.lower() for name in options.settings}:
-            model.Params.LogToConsole = options.tee
-            model.Params.OutputFlag = options.tee or bool(model.Params.LogFile)
+        configure(model, tuned, options, clock)
 
         def callback(model: Any, where: int) -> None:
             if where == GRB.Callback.MIP and clock.wants_report:
@@ -175,7 +186,7 @@ class _Session:
         said = _STATUS_NAMES[model.Status]
         # Gurobi catches SIGINT itself while it runs.
         clock.interrupted |= said == "INTERRUPTED" and not clock.should_stop
-        return Attempt(said, STATUSES.get(said, Status.FAILED))
+        return Attempt(said, STATUSES.get(said, Status.FAILED), at_limit=said in _COUNTED)
 
     def _bound(self, unit: float) -> float:
         try:
@@ -210,14 +221,3 @@ def _expression(function: Quadratic, variables: list[Any]) -> Any:
     expression.addTerms(function.linear_values.tolist(), picked(function.linear_columns))
     expression.addTerms(function.values.tolist(), picked(function.rows), picked(function.columns))
     return expression
-
-
-def _set(model: Any, name: str, value: Any) -> None:
-    known = {known.lower(): known for known in dir(GRB.Param)}
-    spelt = known.get(name.lower(), name)
-    try:
-        if spelt not in known.values():
-            raise KeyError(name)
-        model.setParam(spelt, value)
-    except (KeyError, TypeError, ValueError, gurobipy.GurobiError) as error:
-        raise bad_setting("Gurobi", spelt, value, known.values(), error) from None

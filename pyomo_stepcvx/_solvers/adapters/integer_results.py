@@ -38,6 +38,7 @@ def integer_solution(
     gap: float,
     unit: float,
     clock: Clock,
+    absolute_gap: float = 0.0,
 ) -> Solution:
     """The outcome of a branch-and-bound search, with its point checked and its gap recomputed.
 
@@ -56,22 +57,27 @@ def integer_solution(
     point = None if point is None else _checked(program, point[: program.width])
     if point is None:
         if status in (Status.OPTIMAL, Status.FEASIBLE):
-            note = f"{reason}, but with no point that satisfies the constraints."
-            return Solution(Status.FAILED, solver, bound=known, notes=(note,))
+            notes = (f"{reason}, but with no point that satisfies the constraints.",)
+            return Solution(
+                Status.FAILED, solver, bound=known, notes=notes, at_limit=ending.at_limit
+            )
         return Solution(status, solver, bound=known)
     objective = program.objective(point)
     # The solver's own objective is off by its tolerance, in the unit that it was given.
     noise = LEAST_GAP * max(abs(objective), unit)
     if (
         status is not Status.INTERRUPTED
-        and relative_gap(objective, bound, 5 * noise) <= gap + 5 * LEAST_GAP
+        and relative_gap(objective, bound, absolute_gap + 5 * noise) <= gap + 5 * LEAST_GAP
     ):
         status = Status.OPTIMAL
     elif status is Status.OPTIMAL:
         status = Status.FEASIBLE
-    notes = (f"{reason}, short of the requested gap.",) if status is Status.FEASIBLE else ()
+    is_short = status is Status.FEASIBLE
+    short = (f"{reason}, short of the requested gap.",) if is_short else ()
     known = None if known is None else min(known, objective)
-    return Solution(status, solver, point, objective, known, notes=notes)
+    return Solution(
+        status, solver, point, objective, known, notes=short, at_limit=is_short and ending.at_limit
+    )
 
 
 def _checked(program: Program, point: Floats) -> Floats | None:

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import mosek
@@ -12,13 +13,15 @@ from pyomo_stepcvx._model.errors import SolverError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.adapters import tuning
 from pyomo_stepcvx._solvers.adapters.integer_results import in_user_units, integer_solution
+from pyomo_stepcvx._solvers.adapters.mosek_licence import is_about_the_licence, refused
 from pyomo_stepcvx._solvers.adapters.mosek_task import TRIANGLE, ConicTask
 from pyomo_stepcvx._solvers.adapters.objective_units import branching_unit, conic_unit
 from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, infeasible_if_proved
 from pyomo_stepcvx._solvers.conic_form.epigraph import LinearObjective
 from pyomo_stepcvx._solvers.conic_form.evidence import examine
-from pyomo_stepcvx._solvers.conic_form.expansion import require_room
+from pyomo_stepcvx._solvers.conic_form.expansion import Size, expanded_size, require_room
 from pyomo_stepcvx._solvers.conic_form.standard_form import standard_form
 from pyomo_stepcvx._solvers.option_errors import bad_setting
 from pyomo_stepcvx._solvers.options import Options
@@ -40,36 +43,50 @@ SOLUTION_STATUSES = {
     mosek.solsta.prim_feas: Status.FEASIBLE,
 }
 
-_SAFER = {
-    "MSK_DPAR_INTPNT_CO_TOL_REL_GAP": 1e-10,
-    "MSK_DPAR_INTPNT_CO_TOL_DFEAS": 1e-10,
-    "MSK_DPAR_INTPNT_TOL_REL_STEP": 0.9,
-    "MSK_IPAR_PRESOLVE_USE": "MSK_PRESOLVE_MODE_OFF",
-}
+# A task that holds the dual has no point where the program has no bound, and the other way round.
+_OF_THE_PRIMAL = {Status.INFEASIBLE: Status.UNBOUNDED, Status.UNBOUNDED: Status.INFEASIBLE}
+_COUNTED = (
+    mosek.rescode.trm_max_iterations,
+    mosek.rescode.trm_mio_num_relaxs,
+    mosek.rescode.trm_mio_num_branches,
+    mosek.rescode.trm_num_max_num_int_solutions,
+)
 _PARAMETERS = {"MSK_IPAR_": mosek.iparam, "MSK_DPAR_": mosek.dparam, "MSK_SPAR_": mosek.sparam}
 
 
 def refusal(program: Program) -> str | None:
-    # The Schur complement is dense on the rows that involve `Y`.
-    require_room(program, "Mosek", lambda size: 8 * size.dense_rows**2 + 200 * size.terms)
+    is_dual = dual_is_smaller(program)
+
+    def bytes_needed(size: Size) -> float:
+        return 8 * (size.entries if is_dual else size.dense_rows) ** 2 + 200 * size.terms
+
+    require_room(program, "Mosek", bytes_needed)
     return None
+
+
+def dual_is_smaller(program: Program) -> bool:
+    """By the work of factoring the dense blocks of Mosek's Schur complement, one for each `Y`."""
+    sizes = [expanded_size(lift) for lift in program.lifts]
+    return sum(size.entries**3 for size in sizes) < sum(size.dense_rows**3 for size in sizes)
 
 
 def solve(program: Program, options: Options) -> Solution:
     clock = options.clock()
     # Mosek rejects quadratic terms beside cones, and advises cones for them in any case.
-    linear = LinearObjective.of(program)
+    linear = LinearObjective.of(program, options.start, options.expected_objective)
     form = standard_form(linear.program, TRIANGLE, options.near)
     if clock.should_stop:
         return Solution(clock.stop_status, NAME)
     try:
-        with mosek.Task() as task:
+        with options.licences.environment(NAME) as environment, environment.Task() as task:
             if program.integer.any():
                 conic = ConicTask(task, form, branching_unit(options))
-                return _search(program, conic, options, clock)
-            attempt = _attempt(ConicTask(task, form, conic_unit(form, options)), options, clock)
-            return linear.restore_solution(attempt.solution(NAME, clock))
+                return _search(linear, conic, options, clock)
+            conic = ConicTask(task, form, conic_unit(form, options), dual_is_smaller(program))
+            return linear.restore_solution(_attempt(conic, options, clock).solution(NAME, clock))
     except mosek.Error as error:
+        if is_about_the_licence(error):
+            raise refused(error) from None
         raise SolverError(
             f"Solver 'mosek' stopped with {error.errno}: {error.msg} Choose another."
         ) from error
@@ -77,54 +94,62 @@ def solve(program: Program, options: Options) -> Solution:
 
 def _attempt(conic: ConicTask, options: Options, clock: Clock) -> Attempt:
     task, form = conic.task, conic.form
-    tuning = {"MSK_IPAR_INTPNT_BASIS": "MSK_BI_NEVER", **(_SAFER if options.careful else {})}
-    code = _optimize(conic, tuning, options, clock)
+    tuned = tuning.MOSEK_CONTINUOUS_CAREFUL if options.careful else tuning.MOSEK_CONTINUOUS
+    code = _optimize(conic, tuned, options, clock)
     # A simplex method, chosen in the settings, leaves only a basic solution.
     which = mosek.soltype.itr if task.solutiondef(mosek.soltype.itr) else mosek.soltype.bas
     ending = _ending(task, which, code)
+    if conic.is_dual:
+        ending = replace(ending, status=_OF_THE_PRIMAL.get(ending.status, ending.status))
     if not task.solutiondef(which) or ending.status is Status.UNBOUNDED:
         return ending
     multipliers = conic.multipliers(which)
     if ending.status is Status.INFEASIBLE:
         return infeasible_if_proved(ending.said, form, multipliers)
     evidence = examine(form, conic.point(which), conic.unit * multipliers, options.rough)
-    return Attempt(ending.said, ending.status, evidence)
+    return replace(ending, evidence=evidence)
 
 
-def _search(program: Program, conic: ConicTask, options: Options, clock: Clock) -> Solution:
-    task, unit, which = conic.task, conic.unit, mosek.soltype.itg
-    tuning: dict[str, Any] = {
+def _search(linear: LinearObjective, conic: ConicTask, options: Options, clock: Clock) -> Solution:
+    program, task, unit, which = linear.original, conic.task, conic.unit, mosek.soltype.itg
+    tuned: dict[str, Any] = {
+        **(tuning.MOSEK_INTEGER_CAREFUL if options.careful else tuning.MOSEK_INTEGER),
         "MSK_DPAR_MIO_TOL_REL_GAP": options.gap,
-        "MSK_DPAR_MIO_TOL_ABS_RELAX_INT": 1e-7,
-        "MSK_IPAR_MIO_SEED": options.seed % 2**30,
     }
+    if options.absolute_gap:
+        tuned["MSK_DPAR_MIO_TOL_ABS_GAP"] = options.absolute_gap / unit
+    if options.seed:
+        tuned["MSK_IPAR_MIO_SEED"] = options.seed % 2**30
     if options.node_limit is not None:
-        tuning["MSK_IPAR_MIO_MAX_NUM_RELAXS"] = options.node_limit
+        tuned["MSK_IPAR_MIO_MAX_NUM_RELAXS"] = options.node_limit
     # Mosek completes a start, but only from values for all of the integers.
     if options.start is not None and not np.isnan(options.start[program.integer]).any():
-        task.putxx(which, np.nan_to_num(LinearObjective.of(program).extend(options.start)))
-        tuning["MSK_IPAR_MIO_CONSTRUCT_SOL"] = "MSK_ON"
-    ending = _ending(task, which, _optimize(conic, tuning, options, clock))
+        task.putxx(which, np.nan_to_num(linear.extend(options.start)))
+        tuned["MSK_IPAR_MIO_CONSTRUCT_SOL"] = "MSK_ON"
+    ending = _ending(task, which, _optimize(conic, tuned, options, clock))
     found = task.solutiondef(which) and task.getsolsta(which) in SOLUTION_STATUSES
     gap = task.getdouparam(mosek.dparam.mio_tol_rel_gap)
     bound = -math.inf
-    if task.getintinf(mosek.iinfitem.mio_obj_bound_defined) > 0:  # pragma: no cover
+    if task.getintinf(mosek.iinfitem.mio_obj_bound_defined) > 0:
         bound = in_user_units(task.getdouinf(mosek.dinfitem.mio_obj_bound), unit)
     elif ending.status is Status.OPTIMAL:
         # Presolve finished the search, so the status is all that Mosek reports.
         value = unit * task.getprimalobj(which)
-        bound = value - gap * abs(value)
+        bound = value - max(gap * abs(value), unit * task.getdouparam(mosek.dparam.mio_tol_abs_gap))
     point = conic.point(which) if found else None
-    return integer_solution(program, NAME, ending, point, bound, gap, unit, clock)
+    solution = integer_solution(
+        program, NAME, ending, point, bound, gap, unit, clock, options.absolute_gap
+    )
+    return replace(solution, nodes=task.getintinf(mosek.iinfitem.mio_num_relax))
 
 
-def _optimize(conic: ConicTask, tuning: Mapping[str, Any], options: Options, clock: Clock) -> Any:
-    task, unit = conic.task, conic.unit
-    ours = {
-        "MSK_DPAR_OPTIMIZER_MAX_TIME": clock.remaining if math.isfinite(clock.remaining) else -1,
-        "MSK_IPAR_NUM_THREADS": options.threads or 0,
-    }
-    for name, value in {**ours, **tuning, **options.settings}.items():
+def _optimize(conic: ConicTask, tuned: Mapping[str, Any], options: Options, clock: Clock) -> Any:
+    task, unit, asked = conic.task, conic.unit, dict(tuned)
+    if math.isfinite(clock.remaining):
+        asked["MSK_DPAR_OPTIMIZER_MAX_TIME"] = clock.remaining
+    if options.threads:
+        asked["MSK_IPAR_NUM_THREADS"] = options.threads
+    for name, value in {**asked, **options.settings}.items():
         _set(task, name, value)
     if options.tee:
         task.set_Stream(mosek.streamtype.log, sys.stdout.write)
@@ -146,12 +171,12 @@ def _optimize(conic: ConicTask, tuning: Mapping[str, Any], options: Options, clo
 
 def _ending(task: Any, which: Any, code: Any) -> Attempt:
     if not task.solutiondef(which):
-        return Attempt(str(code), TERMINATIONS.get(code, Status.FAILED))
+        return Attempt(str(code), TERMINATIONS.get(code, Status.FAILED), at_limit=code in _COUNTED)
     problem, solution = task.getprosta(which), task.getsolsta(which)
     status = PROBLEM_STATUSES.get(problem) or TERMINATIONS.get(code)
     if status is None and which == mosek.soltype.itg:
-        status = SOLUTION_STATUSES.get(solution)
-    return Attempt(f"{solution} ({code})", status or Status.FAILED)
+        status = Status.FEASIBLE if code in _COUNTED else SOLUTION_STATUSES.get(solution)
+    return Attempt(f"{solution} ({code})", status or Status.FAILED, at_limit=code in _COUNTED)
 
 
 def _set(task: Any, name: str, value: Any) -> None:

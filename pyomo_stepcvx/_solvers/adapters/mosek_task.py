@@ -1,19 +1,22 @@
-"""A standard form in a Mosek task, written in bulk, and the task's solution in the form's terms.
+"""A standard form, or its dual, in a Mosek task, and the task's solution in the form's terms.
 
-Each `Y` is a semidefinite ("bar") variable, which is Mosek's own primal form: as a vectorised cone
-it would add a linear constraint for every entry. The other cones are affine conic constraints.
+Mosek factors a matrix that is dense on all the constraints that involve one semidefinite variable,
+and does not dualise such problems itself. In the form, those constraints are two for each lifted
+row. In its dual they are one for each entry of `Y`.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import mosek
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_stepcvx._model.functions import Affine, Floats, Ints, stack
+from pyomo_stepcvx._model.functions import Affine, Floats, Ints, no_ints, stack
 from pyomo_stepcvx._solvers.adapters.integer_results import whole_bounds
 from pyomo_stepcvx._solvers.conic_form.cone_blocks import LOWER_BY_COLUMNS, Kind, triangle_length
+from pyomo_stepcvx._solvers.conic_form.conic_problem import ConicProblem
 from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm
 
 TRIANGLE = LOWER_BY_COLUMNS
@@ -33,40 +36,48 @@ BOUND_KEYS = {
 
 
 class ConicTask:
-    """Fills `task` with a form whose objective is linear, divided by `unit`.
+    """Fills `task` with a form whose objective is linear, divided by `unit`; or with its dual.
 
     Attributes:
-        scalars: The form's columns that are scalar variables, in the task's order.
+        problem: What the task holds.
+        scalars: The problem's columns that are scalar variables, in the task's order.
         linear: Which of its rows are linear constraints. The others are in cones.
     """
 
-    def __init__(self, task: Any, form: StandardForm, unit: float) -> None:
-        self.task, self.form, self.unit = task, form, unit
-        in_matrix = np.zeros(form.width, dtype=bool)
-        for lift in form.lifts:
-            in_matrix[lift.columns] = True
-        self.scalars = np.flatnonzero(~in_matrix)
-        self.linear = np.zeros(len(form.offset), dtype=bool)
-        for block in form.blocks:
+    def __init__(self, task: Any, form: StandardForm, unit: float, is_dual: bool = False) -> None:
+        self.task, self.form, self.unit, self.is_dual = task, form, unit, is_dual
+        lower, upper, own = form.lower.copy(), form.upper.copy(), form.program.width
+        lower[:own], upper[:own] = whole_bounds(form.program)
+        problem = replace(ConicProblem.of(form, unit), lower=lower, upper=upper)
+        problem = self.problem = problem.dual() if is_dual else problem
+        self._entries = _MatrixEntries(problem)
+        self.scalars = np.delete(np.arange(len(problem.cost)), self._entries.columns)
+        self.linear = np.zeros(len(problem.rows), dtype=bool)
+        for block in problem.blocks:
             self.linear[block.rows] = block.kind in LINEAR
-        entries = (form.terms.values, (form.terms.rows, form.terms.columns))
-        matrix = sp.csr_array(entries, (len(form.offset), form.width))
-        matrix.eliminate_zeros()
-        rows = Affine(matrix, form.offset)
         self._add_variables()
         self._add_objective()
-        self._add_linear(rows[self.linear])
-        self._add_cones(rows[~self.linear])
+        self._add_linear(problem.rows[self.linear])
+        self._add_cones(problem.rows[~self.linear])
         self._add_steps()
 
     def point(self, which: Any) -> Floats:
-        x = np.zeros(self.form.width)
-        x[self.scalars] = self.task.getxx(which)
-        for number, lift in enumerate(self.form.lifts):
-            x[lift.columns] = TRIANGLE.weights(lift.size) * self.task.getbarxj(which, number)
-        return x
+        """The form's variables."""
+        return (self._row_duals if self.is_dual else self._values)(which)[: self.form.width]
 
     def multipliers(self, which: Any) -> Floats:
+        """Those of the form's rows."""
+        return (self._values if self.is_dual else self._row_duals)(which)[: len(self.form.offset)]
+
+    def _values(self, which: Any) -> Floats:
+        x, entries = np.zeros(len(self.problem.cost)), self._entries
+        x[self.scalars] = self.task.getxx(which)
+        if count := len(self.problem.matrices):
+            stored = self.task.getbarxslice(which, 0, count, len(entries.columns))
+            x[entries.columns] = entries.weights * stored
+        return x
+
+    def _row_duals(self, which: Any) -> Floats:
         z = np.zeros(len(self.linear))
         z[self.linear] = self.task.gety(which)
         if not self.linear.all():
@@ -74,43 +85,44 @@ class ConicTask:
         return z
 
     def _add_variables(self) -> None:
-        form, task = self.form, self.task
-        lower, upper = form.lower[self.scalars], form.upper[self.scalars]
-        lower[: form.program.width], upper[: form.program.width] = whole_bounds(form.program)
+        problem, task = self.problem, self.task
+        lower, upper = problem.lower[self.scalars], problem.upper[self.scalars]
         keys = [
             mosek.boundkey.fx if low == high else BOUND_KEYS[low > -np.inf, high < np.inf]
             for low, high in zip(lower.tolist(), upper.tolist(), strict=True)
         ]
         task.appendvars(len(keys))
         task.putvarboundslice(0, len(keys), keys, lower, upper)
-        integers = _int32(np.flatnonzero(form.program.integer))
+        integers = _int32(np.flatnonzero(self.form.program.integer))
         task.putvartypelist(integers, [mosek.variabletype.type_int] * len(integers))
-        task.appendbarvars([lift.size for lift in form.lifts])
+        task.appendbarvars([order for order, _ in problem.matrices])
 
     def _add_objective(self) -> None:
-        cost = self.form.cost / self.unit
+        cost = self.problem.cost
         self.task.putobjsense(mosek.objsense.minimize)
-        self.task.putcfix(self.form.constant / self.unit)
+        self.task.putcfix(self.problem.constant)
         self.task.putcslice(0, len(self.scalars), cost[self.scalars])
-        for _, *triplets in self._matrix_terms(sp.csr_array(cost[None, :])):
+        rows, *triplets = self._entries.terms(sp.csr_array(cost[None, :]))
+        if len(rows):
             self.task.putbarcblocktriplet(*triplets)
 
     def _add_linear(self, rows: Affine) -> None:
         keys = []
-        for block in self.form.blocks:
+        for block in self.problem.blocks:
             if block.kind in LINEAR:
                 keys += [LINEAR[block.kind]] * (block.rows.stop - block.rows.start)
         self.task.appendcons(len(rows))
         self.task.putconboundslice(0, len(rows), keys, -rows.offset, -rows.offset)
         entries = rows.matrix[:, self.scalars].tocoo()
         self.task.putaijlist(_int32(entries.row), _int32(entries.col), entries.data)
-        for row, *triplets in self._matrix_terms(rows.matrix):
-            self.task.putbarablocktriplet(row, *triplets)
+        at, *triplets = self._entries.terms(rows.matrix)
+        if len(at):
+            self.task.putbarablocktriplet(at, *triplets)
 
     def _add_cones(self, rows: Affine) -> None:
         cones = [
             (block.kind, size)
-            for block in self.form.blocks
+            for block in self.problem.blocks
             if block.kind in DOMAINS
             for size in block.sizes.tolist()
         ]
@@ -119,8 +131,9 @@ class ConicTask:
             for kind, size in dict.fromkeys(cones)
         }
         self._add_expressions(rows.matrix[:, self.scalars], rows.offset)
-        for row, *triplets in self._matrix_terms(rows.matrix):
-            self.task.putafebarfblocktriplet(row.astype(np.int64), *triplets)
+        at, *triplets = self._entries.terms(rows.matrix)
+        if len(at):
+            self.task.putafebarfblocktriplet(at.astype(np.int64), *triplets)
         if cones:
             self.task.appendaccsseq([domains[cone] for cone in cones], len(rows), 0, None)
 
@@ -146,17 +159,24 @@ class ConicTask:
         self.task.putafegslice(first, first + len(offset), offset)
         return first
 
-    def _matrix_terms(self, matrix: sp.csr_array) -> list[tuple[Ints, ...]]:
-        """The terms in all the `Y` as one (row, matrix, k, l, value) with `k >= l`, or as none."""
-        parts = []
-        for number, lift in enumerate(self.form.lifts):
-            entries = matrix[:, lift.columns].tocoo()
-            column, row = (_int32(side[entries.col]) for side in TRIANGLE.positions(lift.size))
-            values = entries.data / TRIANGLE.weights(lift.size)[entries.col]
-            if len(values):
-                which = np.full(len(values), number, dtype=np.int32)
-                parts.append((_int32(entries.row), which, row, column, values))
-        return [tuple(map(np.concatenate, zip(*parts, strict=True)))] if parts else []
+
+class _MatrixEntries:
+    """The columns that are entries of semidefinite ("bar") variables, in Mosek's order."""
+
+    def __init__(self, problem: ConicProblem) -> None:
+        orders = [order for order, _ in problem.matrices]
+        triangles = {order: np.array(TRIANGLE.positions(order)) for order in set(orders)}
+        self.columns = np.concatenate([no_ints(), *(own for _, own in problem.matrices)])
+        self._matrix = np.arange(len(orders)).repeat([triangle_length(n) for n in orders])
+        places = [np.zeros((2, 0), int), *(triangles[order] for order in orders)]
+        self._column, self._row = np.hstack(places)
+        self.weights = np.where(self._row == self._column, 1.0, np.sqrt(2))
+
+    def terms(self, rows: sp.csr_array) -> tuple[Any, ...]:
+        """The terms of `rows` in the matrices, as (row, matrix, k, l, value) with `k >= l`."""
+        terms = rows[:, self.columns].tocoo()
+        places = (place[terms.col] for place in (self._matrix, self._row, self._column))
+        return (*map(_int32, (terms.row, *places)), terms.data / self.weights[terms.col])
 
 
 def _int32(indices: Ints) -> Ints:

@@ -16,6 +16,7 @@ from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.convexity import square_root
+from pyomo_stepcvx._solvers.adapters import tuning
 from pyomo_stepcvx._solvers.adapters.algebraic_form import CONSTANT, AlgebraicForm, algebraic_form
 from pyomo_stepcvx._solvers.adapters.integer_results import (
     SOLVER_INFINITY,
@@ -26,6 +27,7 @@ from pyomo_stepcvx._solvers.adapters.objective_units import branching_unit
 from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
 from pyomo_stepcvx._solvers.option_errors import bad_setting
 from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.quiet import quietly
 
 NAME = "scip"
 # Any other status means FAILED.
@@ -48,17 +50,7 @@ STATUSES = {
     "memlimit": Status.FEASIBLE,
 }
 
-_CONTINUOUS_GAP = 5e-6
-# On convex problems, branching gains more than general cuts, restarts or calls to Ipopt do.
-_INTEGER = {
-    "separating/aggregation/freq": -1,
-    "separating/maxroundsroot": 10,
-    "separating/maxrounds": 1,
-    "presolving/maxrestarts": 0,
-    "nlp/disable": True,
-}
-_CONTINUOUS = {"numerics/feastol": 1e-7}
-_STRICT = {"numerics/feastol": 1e-9}
+_OTHER_LIMITS = ("primallimit", "duallimit", "memlimit")
 _EVENTS = (
     SCIP_EVENTTYPE.PRESOLVEROUND
     | SCIP_EVENTTYPE.LPEVENT
@@ -73,9 +65,14 @@ def refusal(program: Program) -> str | None:
 
 
 def solve(program: Program, options: Options) -> Solution:
+    with quietly(options.tee):
+        return _solve(program, options)
+
+
+def _solve(program: Program, options: Options) -> Solution:
     clock = options.clock()
     integer = program.integer.any()
-    gap = options.gap if integer else _CONTINUOUS_GAP
+    gap = options.gap if integer else tuning.SCIP_CONTINUOUS_GAP
     unit = branching_unit(options)
     model = pyscipopt.Model()
     if options.tee:
@@ -93,14 +90,16 @@ def solve(program: Program, options: Options) -> Solution:
         "limits/time": min(clock.remaining, SOLVER_INFINITY),
         # The true objective can lie just above SCIP's, which is that of an epigraph variable.
         "limits/gap": 0.9 * gap,
+        "limits/absgap": 0.9 * options.absolute_gap / unit,
+        "lp/threads": min(options.threads or 0, 64),
         "randomization/randomseedshift": options.seed % 2**30,
         "limits/nodes": -1 if options.node_limit is None else options.node_limit,
         "misc/catchctrlc": False,
     }
     for name, value in {
         **ours,
-        **(_INTEGER if integer else _CONTINUOUS),
-        **(_STRICT if options.careful else {}),
+        **(tuning.SCIP_INTEGER if integer else tuning.SCIP_CONTINUOUS),
+        **(tuning.SCIP_CAREFUL if options.careful else {}),
         **options.settings,
     }.items():
         try:
@@ -122,9 +121,12 @@ def solve(program: Program, options: Options) -> Solution:
         return Solution(Status.FAILED, NAME, notes=(f"Solver 'scip' stopped with '{error}'",))
     finally:
         model.free()
-    ending = Attempt(said, STATUSES.get(said, Status.FAILED))
+    status = STATUSES.get(said, Status.FAILED)
+    ending = Attempt(said, status, at_limit=status is Status.FEASIBLE and said not in _OTHER_LIMITS)
     gap = options.settings.get("limits/gap", gap)
-    solution = integer_solution(program, NAME, ending, point, bound, gap, unit, clock)
+    solution = integer_solution(
+        program, NAME, ending, point, bound, gap, unit, clock, options.absolute_gap
+    )
     return replace(solution, nodes=nodes if integer else None)
 
 

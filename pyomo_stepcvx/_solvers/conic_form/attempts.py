@@ -17,12 +17,14 @@ class Attempt:
         said: The solver's own name for how it ended.
         status: What that means, unless `evidence` proves a point optimal.
         proved: Whether we checked its certificate of infeasibility.
+        at_limit: Whether a limit on nodes, iterations or solutions ended it.
     """
 
     said: str
     status: Status
     evidence: Evidence | None = None
     proved: bool = False
+    at_limit: bool = False
 
     def solution(self, solver: str, clock: Clock) -> Solution:
         if self.status in (Status.INFEASIBLE, Status.UNBOUNDED):
@@ -35,6 +37,7 @@ class Attempt:
                 solution = self.evidence.solution(solver, otherwise, reason)
             else:
                 solution = Solution(otherwise, solver, notes=() if stopped else (f"{reason}.",))
+        solution = replace(solution, at_limit=self.at_limit and solution.status is Status.FAILED)
         return replace(solution, status=Status.INTERRUPTED) if clock.interrupted else solution
 
 

@@ -11,6 +11,9 @@ from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._model.transformation import Transformation
 
+_RANGE = 1e4
+"""How far below its coefficients a value that is about 0 may put the size."""
+
 
 @dataclass(frozen=True, eq=False)
 class LinearObjective(Transformation):
@@ -22,12 +25,19 @@ class LinearObjective(Transformation):
     size: float = 0.0
 
     @staticmethod
-    def of(original: Program) -> LinearObjective:
+    def of(
+        original: Program, start: Floats | None = None, value: float | None = None
+    ) -> LinearObjective:
+        """The cone `(t, 1, Lv / √size)` is well scaled only if `t` is about 1 at the optimum.
+
+        So `size` is a guess at `v'Qv` there: from the objective's `value` in an earlier solve, and
+        from a `start` or else from where each variable would be on its own.
+        """
         objective = original.objective
         if objective.is_linear:
             return LinearObjective(original, original)
         t = Quadratic.of_affine(np.array([original.width]), np.ones(1))
-        size = float(objective.values.max())
+        size = _curvature_at_optimum(original, start, value)
         epigraph = Quadratic.total([objective.curved_part() * (1 / size), t * -1])
         program = replace(
             original.with_variables(np.full(1, -np.inf), np.full(1, np.inf)),
@@ -55,3 +65,16 @@ class LinearObjective(Transformation):
 
     def _curved(self, point: Floats) -> float:
         return self.original.objective.curved_part()(point)
+
+
+def _curvature_at_optimum(program: Program, start: Floats | None, value: float | None) -> float:
+    objective = program.objective
+    usual = float(objective.values.max())
+    least = usual if value is None else max(abs(value - objective.constant), usual / _RANGE)
+    if start is not None and not np.isnan(start[objective.rows]).any():
+        return max(objective.curved_part()(np.nan_to_num(start)), least)
+    squares = objective.curved_part(objective.rows == objective.columns)
+    at = squares.rows
+    alone = -objective.linear(program.width)[at] / (2 * squares.values)
+    guess = squares.values @ np.clip(alone, program.lower[at], program.upper[at]) ** 2
+    return max(float(guess), least)

@@ -138,13 +138,13 @@ def require_room(program: Program, solver: str, bytes_for: Callable[[Size], floa
         size = max(lift.size for lift in program.lifts)
         count = sum(len(subsets) for lift in program.lifts for subsets in lift.subsets)
         require_memory(
-            sum(bytes_for(_size(lift)) for lift in program.lifts),
+            sum(bytes_for(expanded_size(lift)) for lift in program.lifts),
             f"For {solver}, the lift with a {size:,} x {size:,} matrix and {count:,} subsets",
             "Lift fewer variables, or lower the order.",
         )
 
 
-def _size(lift: Lift) -> Size:
+def expanded_size(lift: Lift) -> Size:
     entries = triangle_length(lift.size)
     pairs = _pairs(lift, _pairs_in_use(lift))
     terms = 0

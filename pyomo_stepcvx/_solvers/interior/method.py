@@ -97,6 +97,10 @@ class InteriorPoint:
             print(f"{'step':>4} {'objective':>15} {'gap':>9} {'primal':>9} {'dual':>9}")
 
     @property
+    def is_at_limit(self) -> bool:
+        return self.iterations >= self._settings.max_iterations
+
+    @property
     def _progress(self) -> float:
         return self._point.gap / self._start.point.gap
 
@@ -134,7 +138,7 @@ class InteriorPoint:
             if self._homogeneous and proves_infeasible(form, point, self._start):
                 return Status.INFEASIBLE
             self._clock.check()
-            if self.iterations >= settings.max_iterations:
+            if self.is_at_limit:
                 self.reason = f"it reached its limit of {settings.max_iterations} iterations"
                 return Status.FAILED
             history.append((point.gap, max(self._primal_left, self._dual_left, LEAST_RESIDUAL)))

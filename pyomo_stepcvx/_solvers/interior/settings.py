@@ -90,7 +90,7 @@ class Settings:
         if given:
             raise ModelError(
                 f"The native solver has no option {next(iter(given))!r}. "
-                "Choose from 'tolerance', 'max_iterations' and 'side'."
+                "Choose from 'engine', 'tolerance', 'max_iterations' and 'side'."
             )
         if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
             raise _bad_value("tolerance", tolerance, "a number between 0 and 1")

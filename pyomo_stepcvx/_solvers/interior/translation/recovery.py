@@ -20,7 +20,8 @@ def solution_of(translation: Translation, method: InteriorPoint, status: Status)
     if status == Status.OPTIMAL and method.best:
         return _optimum(translation, method.best, bound)
     notes = (f"The native solver stopped: {method.reason}.",) if status == Status.FAILED else ()
-    return Solution(status, "native", bound=bound, notes=notes, checked=bound is not None)
+    checked, at_limit = bound is not None, status == Status.FAILED and method.is_at_limit
+    return Solution(status, "native", bound=bound, notes=notes, checked=checked, at_limit=at_limit)
 
 
 def _optimum(translation: Translation, best: Checkpoint, bound: float | None) -> Solution:
