@@ -10,7 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyomo_stepcvx as sc
-from tests import models
+from pyomo_stepcvx import _tree
+from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._read.indicators import read_with_indicators
+from tests import models, usual_spellings
 from tests.models import SPELLINGS, build, enumerated_optimum, largest_violation, random_instance
 from tests.solvers import each
 
@@ -43,6 +46,41 @@ def test_every_spelling_has_the_same_bounds_and_optimum(known, spelling, variant
     assert pyo.value(m.cost) == pytest.approx(result.objective)
     assert largest_violation(m) <= 1e-6
     assert models.structure(m) == before
+
+
+def presolved(m):
+    program = presolve(read_with_indicators(m).program).program
+    return program.width, program.integer.sum(), len(program.steps), _tree.refusal(program)
+
+
+@pytest.fixture(scope="module")
+def plain():
+    case = random_instance(
+        3, rows=6, budget=2, lower=-usual_spellings.BOX, upper=usual_spellings.BOX
+    )
+    m = usual_spellings.written(case)
+    bound, optimum = sc.relax(m).bound, enumerated_optimum(case)
+    assert sc.relax(m, order=0).bound + 0.1 < bound < optimum - 0.1
+    assert presolved(m) == (9, 6, 6, None)
+    return case, bound, optimum, sc.solve(m).solver
+
+
+@pytest.mark.parametrize("name", usual_spellings.USUAL)
+def test_every_usual_spelling_comes_out_as_the_plain_one(plain, name):
+    case, bound, optimum, solver = plain
+    write, words = usual_spellings.USUAL[name]
+    m = write(case)
+    before = None if name == "kernel" else models.structure(m)
+    assert words in sc.explain(m).summary
+    # The three rates of the differential equation are variables of the problem itself.
+    assert presolved(m) == (9 + 3 * (name == "dae"), 6, 6, None)
+    assert sc.relax(m).bound == pytest.approx(bound, rel=1e-4)
+    result = sc.solve(m)
+    assert (result.status, result.solver, result.notes) == ("optimal", solver, ())
+    assert [result.objective, pyo.value(m.cost)] == pytest.approx([optimum] * 2, rel=1e-4)
+    if before:
+        assert largest_violation(m) <= 1e-6
+        assert models.structure(m) == before
 
 
 @st.composite

@@ -40,7 +40,7 @@ class Convexify(Transformation):
         if parsed.is_strengthened and not (method == "socp" and parsed.lifts):
             _warn(["The model has a lift or a hull already, so it was left as it stands."])
             return
-        if (reduction := presolve(with_binary_indicators(parsed.program))) is None:
+        if (reduction := presolve(with_binary_indicators(parsed.program), relink=False)) is None:
             raise ModelError(
                 f"Model '{model.name}' is infeasible: its linear constraints and bounds contradict "
                 "each other. Correct them before strengthening it."

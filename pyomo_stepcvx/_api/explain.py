@@ -11,7 +11,7 @@ from pyomo_stepcvx._api.call import check_whole, with_binary_indicators
 from pyomo_stepcvx._formulate.formulation import Formulation, strengthen
 from pyomo_stepcvx._formulate.subsets import count_subsets
 from pyomo_stepcvx._model.errors import ModelWarning, TooLargeError
-from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._presolve.reduction import Reduction, presolve
 from pyomo_stepcvx._read import advice
 from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._read.parsed_model import ParsedModel
@@ -25,8 +25,8 @@ class Explanation(pd.DataFrame):
     | Column | Meaning |
     |---|---|
     | `row` | The constraint, or the row of a `StepPenalty` |
-    | `kind` | `"StepPenalty"`, `"big-M"`, `"product"`, `"disjunction"` or `"skipped"` |
-    | `indicator` | Its binary variable |
+    | `kind` | How it was written, such as `"StepPenalty"`, `"big-M"` or `"SOS"`; or `"skipped"` |
+    | `indicator` | Its binary variable; `added[k]` for one that is not in the model |
     | `holds_when` | The value of the binary at which the row must hold |
     | `two_sided` | Whether the binary has rows at its other value too |
     | `big_m` | The M; infinite if there is none |
@@ -34,7 +34,7 @@ class Explanation(pd.DataFrame):
     | `note` | Why it was skipped, or gains nothing |
 
     Attributes:
-        summary: The counts, the size of the formulation and any warnings, as text.
+        summary: The counts, the spellings seen through, the formulation's size and any warnings.
     """
 
     _metadata: ClassVar[list[str]] = ["summary"]
@@ -71,19 +71,23 @@ def explain(model: Any, *, order: int = 1, mixed_signs: bool = False) -> Explana
             sizes = [str(error)]
     for message in messages:
         warnings.warn(message, ModelWarning, stacklevel=2)
-    table = Explanation(_lines(parsed, formulation), columns=_COLUMNS)
+    known = reduction or Reduction.identity(parsed.program)
+    table = Explanation(_lines(parsed, known, formulation), columns=_COLUMNS)
     table = Explanation(table.astype({"holds_when": "Int64", "two_sided": "boolean"}))
-    table.summary = "\n".join([*_counts(table), *_spellings(parsed), *sizes, *messages])
+    table.summary = "\n".join([*_counts(table), *_spellings(parsed, known), *sizes, *messages])
     return table
 
 
-def _lines(parsed: ParsedModel, formulation: Formulation | None) -> list[tuple[Any, ...]]:
+def _lines(
+    parsed: ParsedModel, reduction: Reduction, formulation: Formulation | None
+) -> list[tuple[Any, ...]]:
     steps = parsed.program.steps
-    used, notes = _treatment(parsed, formulation)
+    used, notes = _treatment(parsed, reduction, formulation)
     two_sided = np.zeros(len(steps), dtype=bool)
     # The two terms of a disjunction come to share a binary only in the reduced program.
     for known in [steps] + ([formulation.exact.steps] if formulation else []):
-        two_sided[known.label] |= np.isin(known.indicator, known.indicator[known.mirrored])
+        paired = np.isin(known.indicator, known.indicator[known.mirrored])
+        two_sided[reduction.step_sources[known.label[paired]]] = True
     lines: list[tuple[Any, ...]] = [
         (
             parsed.step_name(label),
@@ -103,20 +107,24 @@ def _lines(parsed: ParsedModel, formulation: Formulation | None) -> list[tuple[A
     return [*lines, *skipped]
 
 
-def _treatment(parsed: ParsedModel, formulation: Formulation | None) -> tuple[Any, Any]:
+def _treatment(
+    parsed: ParsedModel, reduction: Reduction, formulation: Formulation | None
+) -> tuple[Any, Any]:
     """The formulation of each step, and a note on those that have none."""
-    used = np.full(len(parsed.program.steps), "none", dtype=object)
+    used = np.full(len(reduction.step_sources), "none", dtype=object)
     notes = np.full(len(used), "", dtype=object)
     if formulation is None:
         return used, notes
     steps = formulation.exact.steps
     notes[:] = "its sign or its binary is already decided"
+    for link, _ in reduction.relinkings():
+        notes[link.replaced] = f"it only serves {link.spelling}"
     notes[steps.label] = (
         "it is in no declared lift or hull" if parsed.is_strengthened else "no curvature"
     )
     in_declared = {id(z) for hull in parsed.hulls for z in hull._indicators}
     indicators = (parsed.variables[column] for column in parsed.program.steps.indicator)
-    used[np.array([id(z) in in_declared for z in indicators], dtype=bool)] = "rank-one hull"
+    used[np.flatnonzero([id(z) in in_declared for z in indicators])] = "rank-one hull"
     by_indicator = np.full(formulation.exact.width, "none", dtype=object)
     for hull in formulation.hulls:
         kind = "perspective" if len(hull.steps) == 1 else "rank-one hull"
@@ -129,6 +137,9 @@ def _treatment(parsed: ParsedModel, formulation: Formulation | None) -> tuple[An
         used[steps.label[lift.steps]] = f"lift {number}"
     notes[used != "none"] = ""
     notes[steps.label[formulation.flat_steps]] = "no curvature"
+    # A row is strengthened if any step that was derived from it is.
+    gains = np.flatnonzero((used != "none") & (notes == ""))
+    used[reduction.step_sources[gains]], notes[reduction.step_sources[gains]] = used[gains], ""
     return used, notes
 
 
@@ -146,11 +157,18 @@ def _counts(table: pd.DataFrame) -> list[str]:
     return lines
 
 
-def _spellings(parsed: ParsedModel) -> list[str]:
+def _spellings(parsed: ParsedModel, reduction: Reduction) -> list[str]:
     lines = []
     for spelling, components in parsed.spellings.items():
         names = advice.some((c.name or "the model" for c in components), len(components))
         lines.append(f"Saw through {spelling}: {names}.")
+    found: dict[str, list[int]] = {}
+    for link, columns in reduction.relinkings():
+        found.setdefault(link.spelling, []).extend(columns.tolist())
+    for spelling, own in found.items():
+        lines.append(
+            f"Saw through {spelling}: {advice.some(map(parsed.column_name, own), len(own))}."
+        )
     return lines
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic, entry_rows
+from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic, entry_rows, no_ints
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.convexity import is_nonnegative
@@ -92,9 +92,15 @@ def _find_epigraphs(program: Program) -> tuple[Epigraph, ...]:
             linear_values=slopes[others],
             constant=quadratic.constant + slope * near,
         )
-        if np.isinf(far) and (np.isinf(near) or is_nonnegative(at_bound)):
+        if np.isinf(far) and (np.isinf(near) or _is_kept_nonnegative(at_bound, program)):
             found.append(Epigraph(key, column, slope, -cost[column] / slope))
     return tuple(found)
+
+
+def _is_kept_nonnegative(convex: Quadratic, program: Program) -> bool:
+    columns, slopes = convex.linear_columns, convex.linear_values
+    ends = np.where(slopes > 0, program.lower[columns], program.upper[columns])
+    return slopes @ ends + convex.constant >= 0 or is_nonnegative(convex)
 
 
 def without_fixed(program: Program) -> Substitution | None:
@@ -144,7 +150,11 @@ def _merit(program: Program, equalities: LinearRows) -> Ints:
     free &= _count(program, program.steps.indicator)[column] == 0
     # A variable with curvature goes only if it is the one row among variables that are not rows.
     defined = is_row & (np.bincount(row, is_row)[row] == 1)
-    merit = free * np.where(curved, defined, 2 + is_row)
+    # One that is the cost in a quadratic constraint may yet take that into the objective.
+    is_cost = (
+        _count(program, no_ints(), *(q.linear_columns for q in program.quadratics))[column] > 0
+    )
+    merit = free * np.where(curved, defined, np.where(is_row, 3, 2 - is_cost))
 
     all_binary = np.bincount(row, ~program.binary[column])[row] == 0
     alike = np.abs(matrix.data) * 2 == np.bincount(row, np.abs(matrix.data))[row]

@@ -6,7 +6,7 @@ has no interior where a `z` is forced to 0.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,12 +24,17 @@ from pyomo_stepcvx._presolve.elimination import (
     without_fixed,
     without_helpers,
 )
+from pyomo_stepcvx._presolve.linking.case_rows import Relinking
+from pyomo_stepcvx._presolve.linking.cost_floors import without_implied_floors
+from pyomo_stepcvx._presolve.linking.disaggregation import undo_hulls
+from pyomo_stepcvx._presolve.linking.dominance import tie_to_binaries
+from pyomo_stepcvx._presolve.linking.implied_steps import add_implied_steps
+from pyomo_stepcvx._presolve.linking.simple_cones import simplify_cones
+from pyomo_stepcvx._presolve.linking.slacks import project_slacks
 from pyomo_stepcvx._presolve.substitution import Substitution
 from pyomo_stepcvx._presolve.tightening import Infeasible, tighten
 
-# The first of these that finds something to do is applied, until none does.
-_PASSES: tuple[Callable[[Program], Transformation | None], ...] = (without_fixed, without_helpers)
-_MOST_PASSES = 20
+_MOST_PASSES = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +75,24 @@ class Reduction(Transformation):
         return columns
 
     @cached_property
+    def step_sources(self) -> Ints:
+        """For every label that has been in use, that of the original step that it came from."""
+        sources = np.arange(self.original.steps.label.max(initial=-1) + 1)
+        for link in self.chain:
+            if isinstance(link, Relinking):
+                sources = np.r_[sources, sources[link.parents[link.made >= len(sources)]]]
+        return sources
+
+    def relinkings(self) -> Iterator[tuple[Relinking, Ints]]:
+        """Each pass that saw through a spelling, with the original columns that it was about."""
+        columns = np.arange(self.original.width)
+        for link in self.chain:
+            if isinstance(link, Substitution):
+                columns = columns[link.kept]
+            elif isinstance(link, Relinking):
+                yield link, columns[link.columns]
+
+    @cached_property
     def expansion(self) -> Affine:
         """The original variables as functions of the new ones; 0 for one that is not affine."""
         width = self.original.width
@@ -81,18 +104,29 @@ class Reduction(Transformation):
 
     def restore(self, point: Floats, excess: Mapping[int, float] | None = None) -> Floats:
         """The original point. `excess` is what a lift adds to each original function."""
-        for link in reversed(self.chain):
+        excesses = [excess or {}]
+        for link in self.chain:
+            own = excesses[-1]
+            if isinstance(link, EpigraphsInObjective):
+                moved = np.sort([epigraph.key for epigraph in link.epigraphs])
+                own = {k - int(moved.searchsorted(k)): own[k] for k in own.keys() - set(moved)}
+            excesses.append(own)
+        for link, own in zip(self.chain[::-1], excesses[-2::-1], strict=True):
             point = link.restore(point)
-        point = point.copy()
-        for epigraph in self.epigraphs if excess else ():
-            point[epigraph.column] -= (excess or {}).get(epigraph.key, 0.0) / epigraph.slope
-        return point
+            for epigraph in link.epigraphs if isinstance(link, EpigraphsInObjective) else ():
+                point[epigraph.column] -= own.get(epigraph.key, 0.0) / epigraph.slope
+        return point.copy()
 
     def verified(self, point: Floats) -> Floats | None:
         """The original point, if it is feasible there. No reduction is trusted either."""
         original = self.original
         restored = self.restore(point).clip(original.lower, original.upper)
-        sizes = abs(self.expansion.matrix) @ (1 + np.abs(point))
+        sizes = 1 + np.abs(point)
+        for link in reversed(self.chain):
+            if isinstance(link, Substitution | Scaling):
+                sizes = abs(link.expand.matrix) @ sizes
+            elif isinstance(link, Relinking):
+                sizes = link.restore_sizes(sizes)
         sizes = np.where(sizes > 0, sizes, np.abs(restored))
         return restored if is_feasible(original, restored, sizes) else None
 
@@ -112,20 +146,53 @@ class Reduction(Transformation):
         return {key: form.curved_part() for key, form in forms.items() if not form.is_linear}
 
 
-def presolve(original: Program) -> Reduction | None:
-    """The reduced program, or `None` if its linear rows and bounds contradict each other."""
+def presolve(original: Program, relink: bool = True) -> Reduction | None:
+    """The reduced program, or `None` if its linear rows and bounds contradict each other.
+
+    Without `relink`, each step keeps its own row, and only the variables in it are substituted.
+    """
     try:
         reduction = _tightened(Reduction.identity(original))
-        if epigraphs := EpigraphsInObjective.of(reduction.program):
-            reduction = reduction.then(epigraphs)
+        reduction = _applied(reduction, EpigraphsInObjective.of(reduction.program))
+        if relink:
+            # Substituting the copies in a hull would hide it.
+            reduction = _applied(reduction, _relinking(reduction, undo_hulls))
         for _ in range(_MOST_PASSES):
-            found = (find(reduction.program) for find in _PASSES)
-            if (transformation := next(filter(None, found), None)) is None:
+            if (found := next(filter(None, _passes(reduction, relink)), None)) is None:
                 break
-            reduction = _tightened(reduction.then(transformation))
+            reduction = _applied(reduction, found)
+        if relink:
+            reduction = _applied(reduction, _relinking(reduction, add_implied_steps))
     except Infeasible:
         return None
     return reduction
+
+
+def _passes(reduction: Reduction, relink: bool) -> Iterator[Transformation | None]:
+    """The first of these that finds something to do is applied, until none does."""
+    program = reduction.program
+    yield without_fixed(program)
+    yield without_helpers(program)
+    if relink and len(program.steps):
+        yield simplify_cones(program)
+        yield without_implied_floors(program)
+        yield EpigraphsInObjective.of(program)
+        yield _relinking(reduction, project_slacks)
+        yield _relinking(reduction, lambda program, _: tie_to_binaries(program))
+
+
+def _relinking(
+    reduction: Reduction, find: Callable[[Program, int], Relinking | None]
+) -> Relinking | None:
+    """These serve the lifts, so a program without curvature stays as its author wrote it."""
+    program = reduction.program
+    if not len(program.steps) or all(f.is_linear for f in program.functions.values()):
+        return None
+    return find(program, len(reduction.step_sources))
+
+
+def _applied(reduction: Reduction, found: Transformation | None) -> Reduction:
+    return reduction if found is None else _tightened(reduction.then(found))
 
 
 def _tightened(reduction: Reduction) -> Reduction:

@@ -33,6 +33,10 @@ def on_curvature(parsed: ParsedModel, reduction: Reduction, formulation: Formula
     steps = program.steps[formulation.flat_steps]
     in_piecewise = [_is_in_piecewise(origin.component) for origin in parsed.origins]
     silent = np.repeat(in_piecewise, [len(origin) for origin in parsed.origins])
+    silent = silent[reduction.step_sources]
+    for link, _ in reduction.relinkings():
+        # A step that stays beside those that it implies is strengthened through them.
+        silent[np.setdiff1d(link.parents, link.replaced)] = True
     steps = steps[~silent[steps.label]]
     columns = formulation.flat_columns
     columns = columns[np.bincount(steps.x.matrix[:, columns].indices, minlength=len(columns)) > 0]

@@ -17,6 +17,8 @@ from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._read.builder import ADDED
 from pyomo_stepcvx._read.parsed_model import Origin, ParsedModel
 from pyomo_stepcvx._read.parser import DISCRETISED, read_model
+from pyomo_stepcvx._read.spellings.norm_objective import with_squared_norm
+from pyomo_stepcvx._read.walk import import_suffixes
 
 # Among several binaries, the indicator is one whose coefficient is this many times the others'.
 _DOMINANCE = 5
@@ -24,7 +26,11 @@ _DOMINANCE = 5
 
 def read_with_indicators(model: Any, clock: Clock | None = None) -> ParsedModel:
     """A model that is to be strengthened and solved. Raises `TimeoutError` when `clock` says so."""
-    return _with_indicators(model, read_model(model, clock, staircases=True))
+    parsed = _with_indicators(model, read_model(model, clock, staircases=True))
+    if not (len(parsed.program.steps) and len(parsed.program.cones)) or parsed.is_strengthened:
+        return parsed
+    # The duals of the square would not be those of the norm.
+    return parsed if import_suffixes(model) else with_squared_norm(parsed)
 
 
 def read_to_rewrite(model: Any) -> ParsedModel:

@@ -37,13 +37,19 @@ class Definitions:
         self.staircases = list[StaircasePoint]()
         self._builder = builder
         self._conditions = list[tuple[Literal, Sequence[Quadratic], Any, Any]]()
+        self._literals: dict[tuple[Any, ...], Literal] = {}
         self._norms = list[tuple[int, Quadratic, Any]]()
         self._quadratics = list[tuple[int, str]]()
         self._jumps = list[_Jump]()
 
     def add_condition(self, rows: Sequence[Quadratic], comparison: Any, source: Any) -> Literal:
-        """A literal that is 1 where any of the rows is positive."""
-        fails = self._builder.add_binary()
+        """A literal that is 1 where any of the rows is positive. Equal conditions share one."""
+        key = tuple(
+            (*r.linear_columns.tolist(), *r.linear_values.tolist(), r.constant) for r in rows
+        )
+        if key in self._literals:
+            return self._literals[key]
+        fails = self._literals[key] = self._builder.add_binary()
         for row in rows:
             self._builder.add_step(row, ~fails, Origin("Expr_if", source, 1))
         self._conditions.append((fails, rows, comparison, source))

@@ -1,0 +1,70 @@
+"""Find the variables that may as well equal what a binary allows them.
+
+With `g <= M y` and `y <= z`, nothing is lost by `y = z`. Nor by `fee = c z`, where a fee that costs
+has `fee >= c z`. As equalities, these let the variable be substituted.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_stepcvx._model.functions import entry_rows, no_ints
+from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._numerics.tolerances import CANCELLED
+from pyomo_stepcvx._presolve.linking.case_rows import Relinking, holds_any
+from pyomo_stepcvx._presolve.linking.uses import count_locks, curved_variables, linear_variables
+
+
+def tie_to_binaries(program: Program) -> Relinking | None:
+    rows, steps, linear = program.rows, program.steps, linear_variables(program)
+    is_pair = (np.diff(rows.matrix.indptr) == 2) & (np.isinf(rows.lower) != np.isinf(rows.upper))
+    is_pair[is_pair] = holds_any(rows.matrix[is_pair], program.binary)
+    is_short = (np.diff(steps.x.matrix.indptr) == 1) & np.isfinite(steps.big_m)
+    is_short[is_short] = linear[steps.x.matrix[is_short].indices]
+    if not (is_pair.any() or is_short.any()):
+        return None
+    links = LinearRows.stack([rows[is_pair], steps[is_short].big_m_rows()])
+    sign = np.where(np.isfinite(links.upper), 1.0, -1.0)
+    limit = np.where(sign > 0, links.upper, -links.lower)
+
+    locks = count_locks(program)
+    np.add.at(locks[1], steps.indicator[steps.negated], 1)
+    np.add.at(locks[-1], steps.indicator[~steps.negated], 1)
+    is_indicator = np.isin(np.arange(program.width), steps.indicator) & program.binary
+    may_move = program.binary | linear
+    may_move[program.cones.entries.matrix.indices] = False
+    # A slack has to stay apart from its binary, or its row would no longer be seen as a step.
+    beside_curvature = rows.matrix[holds_any(rows.matrix, curved_variables(program))].indices
+    for slacks in (beside_curvature, steps.x.matrix[~is_short].indices):
+        may_move[slacks] = False
+
+    row = entry_rows(links.matrix)
+    whole = (np.diff(links.matrix.indptr) == 2)[row]
+    row, column = row[whole], links.matrix.indices[whole]
+    slope = sign[row] * links.matrix.data[whole]
+    partner, weight = (array.reshape(-1, 2)[:, ::-1].ravel() for array in (column, slope))
+    ends = np.array([limit[row], limit[row] - weight]) / slope
+    slack = CANCELLED * np.abs(ends).max(axis=0)
+    tied = ((program.lower[column] - slack <= ends) & (ends <= program.upper[column] + slack)).all(
+        0
+    )
+    tied &= ~program.integer[column] | (ends % 1 == 0).all(axis=0)
+    tied &= may_move[column] & program.binary[partner]
+    tied &= is_indicator[column] | is_indicator[partner]
+    tied &= np.where(slope > 0, locks[1][column], locks[-1][column]) == 1
+    columns, first = np.unique(column[tied], return_index=True)
+    if not len(columns):
+        return None
+
+    chosen = np.isin(np.arange(len(links)), row[tied][first])
+    gone_rows = np.flatnonzero(is_pair)[chosen[: is_pair.sum()]]
+    replaced = steps.label[is_short][chosen[is_pair.sum() :]]
+    value = (sign * limit)[chosen]
+    kept = rows[~np.isin(np.arange(len(rows)), gone_rows)]
+    changed = replace(
+        program,
+        rows=LinearRows.stack([kept, LinearRows(links.matrix[chosen], value, value)]),
+        steps=steps[~np.isin(steps.label, replaced)],
+    )
+    spelling = "variables that only follow a binary"
+    return Relinking(program, changed, spelling, columns, replaced, no_ints(), no_ints())
