@@ -3,7 +3,6 @@
 `factored_form.py` states the problem, and `method.py` is the main loop.
 """
 
-from pyomo_stepcvx._solvers.interior.driver import solve
-from pyomo_stepcvx._solvers.interior.scope import preferred, refusal
+from pyomo_stepcvx._solvers.interior.driver import preferred, refusal, solve
 
 __all__ = ["preferred", "refusal", "solve"]
