@@ -47,7 +47,7 @@ class Backend:
         return self.module.solve(program, options)
 
 
-NATIVE = Backend("native", "interior", lifts=True, integers=False, careful=False)
+NATIVE = Backend("native", "native", lifts=True, integers=False, careful=False)
 CLARABEL = Backend("clarabel", "adapters.clarabel", lifts=True, integers=False, careful=True)
 MOSEK = Backend("mosek", "adapters.mosek", lifts=True, integers=True, careful=True)
 GUROBI = Backend("gurobi", "adapters.gurobi", lifts=False, integers=True, careful=True)

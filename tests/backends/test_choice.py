@@ -10,7 +10,7 @@ from pytest import approx
 from pyomo_stepcvx._model.errors import ModelError, SolverError, TooLargeError
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics import memory
-from pyomo_stepcvx._solvers import interior, licences, registry
+from pyomo_stepcvx._solvers import licences, native, registry
 from pyomo_stepcvx._solvers.adapters import clarabel
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
@@ -72,7 +72,7 @@ def test_missing_licence(monkeypatch, capfd):
 
 
 def test_order_of_preference(without, monkeypatch):
-    monkeypatch.setattr(interior, "preferred", lambda program: True)
+    monkeypatch.setattr(native, "preferred", lambda program: True)
     without("mosek", "gurobi")
     assert [choose(p, "auto") for p in (LIFTED, INTEGER.relaxed(), INTEGER)] == [
         "native",
@@ -154,8 +154,8 @@ def too_large(program, options):
 def test_auto_moves_on_with_the_time_left(fault, note, monkeypatch, without):
     without("mosek")
     limits, real = [], clarabel.solve
-    monkeypatch.setattr(interior, "preferred", lambda program: True)
-    monkeypatch.setattr(interior, "solve", fault)
+    monkeypatch.setattr(native, "preferred", lambda program: True)
+    monkeypatch.setattr(native, "solve", fault)
     monkeypatch.setattr(clarabel, "solve", lambda p, o: limits.append(o.time_limit) or real(p, o))
     solution = run(LIFTED, "auto", Options(time_limit=60))
     assert (solution.status, solution.solver) == ("optimal", "clarabel")
@@ -165,7 +165,7 @@ def test_auto_moves_on_with_the_time_left(fault, note, monkeypatch, without):
 
 def test_failure_keeps_the_best_bound(monkeypatch, without):
     without("mosek")
-    monkeypatch.setattr(interior, "solve", failing)
+    monkeypatch.setattr(native, "solve", failing)
     monkeypatch.setattr(clarabel, "solve", too_large)
     solution = run(LIFTED, "auto", Options())
     assert (solution.status, solution.point, solution.bound) == ("failed", None, -9)
@@ -174,7 +174,7 @@ def test_failure_keeps_the_best_bound(monkeypatch, without):
 def test_too_large_for_all(monkeypatch):
     p = lifted(random_svm(300, 120, k=5))
     monkeypatch.setattr(memory, "available_memory", lambda: 2**20)
-    monkeypatch.setattr(interior, "solve", too_large)
+    monkeypatch.setattr(native, "solve", too_large)
     for solver in ("auto", "clarabel"):
         with pytest.raises(TooLargeError, match="too large"):
             run(p, solver, Options())
