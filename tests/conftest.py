@@ -5,7 +5,11 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
+
+from pyomo_stepcvx import _tree  # noqa: E402
+from pyomo_stepcvx._numerics.clock import Clock  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -15,3 +19,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled_tree():
+    """Until its kernel is compiled, solve takes another path."""
+    assert _tree.KERNELS.wait(Clock())

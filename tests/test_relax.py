@@ -85,8 +85,7 @@ def free_intercept():
 def test_a_free_intercept_is_named_and_the_bound_holds(order):
     with pytest.warns(sc.ModelWarning, match=r"no curvature in w\[0\], so 12 of the rows"):
         result = sc.relax(free_intercept(), order=order)
-    with pytest.warns(sc.ModelWarning, match="no curvature"):
-        optimum = sc.solve(free_intercept())
+    optimum = sc.solve(free_intercept())
     assert (result.status, optimum.status) == ("optimal", "optimal")
     assert -1e-6 <= result.bound <= optimum.objective <= SVM["optimum"]
     assert (result.bound > 0.1) == (order == 2)

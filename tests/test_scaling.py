@@ -14,7 +14,7 @@ from pyomo_stepcvx._search import relaxation, stages
 from tests import models
 from tests.models import build, enumerated_optimum, random_instance, svm_model
 from tests.programs import CASES
-from tests.solvers import each
+from tests.solvers import each, without_tree
 
 SVM = CASES["svm"][0]
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stepcvx.ModelWarning")
@@ -120,6 +120,7 @@ def test_a_decomposition_never_reports_more_than_its_lift(monkeypatch, answer):
     [Solution(sc.Status.UNBOUNDED, "scip"), Solution(sc.Status.OPTIMAL, "scip", bound=1e3)],
 )
 def test_a_stage_that_contradicts_a_checked_result_is_ignored(monkeypatch, answer):
+    without_tree(monkeypatch)
     monkeypatch.setattr(stages, "run", lambda *_: answer)
     result = sc.solve(svm_model(SVM))
     assert (result.status, result.bound) == ("feasible", pytest.approx(SVM["order2"], rel=2e-4))

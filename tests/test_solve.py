@@ -20,7 +20,7 @@ from pyomo_stepcvx.svm import cardinality_model, make_outliers
 from tests import models
 from tests.models import build, enumerated_optimum, largest_violation, random_instance, svm_model
 from tests.programs import CASES, svm_program
-from tests.solvers import each, needs
+from tests.solvers import each, needs, without_tree
 
 SVM = CASES["svm"][0]
 
@@ -31,10 +31,12 @@ def without_branching(monkeypatch, outcome):
             raise outcome
         return Solution(outcome, "scip")
 
+    without_tree(monkeypatch)
     monkeypatch.setattr(stages, "run", run)
 
 
 def without_heuristics(monkeypatch):
+    without_tree(monkeypatch)
     monkeypatch.setattr(stages.Stages, "find_points", lambda *_: None)
 
 
@@ -149,7 +151,8 @@ def test_it_is_silent_otherwise(capfd):
 
 
 @pytest.mark.parametrize("solver", ["native", "clarabel"])
-def test_a_solver_without_integers_does_the_bounds_and_the_result_names_both(solver):
+def test_a_solver_without_integers_does_the_bounds_and_the_result_names_both(monkeypatch, solver):
+    without_tree(monkeypatch)
     result = sc.solve(svm_model(SVM), solver=solver)
     assert result.objective == pytest.approx(SVM["optimum"], rel=1e-4)
     assert result.solver.startswith(f"{solver} + ")

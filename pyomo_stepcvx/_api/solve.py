@@ -1,6 +1,7 @@
 """`solve`: a feasible point, with a proof of how good it is."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -42,6 +43,7 @@ def solve(
     tee: bool = False,
     threads: int | None = None,
     options: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
 ) -> Result:
     """Find a feasible point of the model and load it, with a bound on how far it is from optimal.
 
@@ -53,14 +55,17 @@ def solve(
         model: Any model that `relax` takes.
         time_limit: Seconds; by default there is no limit.
         gap: Stop when `|objective - bound| / |objective|` is this small.
-        order: The largest subsets to use for the bound, while time allows; 2 by default.
-        solver: `"gurobi"`, `"mosek"` or `"scip"` to branch with; or `"native"`, `"clarabel"` or
-            `"mosek"` for the bounds. What it cannot do is left to `"auto"`, and the result names
-            every solver used.
-        seed: For the random choices.
-        tee: Print progress: time, stage, incumbent, bound and gap.
-        threads: The most threads to use, in our code and in any solver.
+        order: The largest subsets to use for the bound of a search that does not end soon; 2 by
+            default.
+        solver: `"native"` for our own tree; `"gurobi"`, `"mosek"` or `"scip"` to branch with that;
+            `"clarabel"` for the first bound. What it cannot do is left to `"auto"`, which takes
+            the tree wherever that is the better bet. The result names every solver used.
+        seed: For the random choices. With `threads=1` and no time limit, it repeats a search.
+        tee: Print progress: incumbent, bound, gap, nodes, and an estimate of the share done.
+        threads: The most threads to use, in our code and in any solver; by default all cores.
+            With an `executor`, the number of its workers to keep busy.
         options: The named solver's own options, by its own names.
+        executor: A `concurrent.futures.Executor`, such as Dask's, to run the tree's subtrees on.
 
     Returns:
         The result. Its status is `"optimal"` within `gap`, and `"feasible"` for a point short
@@ -73,6 +78,11 @@ def solve(
     check_nonnegative("gap", gap)
     check_whole("seed", seed)
     check_whole("order", _DEFAULT_ORDER if order is None else order)
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise ModelError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}. With Dask, pass "
+            "client.get_executor()."
+        )
     call = Call(solver, time_limit, threads, options)
     try:
         parsed = call.read(model)
@@ -92,7 +102,7 @@ def solve(
     if parsed.declared is not None:
         order = max([1, *(request.order for request in parsed.declared)])
     with call.solver, at_most(threads):
-        status = search(stages, call.solver, order)
+        status = search(stages, call.solver, order, executor)
     if stages.first_formulation:
         call.warn(advice.on_curvature(parsed, reduction, stages.first_formulation))
     outcome = record.outcome(status, call.solver.name)

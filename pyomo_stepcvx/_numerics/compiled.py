@@ -83,6 +83,10 @@ class Kernels:
         self._child: subprocess.Popen[bytes] | None = None
         self._lock = threading.RLock()
 
+    @property
+    def is_loaded(self) -> bool:
+        return self._module is not None
+
     def ready(self) -> bool:
         """Whether they can run now. This loads them from the cache, but never compiles."""
         with self._lock:

@@ -2,19 +2,28 @@
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import Executor
+
+import numpy as np
 
 from pyomo_stepcvx._formulate.big_m import with_indicators, with_tight_m
 from pyomo_stepcvx._formulate.decomposition import decompose, decomposed_program
 from pyomo_stepcvx._model.errors import SolverError, TooLargeError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._search.path import plan_path
 from pyomo_stepcvx._search.rounds import Relaxed
 from pyomo_stepcvx._search.stages import QUICK, THOROUGH, Settled, Stages
-from pyomo_stepcvx._solvers.registry import Solver
+from pyomo_stepcvx._search.tree_stage import grow_tree
+from pyomo_stepcvx._solvers.registry import NATIVE, Solver
+from pyomo_stepcvx._tree import KERNELS
 
 # An outside solver's first turn, which ends easy models before larger subsets are paid for.
 _FIRST_NODES = 20_000
 _FIRST_SHARE = 0.25
+# Numba and the cached kernel take up to this long to load, once in a process.
+_SECONDS_TO_LOAD = 1.0
+_QUICK_LIFT = 60
 _CAUSES = {
     Status.TIME_LIMIT: "Time ran out",
     Status.INTERRUPTED: "Interrupted",
@@ -22,10 +31,10 @@ _CAUSES = {
 }
 
 
-def search(stages: Stages, solver: Solver, order: int) -> Status:
+def search(stages: Stages, solver: Solver, order: int, executor: Executor | None) -> Status:
     """Afterwards `stages.record` holds the best point and bound."""
     try:
-        _run(stages, solver, order)
+        _run(stages, solver, order, executor)
         status = Status.FAILED
     except Settled as outcome:
         status = outcome.args[0]
@@ -46,16 +55,46 @@ def search(stages: Stages, solver: Solver, order: int) -> Status:
     return status
 
 
-def _run(stages: Stages, solver: Solver, order: int) -> None:
-    program = stages.program
-    if not program.integer.any():
-        _solve_continuous(stages, solver.auto if solver.name == "native" else solver)
-        return
+def _run(stages: Stages, solver: Solver, order: int, executor: Executor | None) -> None:
+    program, path = stages.program, plan_path(stages.program, solver)
     outside = solver if solver.takes_integers else solver.auto
+    if executor is not None and not path.uses_tree:
+        stages.record.note(f"The executor was not used: {path.sentence}")
+    if not program.integer.any():
+        _solve_continuous(stages, solver.auto if solver.backend is NATIVE else solver)
+        return
+    if path.uses_tree:
+        _branch_natively(stages, solver, order, executor)
+        stages.record.note("The tree left some nodes open, so an outside solver was tried next.")
+    elif solver.backend is NATIVE:
+        stages.record.note(path.sentence)
     outside.choose(program)
-    root = stages.bound(min(order, 1), in_rounds=False) if len(program.steps) else None
+    _branch_outside(stages, outside, _root(stages, order), order)
+
+
+def _root(stages: Stages, order: int) -> Relaxed | None:
+    """A first bound and a first point. A large lift waits, if the model has a bound of its own."""
+    program = stages.program
+    if not len(program.steps):
+        return None
+    is_large = len(program.objective.curved_columns) > _QUICK_LIFT
+    order = 0 if is_large and np.isfinite(program.steps.big_m).all() else min(order, 1)
+    root = stages.bound(order, in_rounds=False)
     stages.find_points(root, QUICK)
-    _branch_outside(stages, outside, root, order)
+    return root
+
+
+def _branch_natively(stages: Stages, solver: Solver, order: int, executor: Executor | None) -> None:
+    def is_ready() -> bool:
+        return KERNELS.is_loaded or (stages.time_left > _SECONDS_TO_LOAD and KERNELS.ready())
+
+    KERNELS.start()
+    if solver.backend not in (None, NATIVE) or not is_ready():
+        _root(stages, order)
+    if solver.backend is not NATIVE and not is_ready():
+        stages.record.note("An outside solver branched while the tree's kernel was not yet ready.")
+        stages.branch(_tight(stages), solver.auto, "big-M", until=is_ready)
+    grow_tree(stages, solver.threads, executor, lambda: _strongest_bounds(stages, order))
 
 
 def _solve_continuous(stages: Stages, solver: Solver) -> None:
@@ -70,12 +109,12 @@ def _branch_outside(stages: Stages, solver: Solver, root: Relaxed | None, order:
     if root is None:
         forms = _forms(stages, solver, [])
     else:
-        root_bound = record.bound
         first = stages.branch(_tight(stages), solver, "big-M", _FIRST_NODES, _FIRST_SHARE)
-        full = stages.bound(order, in_rounds=True) if root.formulation.program.lifts else None
-        stages.find_points(full or root, THOROUGH)
-        is_weak = first.bound is None or first.bound < root_bound
-        forms = _forms(stages, solver, [r for r in (full, root) if r and is_weak])
+        single, full = _strongest_bounds(stages, order)
+        stages.find_points(full or single or root, THOROUGH)
+        # Cones cost more a node, and pay only where big-M has not got as far as single rows.
+        is_weak = single is not None and (first.bound or -math.inf) < (single.solution.bound or 0.0)
+        forms = _forms(stages, solver, [r for r in (full, single) if r and is_weak])
     for stage, program in forms:
         if record.bound == math.inf:
             break
@@ -83,6 +122,14 @@ def _branch_outside(stages: Stages, solver: Solver, root: Relaxed | None, order:
     if record.bound == math.inf and root is None:
         # A solver's "infeasible" is passed on only after we have looked for a point ourselves.
         stages.find_points(stages.bound(0, in_rounds=False), THOROUGH)
+
+
+def _strongest_bounds(stages: Stages, order: int) -> tuple[Relaxed | None, Relaxed | None]:
+    """Order 1 and then the order asked for, each in rounds until its bound stops moving."""
+    single = stages.bound(1, in_rounds=True) if order else None
+    if single is None or order == 1 or not single.formulation.program.lifts:
+        return single, None
+    return single, stages.bound(order, in_rounds=True)
 
 
 def _forms(stages: Stages, solver: Solver, lifts: list[Relaxed]) -> Iterator[tuple[str, Program]]:

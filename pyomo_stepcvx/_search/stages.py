@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -126,6 +126,7 @@ class Stages:
         node_limit: int | None = None,
         share: float = 1.0,
         careful: bool = False,
+        until: Callable[[], bool] = lambda: False,
     ) -> Solution:
         """An outside solver's search of a program with our optimum, from the incumbent."""
         record = self.record
@@ -133,7 +134,8 @@ class Stages:
         def monitor(incumbent: float, bound: float) -> bool:
             self.log(stage, incumbent, bound)
             # A bound from an earlier stage may already prove the solver's incumbent.
-            return record.bound <= incumbent and record.closes(record.bound, incumbent)
+            proved = record.bound <= incumbent and record.closes(record.bound, incumbent)
+            return proved or until()
 
         self.check()
         options = replace(
