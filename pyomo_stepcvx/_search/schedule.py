@@ -73,13 +73,12 @@ def _run(stages: Stages, solver: Solver, order: int, executor: Executor | None) 
 
 
 def _root(stages: Stages, order: int) -> Relaxed | None:
-    """A first bound and a first point. A large lift waits, if the model has a bound of its own."""
+    """A first bound and a first point, unless the lift is large and big-M can start without."""
     program = stages.program
-    if not len(program.steps):
-        return None
     is_large = len(program.objective.curved_columns) > _QUICK_LIFT
-    order = 0 if is_large and np.isfinite(program.steps.big_m).all() else min(order, 1)
-    root = stages.bound(order, in_rounds=False)
+    if not len(program.steps) or (is_large and np.isfinite(program.steps.big_m).all()):
+        return None
+    root = stages.bound(min(order, 1), in_rounds=False)
     stages.find_points(root, QUICK)
     return root
 
@@ -106,7 +105,7 @@ def _solve_continuous(stages: Stages, solver: Solver) -> None:
 
 def _branch_outside(stages: Stages, solver: Solver, root: Relaxed | None, order: int) -> None:
     record = stages.record
-    if root is None:
+    if not len(stages.program.steps):
         forms = _forms(stages, solver, [])
     else:
         first = stages.branch(_tight(stages), solver, "big-M", _FIRST_NODES, _FIRST_SHARE)
@@ -119,15 +118,15 @@ def _branch_outside(stages: Stages, solver: Solver, root: Relaxed | None, order:
         if record.bound == math.inf:
             break
         stages.branch(program, solver, stage, careful=stage == "strict")
-    if record.bound == math.inf and root is None:
+    if record.bound == math.inf and not len(stages.program.steps):
         # A solver's "infeasible" is passed on only after we have looked for a point ourselves.
         stages.find_points(stages.bound(0, in_rounds=False), THOROUGH)
 
 
 def _strongest_bounds(stages: Stages, order: int) -> tuple[Relaxed | None, Relaxed | None]:
     """Order 1 and then the order asked for, each in rounds until its bound stops moving."""
-    single = stages.bound(1, in_rounds=True) if order else None
-    if single is None or order == 1 or not single.formulation.program.lifts:
+    single = stages.bound(min(order, 1), in_rounds=True)
+    if single is None or order <= 1 or not single.formulation.program.lifts:
         return single, None
     return single, stages.bound(order, in_rounds=True)
 

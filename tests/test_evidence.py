@@ -1,0 +1,84 @@
+"""Every bound says where it came from, and none outlives a point that refutes it."""
+
+from dataclasses import replace
+
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_stepcvx as sc
+from pyomo_stepcvx import _tree
+from pyomo_stepcvx._model.solution import Solution
+from pyomo_stepcvx._search import stages
+from pyomo_stepcvx._search.record import Record
+from pyomo_stepcvx._solvers.adapters import scip
+from pyomo_stepcvx.svm import cardinality_model
+from tests.models import svm_model
+from tests.programs import CASES
+
+SVM = CASES["svm"][0]
+OUTSIDE = ["order 1", "big-M", "order 2", "decomposition", "strict"]
+
+
+@pytest.mark.parametrize("checked", [False, True])
+@pytest.mark.parametrize("faulty", [*OUTSIDE, "tree"])
+def test_a_wrong_bound_from_any_stage_is_reported_and_discarded(monkeypatch, faulty, checked):
+    """The other stages prove nothing, so only the wrong bound could close the gap."""
+    offer = Record.offer_claim
+
+    def offer_wrongly(record, solution, stage):
+        bound = 1e6 if stage == faulty else None
+        offer(record, replace(solution, bound=bound, checked=checked), stage)
+
+    monkeypatch.setattr(Record, "offer_claim", offer_wrongly)
+    monkeypatch.setattr(stages, "run", lambda *_: Solution(sc.Status.TIME_LIMIT, "scip"))
+    result = sc.solve(svm_model(SVM), solver="auto" if faulty == "tree" else "scip")
+    assert (result.status, result.bound) == ("feasible", None)
+    assert result.objective == pytest.approx(SVM["optimum"], rel=1e-4)
+    assert f"The {faulty} stage was ignored" in str(result)
+
+
+def test_after_a_wrong_bound_another_stage_gives_the_proof(monkeypatch):
+    search = _tree.search
+    monkeypatch.setattr(_tree, "search", lambda *a, **k: replace(search(*a, **k), bound=1e6))
+    result = sc.solve(svm_model(SVM))
+    assert (result.status, result.bound) == ("optimal", pytest.approx(SVM["optimum"], rel=2e-4))
+    assert "The tree stage was ignored" in str(result)
+
+
+def test_the_result_says_whose_word_the_bound_is():
+    ours, theirs = (sc.solve(svm_model(SVM), solver=solver) for solver in ("native", "scip"))
+    assert (ours.checked, ours.solver, theirs.checked) == (True, "native", False)
+    assert ours.nodes >= 1
+    assert ", checked (" in str(ours)
+    assert ", on the solver's word (" in str(theirs)
+    assert sc.relax(svm_model(SVM)).checked
+    assert not sc.relax(svm_model(SVM, big_m=50), order=0, solver="scip").checked
+
+
+@pytest.mark.parametrize("has_steps", [True, False])
+def test_an_outside_infeasible_is_not_passed_on_if_we_find_a_point(monkeypatch, has_steps):
+    monkeypatch.setattr(scip, "solve", lambda *_: Solution(sc.Status.INFEASIBLE, "scip"))
+    m = svm_model(SVM)
+    if not has_steps:
+        m.miss.deactivate()
+        m.w[0].domain = pyo.Integers
+        m.far = pyo.Constraint(expr=m.w[0] + m.w[1] >= 2.5)
+    result = sc.solve(m, solver="scip")
+    assert result.status == "feasible"
+    assert "scip's 'infeasible' contradicts a verified point" in str(result)
+
+
+def test_an_outside_infeasible_of_a_relaxation_is_refuted(monkeypatch):
+    monkeypatch.setattr(scip, "solve", lambda *_: Solution(sc.Status.INFEASIBLE, "scip"))
+    result = sc.relax(svm_model(SVM, big_m=50), order=0, solver="scip")
+    assert result.status == "failed"
+    assert "called a program infeasible that has a point" in str(result)
+
+
+def test_infeasibility_says_whose_word_it_is():
+    """No line separates these with one miss, though the relaxation has a point."""
+    X, y = [[0.0], [1.0], [2.0], [3.0], [4.0], [5.0]], [0, 1, 0, 1, 0, 1]
+    ours, theirs = (sc.solve(cardinality_model(X, y, 1), solver=s) for s in ("native", "scip"))
+    assert (ours.status, ours.checked) == ("infeasible", True)
+    assert (theirs.status, theirs.checked) == ("infeasible", False)
+    assert "solver's word" in str(theirs)
