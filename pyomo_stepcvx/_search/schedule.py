@@ -3,14 +3,15 @@
 import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_stepcvx._formulate.big_m import with_indicators, with_tight_m
 from pyomo_stepcvx._formulate.decomposition import decompose, decomposed_program
-from pyomo_stepcvx._model.errors import SolverError, TooLargeError
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._search.many_scenarios import has_many_scenarios
 from pyomo_stepcvx._search.path import plan_path
 from pyomo_stepcvx._search.rounds import Relaxed
 from pyomo_stepcvx._search.stages import QUICK, THOROUGH, Settled, Stages
@@ -48,7 +49,7 @@ def search(stages: Stages, solver: Solver, order: int, executor: Executor | None
     if record.point is not None:
         record.note(f"{_CAUSES[status]}; this is the best point found.")
         return Status.FEASIBLE
-    if record.bound == math.inf:
+    if record.bound == math.inf and status is Status.FAILED:
         record.note("That is a solver's word: we found no point, but have no proof of our own.")
         return Status.INFEASIBLE
     record.note(f"{_CAUSES[status]}, and no feasible point was found. Nothing was loaded.")
@@ -69,14 +70,15 @@ def _run(stages: Stages, solver: Solver, order: int, executor: Executor | None) 
     elif solver.backend is NATIVE:
         stages.record.note(path.sentence)
     outside.choose(program)
-    _branch_outside(stages, outside, _root(stages, order), order)
+    _branch_outside(stages, outside, order)
 
 
 def _root(stages: Stages, order: int) -> Relaxed | None:
     """A first bound and a first point, unless the lift is large and big-M can start without."""
     program = stages.program
     is_large = len(program.objective.curved_columns) > _QUICK_LIFT
-    if not len(program.steps) or (is_large and np.isfinite(program.steps.big_m).all()):
+    can_wait = np.isfinite(program.steps.big_m).all() and not has_many_scenarios(program)
+    if not len(program.steps) or (is_large and can_wait):
         return None
     root = stages.bound(min(order, 1), in_rounds=False)
     stages.find_points(root, QUICK)
@@ -88,11 +90,11 @@ def _branch_natively(stages: Stages, solver: Solver, order: int, executor: Execu
         return KERNELS.is_loaded or (stages.time_left > _SECONDS_TO_LOAD and KERNELS.ready())
 
     KERNELS.start()
-    if solver.backend not in (None, NATIVE) or not is_ready():
+    if solver.backend not in (None, NATIVE) or has_many_scenarios(stages.program) or not is_ready():
         _root(stages, order)
     if solver.backend is not NATIVE and not is_ready():
         stages.record.note("An outside solver branched while the tree's kernel was not yet ready.")
-        stages.branch(_tight(stages), solver.auto, "big-M", until=is_ready)
+        stages.branch(_tight(stages), solver.auto, "big-M", optional=True, until=is_ready)
     grow_tree(stages, solver.threads, executor, lambda: _strongest_bounds(stages, order))
 
 
@@ -103,59 +105,48 @@ def _solve_continuous(stages: Stages, solver: Solver) -> None:
         stages.branch(stages.program, solver.auto, "continuous")
 
 
-def _branch_outside(stages: Stages, solver: Solver, root: Relaxed | None, order: int) -> None:
-    record = stages.record
-    if not len(stages.program.steps):
-        forms = _forms(stages, solver, [])
-    else:
+def _branch_outside(stages: Stages, solver: Solver, order: int) -> None:
+    """After a first turn, each form gets all the time left, unless its solver stops short."""
+    program, record, root = stages.program, stages.record, _root(stages, order)
+    if len(program.steps) and not has_many_scenarios(program):
         first = stages.branch(_tight(stages), solver, "big-M", _FIRST_NODES, _FIRST_SHARE)
         single, full = _strongest_bounds(stages, order)
         stages.find_points(full or single or root, THOROUGH)
         # Cones cost more a node, and pay only where big-M has not got as far as single rows.
-        is_weak = single is not None and (first.bound or -math.inf) < (single.solution.bound or 0.0)
-        forms = _forms(stages, solver, [r for r in (full, single) if r and is_weak])
-    for stage, program in forms:
-        if record.bound == math.inf:
-            break
-        stages.branch(program, solver, stage, careful=stage == "strict")
-    if record.bound == math.inf and not len(stages.program.steps):
+        if single and _bound_of(first) < _bound_of(single.solution) and record.bound < math.inf:
+            same = replace(solver, backend=solver.choose(_tight(stages)))
+            for decomposed in _decomposed(stages, [full, single] if full else [single]):
+                stages.branch(decomposed, same, "decomposition", optional=True)
+    if record.bound < math.inf:
+        stages.branch(_tight(stages), solver, "big-M")
+    if record.bound < math.inf:
+        # The solver's proof did not survive our check, so its tolerances let something through.
+        stages.branch(with_indicators(_tight(stages)), solver, "strict", careful=True)
+    if record.bound == math.inf and not len(program.steps):
         # A solver's "infeasible" is passed on only after we have looked for a point ourselves.
         stages.find_points(stages.bound(0, in_rounds=False), THOROUGH)
+
+
+def _bound_of(solution: Solution) -> float:
+    return -math.inf if solution.bound is None else solution.bound
 
 
 def _strongest_bounds(stages: Stages, order: int) -> tuple[Relaxed | None, Relaxed | None]:
     """Order 1 and then the order asked for, each in rounds until its bound stops moving."""
     single = stages.bound(min(order, 1), in_rounds=True)
-    if single is None or order <= 1 or not single.formulation.program.lifts:
+    has_lifts = single is not None and bool(single.formulation.program.lifts)
+    if order <= 1 or not has_lifts or has_many_scenarios(stages.program):
         return single, None
     return single, stages.bound(order, in_rounds=True)
-
-
-def _forms(stages: Stages, solver: Solver, lifts: list[Relaxed]) -> Iterator[tuple[str, Program]]:
-    """Each gets all the time that is left. The next is for a solver that stops short of a proof."""
-    if decomposed := _decomposed(stages, solver, lifts):
-        yield "decomposition", decomposed
-    yield "big-M", _tight(stages)
-    # The solver's proof did not survive our check, so its tolerances let something through.
-    yield "strict", with_indicators(_tight(stages))
 
 
 def _tight(stages: Stages) -> Program:
     return with_tight_m(stages.program, stages.record.objective)
 
 
-def _decomposed(stages: Stages, solver: Solver, relaxations: list[Relaxed]) -> Program | None:
-    """The strongest decomposition that the back end which ran big-M can take."""
+def _decomposed(stages: Stages, relaxations: list[Relaxed]) -> Iterator[Program]:
     for relaxed in relaxations:
         if relaxed.formulation.program.lifts and relaxed.solution.duals is None:
             continue
-        decomposition = decompose(relaxed.formulation, relaxed.solution)
-        if decomposition.hulls:
-            program = decomposed_program(_tight(stages), decomposition)
-            try:
-                if not solver.choose(stages.program).refusal(program):
-                    return program
-            except (SolverError, TooLargeError):
-                pass
-            stages.record.note("The decomposition is too large for the solver's licence.")
-    return None
+        if (decomposition := decompose(relaxed.formulation, relaxed.solution)).hulls:
+            yield decomposed_program(_tight(stages), decomposition)

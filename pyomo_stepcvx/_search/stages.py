@@ -12,10 +12,16 @@ from pyomo_stepcvx._model.errors import SolverError, TooLargeError
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.tolerances import LEAST_GAP
 from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._search.completion import Candidate, complete
 from pyomo_stepcvx._search.heuristics import PointSearch
+from pyomo_stepcvx._search.many_scenarios import (
+    complete_lazily,
+    has_many_scenarios,
+    scenario_points,
+)
 from pyomo_stepcvx._search.progress import Log
 from pyomo_stepcvx._search.record import Record
 from pyomo_stepcvx._search.rounds import Relaxed, solve_in_rounds
@@ -112,6 +118,11 @@ class Stages:
     def find_points(self, relaxed: Relaxed | None, effort: Effort) -> None:
         if relaxed is None:
             return
+        if has_many_scenarios(self.program):
+            assert relaxed.solution.point is not None
+            start, clock = relaxed.solution.point[: self.program.width], Clock(self.time_left / 2)
+            self._offer(scenario_points(self.program, start, self._solver.auto, clock), "scenarios")
+            return
         self._points = self._points or PointSearch(self.program, self._solver, self.options.seed)
         budget = effort.per_row * max(min(len(self.program.steps), 1000), 25)
         seconds = effort.share * self.time_left / 2
@@ -126,9 +137,14 @@ class Stages:
         node_limit: int | None = None,
         share: float = 1.0,
         careful: bool = False,
+        optional: bool = False,
         until: Callable[[], bool] = lambda: False,
     ) -> Solution:
-        """An outside solver's search of a program with our optimum, from the incumbent."""
+        """An outside solver's search of a program with our optimum, from the incumbent.
+
+        It ends early after `node_limit` nodes, after a `share` of the time left, or `until` that
+        says so. The search goes on without an `optional` stage that the solver cannot take.
+        """
         record = self.record
 
         def monitor(incumbent: float, bound: float) -> bool:
@@ -154,7 +170,7 @@ class Stages:
             solution = run(program, solver, options)
         except (SolverError, TooLargeError) as error:
             # Nothing that has been found is given up for a licence or for memory.
-            if record.point is None:
+            if record.point is None and not optional:
                 raise
             solution = Solution(Status.FAILED, solver.name, notes=(str(error),))
         if solution.status is Status.UNBOUNDED:
@@ -182,8 +198,13 @@ class Stages:
         seconds = max(self.clock.remaining + _GRACE * self.options.time_limit, 0.1)
         value = None
         try:
-            options = Options(time_limit=seconds)
-            if resolved := complete(program, rounded, program.integer, self._solver.auto, options):
+            solver = self._solver.auto
+            if has_many_scenarios(program):
+                resolved = complete_lazily(program, rounded, solver, Clock(seconds))
+            else:
+                options = Options(time_limit=seconds)
+                resolved = complete(program, rounded, program.integer, solver, options)
+            if resolved:
                 value = self.record.offer_point(resolved.point)
         finally:
             # After Ctrl-C, or where a solver finds no interior, the point may do as it is.
