@@ -148,15 +148,18 @@ def _least(p, on):
             [*h, [slack + 1, slack - 1, 2 * offset]],
         )
         cones.append(clarabel.SecondOrderConeT(3))
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
     objective = (sp.csc_array(np.triu(2 * p.R.T @ p.R)), p.a - 2 * p.r @ p.R)
     constraints = (sp.csc_array(np.concatenate(G)), np.concatenate(h), cones)
-    solution = clarabel.DefaultSolver(*objective, *constraints, settings).solve()
-    if "PrimalInfeasible" in str(solution.status):
-        return np.inf
-    assert "Solved" in str(solution.status), solution.status
-    return solution.obj_val + p.r @ p.r
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    # Long steps can cycle where opposite rows leave no interior.
+    for settings.max_step_fraction in (0.99, 0.8, 0.5):
+        solution = clarabel.DefaultSolver(*objective, *constraints, settings).solve()
+        if "PrimalInfeasible" in str(solution.status):
+            return np.inf
+        if "Solved" in str(solution.status):
+            return solution.obj_val + p.r @ p.r
+    raise ArithmeticError(f"The enumeration failed: {solution.status}")
 
 
 def written(p, seed=None, shifted=True):

@@ -12,6 +12,8 @@ import numpy as np
 
 import pyomo_stepcvx as sc
 from benchmarks.random_models import optimum, random_problem, written
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._tree import KERNELS
 
 SECONDS = 3
 SOLVERS = ("auto", "scip", "gurobi")
@@ -56,6 +58,7 @@ def main():
     parser.add_argument("seeds", type=int, nargs="*", help="run only these")
     arguments = parser.parse_args()
     counts = Counter()
+    KERNELS.wait(Clock())
     with ProcessPoolExecutor(arguments.jobs) as pool:
         seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
         for lines in pool.map(trial, seeds, chunksize=10):

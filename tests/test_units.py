@@ -118,3 +118,11 @@ def test_a_missing_value_coded_as_a_huge_number_is_just_an_outlier(solver):
     m.cost = pyo.Objective(expr=sum(error**2 for error in m.error.values()))
     result = sc.solve(m, solver=solver)
     assert (result.status, result.objective) == ("optimal", pytest.approx(0.2, rel=1e-4))
+
+
+@each("scip", "gurobi")
+def test_no_stage_reorders_the_rows_that_a_later_one_is_given(solver):
+    """Its variables first appear out of order, and SciPy sorts a shared matrix in place."""
+    problem = random_problem(225)
+    model, unit = written(problem, 225)
+    assert sc.solve(model, solver=solver).objective / unit == pytest.approx(optimum(problem))

@@ -43,6 +43,11 @@ def row_runs(matrix: sp.csr_array) -> Iterator[tuple[Ints, slice, Ints]]:
             yield first + filled, slice(ends[0], ends[-1]), ends[filled] - ends[0]
 
 
+def in_order(matrix: sp.csr_array) -> sp.csr_array:
+    """With sorted indices. SciPy sorts others in place, which spoils a matrix that shares them."""
+    return matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+
+
 def widen(matrix: sp.csr_array, width: int) -> sp.csr_array:
     """`matrix` with zero columns added on its right."""
     if matrix.shape[1] == width:
@@ -65,6 +70,9 @@ class Affine:
 
     matrix: sp.csr_array
     offset: Floats
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", in_order(self.matrix))
 
     @staticmethod
     def empty(width: int) -> Affine:

@@ -15,6 +15,7 @@ from pyomo_stepcvx._model.functions import (
     Floats,
     Ints,
     Quadratic,
+    in_order,
     no_floats,
     no_ints,
     stack,
@@ -30,6 +31,9 @@ class LinearRows:
     matrix: sp.csr_array
     lower: Floats
     upper: Floats
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", in_order(self.matrix))
 
     @staticmethod
     def empty(width: int) -> LinearRows:

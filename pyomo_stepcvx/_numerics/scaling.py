@@ -118,9 +118,7 @@ def _moved(rows: Affine, centre: Floats, units: Floats) -> Affine:
         offset[np.abs(offset) <= CANCELLED * rows.magnitude(centre)] = 0
     data = units[matrix.indices]
     data *= matrix.data
-    # SciPy sorts indices in place, so only sorted ones can be shared.
-    indices = matrix.indices if matrix.has_sorted_indices else matrix.indices.copy()
-    return Affine(sp.csr_array((data, indices, matrix.indptr), matrix.shape), offset)
+    return Affine(sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape), offset)
 
 
 def _unit_rows(

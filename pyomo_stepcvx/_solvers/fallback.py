@@ -14,7 +14,7 @@ from enum import Enum, auto
 from pyomo_stepcvx._model.errors import SolverError, TooLargeError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
-from pyomo_stepcvx._numerics.gap import relative_gap
+from pyomo_stepcvx._numerics.gap import relative_gap, resolution
 from pyomo_stepcvx._numerics.tolerances import LEAST_GAP
 from pyomo_stepcvx._solvers.adapters.objective_units import is_resolved
 from pyomo_stepcvx._solvers.degenerate import solve_by_inspection, without_objective
@@ -44,6 +44,8 @@ class _Fallback:
         self._options = replace(
             options,
             threads=options.threads or solver.threads,
+            # No relative gap closes at an optimum of 0, where a solver would search for ever.
+            absolute_gap=max(options.absolute_gap, resolution(abs(program.objective.constant)) / 2),
             settings={**solver.settings, **options.settings},
             licences=solver.licences,
         )
