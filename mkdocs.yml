@@ -4,6 +4,7 @@ theme:
   name: readthedocs
 nav:
   - Tutorial: index.md
+  - The idea: idea.md
   - Blocks:
       - StepPenalty: blocks/step-penalty.md
       - RankOneHull: blocks/rank-one-hull.md
@@ -17,7 +18,9 @@ nav:
       - When it helps: when-it-helps.md
   - Reference:
       - API: api.md
+      - Units, tolerances and evidence: numerics.md
       - Solvers: solvers.md
+      - The tree: tree.md
       - The native solver: native.md
       - Performance: performance.md
       - The paper's experiments: paper.md

@@ -13,7 +13,7 @@ from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._search import stages
-from pyomo_stepcvx._search.completion import LeastDistance, complete
+from pyomo_stepcvx._search.points.completion import LeastDistance, complete
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx.svm import cardinality_model, make_outliers

@@ -19,7 +19,7 @@ from pyomo_stepcvx._model.program import Cones, LinearRows, Program
 from pyomo_stepcvx._model.solution import Duals, Solution
 from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.tolerances import CANCELLED
-from pyomo_stepcvx._numerics.variable_units import centres_and_units, discrete_variables
+from pyomo_stepcvx._numerics.units.variable_units import centres_and_units, discrete_variables
 
 # A term this many times smaller than the others does not set the objective's unit.
 _WIDEST_RANGE = 1e6

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_stepcvx._model.functions import entry_rows
 from pyomo_stepcvx._model.program import Cones, LinearRows, Program
 from pyomo_stepcvx._numerics.tolerances import INHERITED, WHOLE
-from pyomo_stepcvx._numerics.variable_units import centres_and_units
+from pyomo_stepcvx._numerics.units.variable_units import centres_and_units
 
 
 class Infeasible(Exception):

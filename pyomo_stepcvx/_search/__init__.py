@@ -1,1 +1,1 @@
-"""Algorithms that call solvers repeatedly: lazy rounds, feasible points, branching."""
+"""Algorithms that call solvers repeatedly: lazy rounds, feasible points, and `solve` itself."""

@@ -11,8 +11,8 @@ from pyomo_stepcvx._formulate.big_m import with_indicators, with_tight_m
 from pyomo_stepcvx._formulate.decomposition import decompose, decomposed_program
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
-from pyomo_stepcvx._search.many_scenarios import has_many_scenarios
 from pyomo_stepcvx._search.path import plan_path
+from pyomo_stepcvx._search.points.many_scenarios import has_many_scenarios
 from pyomo_stepcvx._search.rounds import Relaxed
 from pyomo_stepcvx._search.stages import QUICK, THOROUGH, Settled, Stages
 from pyomo_stepcvx._search.tree_stage import grow_tree

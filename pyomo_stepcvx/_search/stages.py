@@ -15,9 +15,9 @@ from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.tolerances import LEAST_GAP
 from pyomo_stepcvx._presolve.reduction import Reduction
-from pyomo_stepcvx._search.completion import Candidate, complete
-from pyomo_stepcvx._search.heuristics import PointSearch
-from pyomo_stepcvx._search.many_scenarios import (
+from pyomo_stepcvx._search.points.completion import Candidate, complete
+from pyomo_stepcvx._search.points.heuristics import PointSearch
+from pyomo_stepcvx._search.points.many_scenarios import (
     complete_lazily,
     has_many_scenarios,
     scenario_points,

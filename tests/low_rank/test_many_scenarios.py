@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from pyomo_stepcvx._model.functions import Affine
 from pyomo_stepcvx._model.program import LinearRows
 from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._search.completion import complete
-from pyomo_stepcvx._search.many_scenarios import complete_lazily, scenario_points
+from pyomo_stepcvx._search.points.completion import complete
+from pyomo_stepcvx._search.points.many_scenarios import complete_lazily, scenario_points
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
 from tests.programs import step_program

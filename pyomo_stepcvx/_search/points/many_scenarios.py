@@ -19,8 +19,8 @@ from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP, FEASIBLE, RELAXED
 from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._presolve.substitution import Substitution, fixing
-from pyomo_stepcvx._search.completion import Candidate, with_fixed
-from pyomo_stepcvx._search.indicator_patterns import Patterns
+from pyomo_stepcvx._search.points.completion import Candidate, with_fixed
+from pyomo_stepcvx._search.points.indicator_patterns import Patterns
 from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver

@@ -17,10 +17,10 @@ from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._presolve.tightening import Infeasible, tighten
-from pyomo_stepcvx._search.completion import Candidate, LeastDistance, complete, with_fixed
-from pyomo_stepcvx._search.indicator_patterns import Patterns, flipped
+from pyomo_stepcvx._search.points.completion import Candidate, LeastDistance, complete, with_fixed
+from pyomo_stepcvx._search.points.indicator_patterns import Patterns, flipped
+from pyomo_stepcvx._search.points.swaps import improve
 from pyomo_stepcvx._search.rounds import Relaxed
-from pyomo_stepcvx._search.swaps import improve
 from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver

@@ -12,10 +12,10 @@ from scipy.sparse.linalg import lsmr
 
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._numerics.equilibration import equilibrated
-from pyomo_stepcvx._numerics.hyperplanes import Hyperplanes, PlaneKind
-from pyomo_stepcvx._numerics.monomials import Monomials
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE, INHERITED
+from pyomo_stepcvx._numerics.units.equilibration import equilibrated
+from pyomo_stepcvx._numerics.units.hyperplanes import Hyperplanes, PlaneKind
+from pyomo_stepcvx._numerics.units.monomials import Monomials
 
 # This many units is far: for the centre from 0, and for a hyperplane that is to count in full.
 _FAR = 4.0

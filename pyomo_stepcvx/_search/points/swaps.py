@@ -7,8 +7,8 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._numerics.tolerances import FEASIBLE
-from pyomo_stepcvx._search.completion import Candidate
-from pyomo_stepcvx._search.indicator_patterns import Patterns, flipped
+from pyomo_stepcvx._search.points.completion import Candidate
+from pyomo_stepcvx._search.points.indicator_patterns import Patterns, flipped
 
 Evaluate = Callable[[Floats], Candidate | None]
 

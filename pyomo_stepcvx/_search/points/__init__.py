@@ -1,0 +1,1 @@
+"""Feasible points from relaxations. They are only candidates until they have been verified."""
