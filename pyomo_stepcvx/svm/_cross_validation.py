@@ -43,7 +43,7 @@ class ConicSVCCV(LinearClassifier):
         refit: Fit the winner again on all the rows. `False` needs a single split, and keeps the
             plane of its training rows, as the paper does.
         order: As in `ConicSVC`, as are the next four.
-        solver: For the budgets. The hinge SVM is a quadratic program, solved by Clarabel.
+        solver: For the budgets. The hinge SVM has a solver of its own.
         time_limit: Seconds for each solve of a budget.
         scale: The scaling is taken from each split's training rows.
         class_weight: Weights also count in the validation error.
