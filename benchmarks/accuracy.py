@@ -31,10 +31,11 @@ TRIMMED_PEER = "LinearSVC without the farthest 15%"
 PEERS = ("LinearSVC", TRIMMED_PEER, "Logistic regression")
 OURS = {
     "ConicSVC(trim=False)": ConicSVC(trim=False),
-    "ConicSVCCV(budgets=5, penalties=5)": ConicSVCCV(budgets=5, penalties=5),
+    "ConicSVCCV(trim=False)": ConicSVCCV(trim=False),
     "ConicSVC()": ConicSVC(),
     "ConicSVCCV()": ConicSVCCV(),
 }
+USUAL = ("ConicSVC(trim=False)", "ConicSVC()", "ConicSVCCV()")
 
 
 def data_sets(folder):
@@ -85,7 +86,7 @@ def main():
     parser.add_argument("--splits", type=int, default=20, help="of each set, at most")
     parser.add_argument("--minutes", type=float, default=4, help="start no split that ends later")
     parser.add_argument("--seed", type=int, default=0, help="the first; 100 to 105 were tuned on")
-    parser.add_argument("--ours", nargs="+", choices=OURS, default=list(OURS), metavar="NAME")
+    parser.add_argument("--ours", nargs="+", choices=OURS, default=USUAL, metavar="NAME")
     parser.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
     arguments = parser.parse_args()
     sets, methods = data_sets(arguments.uci), [*PEERS, *arguments.ours]

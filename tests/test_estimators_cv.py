@@ -66,6 +66,14 @@ def test_a_precomputed_kernel_is_validated_without_its_test_rows():
     assert fitted.best_score_ == pytest.approx(cross_val_score(alone, gram, y, cv=3).mean())
 
 
+def test_only_the_defaults_depart_from_the_papers_method():
+    def tried(**parameters):
+        return ConicSVCCV(cv=SPLIT, **parameters).fit(X, y).cv_results_["method"].value_counts()
+
+    assert tried().to_dict() == {"hinge": 10, "conic1": 10, "trimmed": 9}
+    assert tried(budgets=1).to_dict() == {"hinge": 50, "conic1": 1}
+
+
 def test_trimmed_candidates_find_a_rare_class():
     y = (np.arange(600) % 50 == 0).astype(int)
     X = np.random.default_rng(0).normal(size=(600, 2)) + 3 * y[:, None]

@@ -104,7 +104,7 @@ def claims(repeat, n, p, outliers, method, values):
     if method == "hinge":
         model = ConicSVCCV(budgets=0, penalties=values, scale=False)
     else:
-        model = ConicSVCCV(budgets=values // 2, penalties=values // 2)
+        model = ConicSVCCV(budgets=values // 2, penalties=values // 2)  # At 100, the default.
     return {"error": 1 - model.fit(*train).score(*test)}
 
 

@@ -119,7 +119,8 @@ def _claims(rows):
     methods, lines = ("hinge", "ConicSVCCV"), []
     for outliers, own in rows.groupby("outliers"):
         lines.append([outliers, *(spread(100 * own["error"][own["method"] == m]) for m in methods)])
-    caption = f"Test error at σ = 0.2. {_caption(rows, ['outliers'])}"
+    count = rows.groupby(["outliers", "method"]).size().max()
+    caption = f"Test error at σ = 0.2. A cell is the mean of {count} instances."
     return {"defaults": section(caption, table(["outliers", *methods], lines))}
 
 

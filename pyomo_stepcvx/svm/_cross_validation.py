@@ -25,6 +25,8 @@ from pyomo_stepcvx.svm._selection import budget_grid, penalty_grid, ranking, tri
 from pyomo_stepcvx.svm._training import budget
 
 _DEFAULT_VALUES = 50
+# Beside the trimmed candidates, finer grids cost time and gain no accuracy.
+_DEFAULT_STRIDE = 5
 
 
 class ConicSVCCV(LinearClassifier):
@@ -53,7 +55,8 @@ class ConicSVCCV(LinearClassifier):
         scoring: A scikit-learn scorer or its name, such as `"roc_auc"`, to choose by instead.
         trim: Also try `ConicSVC(trim=True)` at nine penalties, and choose by a smoothed error,
             which is less noisy. `"auto"` does so unless `budgets`, `penalties`, `refit=False` or
-            `scale=False` asks for the paper's method.
+            `scale=False` asks for the paper's method; and then tries only every fifth budget and
+            penalty.
         kernel: As in `ConicSVC`, as are the rest.
         gamma: The kernel's coefficient.
         degree: The polynomial kernel's degree.
@@ -128,7 +131,8 @@ class ConicSVCCV(LinearClassifier):
         grids = (self.budgets, self.penalties)
         usual = all(isinstance(grid, Integral) and grid == _DEFAULT_VALUES for grid in grids)
         trims = self._trims(usual and self.refit)
-        paths, scorer = self._paths(trims), self._scorer()
+        paths = self._paths(trims, _DEFAULT_STRIDE if trims and self.trim == "auto" else 1)
+        scorer = self._scorer()
         splits = list(check_cv(self.cv, codes, classifier=True).split(X, codes, groups))
         if not splits or (len(splits) > 1 and not self.refit):
             raise ModelError(
@@ -157,10 +161,10 @@ class ConicSVCCV(LinearClassifier):
         if "best_index_" in state and "best_score_" not in state:
             self.best_score_ = 1 - float(self.cv_results_["error"][self.best_index_])
 
-    def _paths(self, trims: bool) -> list[CandidatePath]:
+    def _paths(self, trims: bool, stride: int) -> list[CandidatePath]:
         grids = {
-            "hinge": _grid("penalties", self.penalties, penalty_grid),
-            f"conic{self.order}": _grid("budgets", self.budgets, budget_grid),
+            "hinge": _grid("penalties", self.penalties, penalty_grid)[::stride],
+            f"conic{self.order}": _grid("budgets", self.budgets, budget_grid)[::stride],
             "trimmed": trimmed_grid() if trims else np.empty(0),
         }
         if not any(map(len, grids.values())):
