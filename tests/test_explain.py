@@ -1,3 +1,6 @@
+import cProfile
+import pstats
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -5,7 +8,7 @@ import pytest
 
 import pyomo_stepcvx as sc
 from pyomo_stepcvx.svm import cardinality_model, make_outliers
-from tests import models
+from tests import models, usual_spellings
 from tests.models import build, random_instance
 
 
@@ -62,6 +65,35 @@ def test_a_model_without_indicators():
     m.x = pyo.Var(bounds=(0, 1))
     m.cost = pyo.Objective(expr=m.x)
     assert sc.explain(m).empty
-    assert str(sc.explain(m)) == "Found no sign indicators."
+    assert str(sc.explain(m)).splitlines() == [
+        "Found no sign indicators.",
+        "solve needs no branching: no integer variable is left to decide.",
+    ]
     m.never = pyo.Constraint(expr=m.x >= 2)
     assert "infeasible" in sc.explain(m).summary
+
+
+def test_a_hull_is_reported_as_its_disjunction():
+    write, _ = usual_spellings.USUAL["gdp.hull"]
+    table = sc.explain(write(random_instance(1, budget=2)))
+    assert str(table).splitlines() == [
+        "Found 5 rows (5 big-M) on 5 binaries, all one-sided.",
+        "Saw through the hull of a disjunction: 30 variables that gdp.hull added.",
+        "Lift 1: 5 rows on 3 variables; a 4 x 4 matrix and up to 5 subsets.",
+        "solve branches with the native tree, because the constraints are linear and the "
+        "objective is a convex quadratic.",
+    ]
+    assert set(table.formulation[table.kind == "auxiliary"]) == {"none"}
+
+
+@pytest.mark.parametrize(
+    "name", ["chain of slacks", "gdp.hull", "Piecewise SOS2", "logic in a Disjunct", "Expr_if"]
+)
+def test_the_work_grows_with_the_model_and_no_faster(name):
+    calls = []
+    for rows in (2, 10, 20, 40):
+        m = usual_spellings.USUAL[name][0](random_instance(1, rows=rows, budget=1))
+        with cProfile.Profile() as profile:
+            sc.explain(m)
+        calls.append(pstats.Stats(profile).total_calls)
+    assert calls[3] - calls[2] <= 2.1 * (calls[2] - calls[1])

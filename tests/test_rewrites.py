@@ -307,3 +307,16 @@ def test_reading_stops_when_the_clock_says_so():
     m.rows = pyo.Constraint(range(100), rule=lambda m, i: m.x[i] >= i)
     with pytest.raises(TimeoutError):
         read_model(m, Clock(0))
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+def test_a_row_of_fixed_variables_holds_to_within_rounding(unit):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(), pyo.Var(initialize=0.1)
+    m.y.fix()
+    m.row = pyo.Constraint(expr=3 * unit * m.y + 1e-16 * unit <= 0.3 * unit)
+    m.either = Disjunction(expr=[[3 * unit * m.y == 0.3 * unit], [m.x >= 1]])
+    m.cost = pyo.Objective(expr=m.x**2 + 1)
+    assert sc.solve(m).objective == pytest.approx(1)
+    m.y.fix(0.1001)
+    assert sc.solve(m).status == "infeasible"

@@ -219,3 +219,58 @@ def test_an_epsilon_is_honoured_and_a_tiny_one_is_reported(two_sided):
     m.epsilon = 1e-9
     with pytest.warns(sc.ModelWarning, match="epsilon 1e-09 in 'row'.* below"):
         sc.relax(m)
+
+
+@pytest.mark.parametrize("form", ["norm", "epigraph", "defined", "cone", "maximised"])
+def test_a_norm_objective_has_the_root_of_the_plain_bound_and_optimum(form):
+    case = random_instance(3, rows=6, budget=2, a=np.zeros(3), c=np.zeros(6))
+    m = usual_spellings.written(case)
+    expected = [3 * value**0.5 + 1 for value in (sc.relax(m).bound, enumerated_optimum(case))]
+    square, m.t = m.cost.expr, pyo.Var(bounds=(0, None))
+    norm, sense = pyo.sqrt(square), -1 if form == "maximised" else 1
+    links = {"epigraph": m.t >= 2 * norm, "defined": m.t == 2 * norm, "cone": 4 * square <= m.t**2}
+    if form in links:
+        m.link, norm = pyo.Constraint(expr=links[form]), m.t / 2
+    m.cost.expr, m.cost.sense = sense * (3 * norm + 1), sense
+    assert "a norm as the objective" in sc.explain(m).summary
+    assert presolved(m) == (9, 6, 6, None)
+    found = [sense * sc.relax(m).bound, sense * sc.solve(m).objective]
+    assert found == pytest.approx(expected, rel=1e-4)
+    assert sense * pyo.value(m.cost) == pytest.approx(found[1]) and largest_violation(m) <= 1e-6
+
+
+def test_a_limit_on_a_norm_has_the_curvature_of_its_square():
+    case = random_instance(3, rows=6, budget=6, a=np.zeros(3))
+    bounds = []
+    for limit in (lambda square: square <= 0.25, lambda square: pyo.sqrt(square) <= 0.5):
+        m = usual_spellings.written(case, cost=lambda m, w: 0)
+        m.ball = pyo.Constraint(expr=limit(sum(w**2 for w in m.w.values())))
+        bounds.append(sc.relax(m).bound)
+    assert bounds[1] == pytest.approx(bounds[0], rel=1e-4) and bounds[0] > 0.5
+
+
+def test_an_absolute_value_is_two_joint_rows():
+    case = random_instance(3, rows=4, budget=2)
+    bounds = []
+    for sides in (lambda g: [g, -g], lambda g: [abs(g)]):
+
+        def band(b, g, sides=sides):
+            z = usual_spellings.binary(b)
+            usual_spellings.rows(b, *(side <= 0.1 + models.M * z for side in sides(g)))
+            return z
+
+        m = usual_spellings.written(case, band)
+        assert presolved(m) == (7, 4, 8, None)
+        bounds.append(sc.relax(m).bound)
+    assert bounds[1] == pytest.approx(bounds[0], rel=1e-4)
+
+
+def test_a_slack_with_a_cost_stays_and_its_row_is_strengthened(plain):
+    case, bound, _, _ = plain
+    m = usual_spellings.written(case, usual_spellings.slack)
+    m.cost.expr += 0.01 * sum(b.s for b in m.scenario.values())
+    assert set(sc.explain(m).formulation) == {"lift 1"}
+    relaxed, solved = sc.relax(m), sc.solve(m)
+    assert bound <= relaxed.bound <= solved.objective and relaxed.notes == solved.notes == ()
+    pyo.SolverFactory("stepcvx", backend="scip").solve(m)
+    assert solved.objective == pytest.approx(pyo.value(m.cost), rel=1e-4)

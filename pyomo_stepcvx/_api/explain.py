@@ -15,8 +15,11 @@ from pyomo_stepcvx._presolve.reduction import Reduction, presolve
 from pyomo_stepcvx._read import advice
 from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._read.parsed_model import ParsedModel
+from pyomo_stepcvx._search.path import plan_path
+from pyomo_stepcvx._solvers.registry import Solver
 
 _COLUMNS = ["row", "kind", "indicator", "holds_when", "two_sided", "big_m", "formulation", "note"]
+_AUXILIARY, _SERVES = "auxiliary", "it only ties other rows to their binary"
 
 
 class Explanation(pd.DataFrame):
@@ -25,7 +28,7 @@ class Explanation(pd.DataFrame):
     | Column | Meaning |
     |---|---|
     | `row` | The constraint, or the row of a `StepPenalty` |
-    | `kind` | How it was written, such as `"StepPenalty"`, `"big-M"` or `"SOS"`; or `"skipped"` |
+    | `kind` | Its spelling, as `"StepPenalty"` or `"big-M"`; or `"auxiliary"` or `"skipped"` |
     | `indicator` | Its binary variable; `added[k]` for one that is not in the model |
     | `holds_when` | The value of the binary at which the row must hold |
     | `two_sided` | Whether the binary has rows at its other value too |
@@ -34,7 +37,8 @@ class Explanation(pd.DataFrame):
     | `note` | Why it was skipped, or gains nothing |
 
     Attributes:
-        summary: The counts, the spellings seen through, the formulation's size and any warnings.
+        summary: The counts, the spellings seen through, the formulation's size, the path that
+            `solve` takes and any warnings, as text.
     """
 
     _metadata: ClassVar[list[str]] = ["summary"]
@@ -69,6 +73,7 @@ def explain(model: Any, *, order: int = 1, mixed_signs: bool = False) -> Explana
             sizes = _sizes(parsed, formulation)
         except TooLargeError as error:
             sizes = [str(error)]
+        sizes.append(plan_path(reduction.scaled().program, Solver()).sentence)
     for message in messages:
         warnings.warn(message, ModelWarning, stacklevel=2)
     known = reduction or Reduction.identity(parsed.program)
@@ -85,13 +90,16 @@ def _lines(
     used, notes = _treatment(parsed, reduction, formulation)
     two_sided = np.zeros(len(steps), dtype=bool)
     # The two terms of a disjunction come to share a binary only in the reduced program.
-    for known in [steps] + ([formulation.exact.steps] if formulation else []):
+    rewritten = np.zeros(len(steps), dtype=bool)
+    for link, _ in reduction.relinkings():
+        rewritten[reduction.step_sources[link.replaced]] = True
+    for known in [steps[~rewritten]] + ([formulation.exact.steps] if formulation else []):
         paired = np.isin(known.indicator, known.indicator[known.mirrored])
         two_sided[reduction.step_sources[known.label[paired]]] = True
     lines: list[tuple[Any, ...]] = [
         (
             parsed.step_name(label),
-            parsed.origin(label)[0].kind,
+            _AUXILIARY if notes[label] == _SERVES else parsed.origin(label)[0].kind,
             parsed.column_name(steps.indicator[label]),
             int(steps.negated[label]),
             two_sided[label],
@@ -118,7 +126,7 @@ def _treatment(
     steps = formulation.exact.steps
     notes[:] = "its sign or its binary is already decided"
     for link, _ in reduction.relinkings():
-        notes[link.replaced] = f"it only serves {link.spelling}"
+        notes[link.replaced] = _SERVES
     notes[steps.label] = (
         "it is in no declared lift or hull" if parsed.is_strengthened else "no curvature"
     )
@@ -144,7 +152,10 @@ def _treatment(
 
 
 def _counts(table: pd.DataFrame) -> list[str]:
-    found, skipped = table[table.kind != "skipped"], table[table.kind == "skipped"]
+    found, skipped = (
+        table[~table.kind.isin(["skipped", _AUXILIARY])],
+        table[table.kind == "skipped"],
+    )
     if found.empty:
         lines = ["Found no sign indicators."]
     else:
@@ -166,9 +177,10 @@ def _spellings(parsed: ParsedModel, reduction: Reduction) -> list[str]:
     for link, columns in reduction.relinkings():
         found.setdefault(link.spelling, []).extend(columns.tolist())
     for spelling, own in found.items():
-        lines.append(
-            f"Saw through {spelling}: {advice.some(map(parsed.column_name, own), len(own))}."
-        )
+        names = advice.some(map(parsed.column_name, own), len(own))
+        if "_pyomo_gdp_hull" in names:
+            names = f"{len(own):,} variables that gdp.hull added"
+        lines.append(f"Saw through {spelling}: {names}.")
     return lines
 
 

@@ -7,7 +7,10 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints, entry_rows
 from pyomo_stepcvx._model.program import LinearRows
 from pyomo_stepcvx._numerics.tolerances import FEASIBLE, ROUNDING
-from pyomo_stepcvx._presolve.tightening import Infeasible
+
+
+class Infeasible(Exception):
+    """The rows and bounds contradict each other."""
 
 
 @dataclass(frozen=True, eq=False)

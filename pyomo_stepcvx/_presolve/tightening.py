@@ -4,14 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_stepcvx._model.functions import entry_rows
 from pyomo_stepcvx._model.program import Cones, LinearRows, Program
 from pyomo_stepcvx._numerics.tolerances import INHERITED, WHOLE
 from pyomo_stepcvx._numerics.units.variable_units import centres_and_units
-
-
-class Infeasible(Exception):
-    """The rows and bounds contradict each other."""
+from pyomo_stepcvx._presolve.forcing import Infeasible, fix_forced
 
 
 def tighten(program: Program) -> Program:
@@ -123,20 +119,9 @@ def _fix_isolated(program: Program) -> Program:
 
 def _fix_forced_integers(program: Program) -> Program:
     """A row that holds only with every term at its end, such as a budget that is used up."""
-    rows, matrix = program.rows, program.rows.matrix
-    lower, upper = program.lower.copy(), program.upper.copy()
-    row = entry_rows(matrix)
-    all_integer = np.bincount(row, ~program.integer[matrix.indices], len(rows)) == 0
-    if not all_integer.any():
+    rows = program.rows
+    rows = rows[np.diff(rows.matrix[:, np.flatnonzero(~program.integer)].indptr) == 0]
+    if not len(rows):
         return program
-    with np.errstate(invalid="ignore"):
-        room_above = rows.upper - rows.body.smallest(lower, upper)
-        room_below = rows.body.largest(lower, upper) - rows.lower
-    smallest_term = np.full(len(rows), np.inf)
-    np.minimum.at(smallest_term, row, np.abs(matrix.data))
-    for room, sign in ((room_above, 1), (room_below, -1)):
-        forced = (all_integer & (room <= INHERITED * smallest_term))[row]
-        at_lower = matrix.indices[forced & (sign * matrix.data > 0)]
-        at_upper = matrix.indices[forced & (sign * matrix.data < 0)]
-        upper[at_lower], lower[at_upper] = program.lower[at_lower], program.upper[at_upper]
-    return replace(program, lower=lower, upper=upper)
+    forced = fix_forced(rows, program.lower, program.upper, abs(rows.matrix).sum(axis=1))
+    return replace(program, lower=forced.lower, upper=forced.upper)

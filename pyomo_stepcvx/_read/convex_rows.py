@@ -13,10 +13,11 @@ from pyomo_stepcvx._model.functions import Ints, Quadratic
 from pyomo_stepcvx._model.lift import OBJECTIVE
 from pyomo_stepcvx._numerics.convexity import is_convex, is_nonnegative
 from pyomo_stepcvx._numerics.graph import component_labels, positions_by_label
+from pyomo_stepcvx._numerics.tolerances import FEASIBLE
 from pyomo_stepcvx._read.builder import Literal, ProgramBuilder, affine, shifted
 from pyomo_stepcvx._read.declared import parse_with_penalties
 from pyomo_stepcvx._read.nonconvex_forms import as_cone, as_product
-from pyomo_stepcvx._read.nonlinear_terms import Lifted, TermReader
+from pyomo_stepcvx._read.nonlinear_terms import Lifted, TermReader, magnitude
 from pyomo_stepcvx._read.parsed_model import Origin
 from pyomo_stepcvx._read.spellings.binary_products import BinaryProducts
 from pyomo_stepcvx._read.spellings.definitions import Definitions
@@ -64,6 +65,11 @@ class RowReader:
         """Require the sides wherever `when` is 1, in steps of this `kind`; or else everywhere."""
         name, (lower, body, upper) = partial(_name, "Constraint", source), sides
         repn, priced = parse_with_penalties(body, name, self._builder.columns)
+        if priced is None and repn.is_constant():
+            nearest = min(max(repn.constant, lower), upper)
+            # Fixed values hold a row only to within rounding, or a solver's tolerance.
+            if abs(nearest - repn.constant) <= FEASIBLE * magnitude(body):
+                repn.constant = nearest
         if when is None and priced is None and self._terms.is_plainly_linear(repn):
             self._builder.add_parsed_row(lower, repn, upper, source)
             return

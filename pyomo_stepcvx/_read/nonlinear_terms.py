@@ -136,6 +136,11 @@ class TermReader:
         return total
 
 
+def magnitude(expression: Any) -> float:
+    """The size of the terms of an expression whose variables are fixed, or else cancel."""
+    return sum(abs(c * value(term)) for c, term in _summands(expression) if is_fixed(term))
+
+
 def _summands(node: Any, factor: float = 1.0) -> Iterator[tuple[float, Any]]:
     """Pairs `(c, term)` such that `node` is the sum of `c * term`."""
     if not hasattr(node, "args"):

@@ -26,6 +26,8 @@ _SEVERAL = -2
 
 def add_implied_steps(program: Program, first_label: int) -> Relinking | None:
     linear, curved = linear_variables(program), curved_variables(program)
+    # One in an equality, such as a state, has curvature through the variables that it is tied to.
+    linear[program.rows.matrix[program.rows.lower == program.rows.upper].indices] = False
     if not (linear & ((program.lower == 0) | (program.upper == 0))).any():
         short = np.diff(program.steps.x.matrix.indptr) == 1
         if not linear[program.steps.x.matrix[short].indices].any():
