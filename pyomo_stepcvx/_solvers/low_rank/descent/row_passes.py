@@ -19,7 +19,7 @@ _KERNELS = Kernels(f"{__package__}.row_kernels")
 _CHUNK_ENTRIES = 2**16
 _LEAST_CHUNK = 1024
 _TASKS = 16
-_WORTH_LOADING = 2**21
+_WORTH_LOADING = 2**23
 """Numba takes a moment to load, which fewer entries than this would not win back."""
 _SPARSE_PRODUCTS = 0.05
 """Above this density, a chunk's Gram matrix is quicker from a dense copy."""
