@@ -14,7 +14,7 @@ from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._tree.branch_and_bound import BranchAndBound, TreeProgress
 from pyomo_stepcvx._tree.incumbent import TreeIncumbent, Verify
 from pyomo_stepcvx._tree.packets import KERNELS
-from pyomo_stepcvx._tree.scope import preferred, refusal
+from pyomo_stepcvx._tree.suitability import preferred, refusal
 from pyomo_stepcvx._tree.workers import Workers
 
 __all__ = ["KERNELS", "TreeProgress", "preferred", "refusal", "search"]

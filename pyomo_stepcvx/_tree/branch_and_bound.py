@@ -30,6 +30,7 @@ from pyomo_stepcvx._tree.workers import Workers
 _LEAST_EFFORT, _LOCAL_EFFORT, _REMOTE_EFFORT = 1e7, 3e8, 3e9
 _REPORT_SECONDS = 0.2
 _CEILING_GROWTH = 4.0
+_MANY_NODES = 500
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,12 @@ class BranchAndBound:
         self, program: Program, incumbent: TreeIncumbent, workers: Workers, clock: Clock, seed: int
     ) -> None:
         self._incumbent, self._workers, self._clock = incumbent, workers, clock
-        self._form = DenseForm(program, incumbent.value)
+        self._form = DenseForm(program)
         self._neighbourhoods = Neighbourhoods(program, seed)
         self._nodes, self._work = 0, 0.0
         self._proved = -math.inf
         self._guess = self._form.problem.unit**2
-        self._batch = 1.0
+        self._growth, self._last_round, self._batch = _CEILING_GROWTH, 0, 1.0
         self._largest_excess = self._form.largest_excess(FAR)
         self._latest_fixings = self._form.root.value
         self._begin_round()
@@ -69,6 +70,8 @@ class BranchAndBound:
                 if progress(self._progress()):
                     return self._stopped()
                 next_report = time.monotonic() + _REPORT_SECONDS
+            if self._guessed_ceiling < self._incumbent.cutoff < math.inf:
+                self._drop_guess()
             if not len(self._open) and not self._proving() and not self._next_round():
                 break
             while len(self._workers.running) < self._workers.slots:
@@ -88,14 +91,23 @@ class BranchAndBound:
         self._closed, self._first_node = math.inf, self._nodes
         self._span = math.inf
 
+    def _drop_guess(self) -> None:
+        """There is an incumbent now, and this round's ceiling is too low to prove it."""
+        for packet, findings in self._workers.stop():
+            self._take_in(packet, findings)
+        self._proved = self._bound()
+        self._begin_round()
+
     def _next_round(self) -> bool:
         """Raise the ceiling. False if there is no higher one to try."""
         self._proved = self._bound()
-        if self._incumbent.cutoff <= self._guessed_ceiling:
+        if self._incumbent.point is not None or self._guess >= self._largest_excess:
             return False
-        if self._incumbent.point is None and self._guess >= self._largest_excess:
-            return False
-        self._guess *= _CEILING_GROWTH
+        # Once a higher ceiling hardly adds nodes, as in an infeasible model, take long strides.
+        nodes = self._nodes - self._first_node
+        is_saturated = _MANY_NODES < nodes < _CEILING_GROWTH * self._last_round
+        self._growth = self._growth**3 if is_saturated else _CEILING_GROWTH
+        self._guess, self._last_round = min(self._guess * self._growth, self._largest_excess), nodes
         self._begin_round()
         return True
 

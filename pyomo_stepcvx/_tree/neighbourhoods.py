@@ -10,7 +10,7 @@ from pyomo_stepcvx._tree.kernels.records import UNDECIDED
 _NODES = 300
 # The share of all work that these searches get: at first, and after long without success.
 _MOST_SHARE, _LEAST_SHARE = 0.6, 0.04
-_PATIENCE = 10
+_PATIENCE = 6
 
 
 class Neighbourhoods:

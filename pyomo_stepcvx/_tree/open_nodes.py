@@ -12,6 +12,7 @@ _MOST_BYTES = 2**28
 _FIRST_CAPACITY = 1024
 # How much of the record of the nodes' children survives each packet.
 _MEMORY = 0.995
+_GENERATIONS = 40
 
 
 class OpenNodes:
@@ -72,10 +73,11 @@ class OpenNodes:
         """Their expected descendants, if nodes with equal room have children as they did so far."""
         parents = self._offspring[:, CLASSES]
         children = self._offspring[:, :CLASSES] / parents.clip(1)[:, None]
-        # A child has no more room than its parent, so the classes are solved from the smallest.
+        # Counting generation by generation stays finite even where the counts say "for ever".
         sizes = np.ones(CLASSES)
-        for c in range(1, CLASSES):
-            staying = min(children[c, c], 1 - 1 / (parents[c] + 2))
-            sizes[c] = max((1 + children[c, :c] @ sizes[:c]) / (1 - staying), sizes[c - 1])
-        room = (cutoff - self._bounds[self._bounds < cutoff]) / span
-        return float(sizes[((CLASSES - 1) * np.sqrt(room.clip(max=1))).astype(int)].sum())
+        for _ in range(_GENERATIONS):
+            sizes = 1 + children @ sizes
+        waiting = np.flatnonzero(self._bounds < cutoff)
+        room = np.sqrt(((cutoff - self._bounds[waiting]) / span).clip(max=1))
+        # Nodes that wait are the enforced children, which have the even classes.
+        return float(sizes[2 * ((CLASSES // 2 - 1) * room).astype(int)].sum())

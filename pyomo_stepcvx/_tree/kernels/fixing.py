@@ -7,6 +7,7 @@ from pyomo_stepcvx._numerics.compiled import inner_kernel
 from pyomo_stepcvx._tree.kernels.lagrangian import charges
 from pyomo_stepcvx._tree.kernels.records import (
     BARRIER,
+    BOUND,
     FREE,
     HARD,
     HELD,
@@ -21,6 +22,8 @@ from pyomo_stepcvx._tree.tree_tolerances import NEGLIGIBLE, SATISFIED, WIDENING
 
 # A hard row holds a flat direction if its range is at most this many times the problem's unit.
 _LONGEST_RANGE = 3000.0
+# A range below this share of the ellipsoid would add so much curvature that `S` lost its digits.
+_SHORTEST_RANGE = 0.02
 
 
 @inner_kernel
@@ -63,8 +66,7 @@ def narrow_rows(
     """
     state = point.state[0]
     room = (ceiling - state["bound"]) * (1 + WIDENING)
-    # A very short range would add so much curvature that `S` lost its digits.
-    shortest = problem.tune[11] * math.sqrt(room)
+    shortest = _SHORTEST_RANGE * math.sqrt(room)
     for slot in range(state["count"]):
         i = point.rows[slot]
         u, x, variance = node.multiplier[i], point.x[i], system.variance[i]
@@ -78,7 +80,7 @@ def narrow_rows(
         if square > 0 and constant < 0:
             root = math.sqrt(half * half - square * constant)
             depth = min(depth, -constant / (half + root) if half > 0 else (root - half) / square)
-        node.secant[i] = max(node.secant[i], problem.tune[10] / max(depth, shortest))
+        node.secant[i] = max(node.secant[i], 1 / max(depth, shortest))
 
 
 @inner_kernel
@@ -143,3 +145,15 @@ def measure_fixings(
             rise[2 * j + (at_one > at_zero)] += abs(at_one - at_zero)
         rise[2 * j] *= 1 - WIDENING
         rise[2 * j + 1] *= 1 - WIDENING
+
+
+@inner_kernel
+def fix_binaries(node: Node, point: DualPoint, rise: Floats, cutoff: float) -> None:
+    """Rule out each value that would raise the bound to the cutoff."""
+    state = point.state[0]
+    for j in point.undecided[: state["undecided"]]:
+        worse = int(rise[2 * j + 1] > rise[2 * j])
+        if state["bound"] + rise[2 * j + worse] >= cutoff:
+            state["closed"] = min(state["closed"], state["bound"] + rise[2 * j + worse])
+            node.value[j] = 1 - worse
+        node.header[BOUND] = max(node.header[BOUND], state["bound"] + rise[2 * j + 1 - worse])

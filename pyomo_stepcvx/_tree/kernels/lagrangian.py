@@ -196,7 +196,6 @@ def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
     """Minimise the Lagrangian, and set the bound. False if it has no least value."""
     state, size, width, w = point.state[0], problem.size, problem.width, point.w
     count = state["count"]
-    state["evaluations"] += 1
     state["bound"] = -math.inf
     state["work"] += 2000 + size * size * (count + size / 3) / 2 + 100 * count
     exact, smooth, magnitude = _price_binaries(problem, node, point)

@@ -24,14 +24,17 @@ from pyomo_stepcvx._tree.kernels.records import (
 )
 from pyomo_stepcvx._tree.kernels.tiles import backward, cholesky, forward, rounded_up
 
+# In the barrier's own norm, where any change under 1 keeps `S` positive definite.
 _SAFE_CHANGE = 0.8
+# The loss, as a share of the barrier's weight, for which it does not pay to correct a step.
+_HARMLESS_CUT = 0.05
 _HALVINGS = 30
 _SUFFICIENT = 0.01
 _EXTENSIONS = 20
 
 
 @inner_kernel
-def find_step(problem: DenseProblem, node: Node, point: DualPoint, system: NewtonSystem) -> float:
+def find_step(node: Node, point: DualPoint, system: NewtonSystem) -> float:
     """Go towards the model's maximum, holding each unknown at the bound that it meets.
 
     Returns the step's first-order gain, or NaN if the matrix could not be factored.
@@ -46,7 +49,7 @@ def find_step(problem: DenseProblem, node: Node, point: DualPoint, system: Newto
     forward(matrix, reciprocal, size, width, target)
     backward(matrix, reciprocal, size, width, target)
     # A step's own curvature keeps it from mattering much to the others, so it may just be cut.
-    harmless = problem.tune[4] * node.header[BARRIER]
+    harmless = _HARMLESS_CUT * node.header[BARRIER]
     for held in range(unknowns + 1):
         share, blocking = 1.0, -1
         for k in range(unknowns):
@@ -61,7 +64,6 @@ def find_step(problem: DenseProblem, node: Node, point: DualPoint, system: Newto
             step[k] = max(moved, lowest[k])
         if blocking < 0 or held == unknowns:
             break
-        state["held"] += 1
         state["work"] += 4 * width * width
         column = columns[held * width : (held + 1) * width]
         for j in range(0, width, LANES):

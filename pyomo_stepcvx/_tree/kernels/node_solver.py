@@ -22,7 +22,6 @@ from pyomo_stepcvx._tree.kernels.records import (
     BARRIER,
     BOUND,
     BUDGET,
-    DEPTH,
     FAILED,
     FREE,
     MIXED,
@@ -36,8 +35,15 @@ from pyomo_stepcvx._tree.kernels.records import (
 )
 from pyomo_stepcvx._tree.kernels.working_rows import accuracy, choose_rows
 
+# The barrier's weight times its degree, as a multiple of the room below the cutoff.
+_LOOSENESS = 2.0
+# That room counts only up to a share of what the steps are charged, or of the bound's height.
+_CHARGED_SHARE, _HEIGHT_SHARE, _GENERAL_HEIGHT_SHARE = 0.8, 0.1, 0.7
+_FASTEST_FALL, _FASTEST_RISE = 0.4, 8.0
+# A node is solved when a step promises less than this share of the room.
+_LEAST_GAIN = 0.05
+_ITERATIONS, _MOST_ITERATIONS = 10, 100
 _RETREATS = 12
-_MOST_ITERATIONS = 100
 
 
 @inner_kernel
@@ -77,16 +83,12 @@ def _is_stationary(point: DualPoint, system: NewtonSystem, tolerance: float) -> 
 
 
 @inlined_kernel
-def _wanted_barrier(problem: DenseProblem, point: DualPoint, room: float) -> float:
-    """A weight at which a centred node that is still open is unlikely to close.
-
-    It stays below what the steps are charged, or their rows would fade out of the solution and
-    leave nothing to branch by.
-    """
-    state, tune = point.state[0], problem.tune
-    height = abs(state["bound"] + state["slack"] - problem.constant) + tune[19] * problem.unit**2
-    scale = min(room, max(tune[8] * state["charged"], tune[15] * height))
-    return tune[0] * scale / (problem.size + tune[6] * state["general"])
+def _room_that_counts(problem: DenseProblem, point: DualPoint, room: float) -> float:
+    """With a barrier as heavy as all the room, the steps may fade and leave nothing to branch by."""
+    state = point.state[0]
+    height = abs(state["bound"] + state["slack"] - problem.constant) + problem.unit**2
+    share = _HEIGHT_SHARE + _GENERAL_HEIGHT_SHARE * state["general"] / max(state["undecided"], 1)
+    return min(room, max(_CHARGED_SHARE * state["charged"], share * height))
 
 
 @inlined_kernel
@@ -104,40 +106,40 @@ def solve_node(
     point: DualPoint,
     system: NewtonSystem,
     cutoff: float,
+    ceiling: float,
     stop: Ints,
 ) -> int:
     """Unless the node is closed or fails, `point` and `system.variance` then belong together.
 
     If it is `SOLVED` and still open, `system` holds a last step that was not taken.
     """
-    state, header, tune = point.state[0], node.header, problem.tune
+    state, header = point.state[0], node.header
     classify_rows(problem, node, point)
     is_leaf, is_stale, moved = state["undecided"] == 0, True, True
-    most = int(tune[2])
-    if state["linear"] or header[DEPTH] == 0:
+    degree, most = problem.size + state["general"], _ITERATIONS
+    if state["linear"] or header[ORIGIN] == ROOT:
         most = _MOST_ITERATIONS + len(point.rows) * is_leaf
     for iteration in range(most + 1):
         if is_stale:
             _restart(problem, node, point)
-        header[BOUND] = max(header[BOUND], state["bound"])
+        header[BOUND], is_stale = max(header[BOUND], state["bound"]), False
         if header[BOUND] >= cutoff:
             return SOLVED
         if stop[0]:
             return STOPPED
-        room = max(cutoff - state["bound"] - state["slack"], state["noise"])
-        wanted = _wanted_barrier(problem, point, room)
-        change = min(max(wanted / header[BARRIER], tune[7]), tune[20])
-        is_stale = False
         if not state["bound"] > -math.inf:
             break
-        if state["linear"] and not state["general"]:
-            header[BARRIER] = wanted
-        elif state["general"]:
+        room = max(cutoff - state["bound"] - state["slack"], state["noise"])
+        wanted = _LOOSENESS * _room_that_counts(problem, point, room) / degree
+        change = min(max(wanted / header[BARRIER], _FASTEST_FALL), _FASTEST_RISE)
+        if state["general"]:
             # These binaries' relaxed values depend on the weight, so a change costs an evaluation.
             if not 0.7 < change < 2:
                 header[BARRIER] *= change
                 if not _restart(problem, node, point):
                     break
+        elif state["linear"]:
+            header[BARRIER] = wanted
         elif change < 1 or change > 2 or iteration == 0:
             header[BARRIER] *= change
 
@@ -149,30 +151,28 @@ def solve_node(
         link_shared_steps(problem, node, point, system)
         add_other_unknowns(problem, node, point, system)
         assemble(node, point, system)
-        gain = find_step(problem, node, point, system)
-        state["iterations"] += 1
-        state["sum"] += state["unknowns"]
-        count, unknowns, size = state["count"], state["unknowns"], problem.size
-        state["work"] += 10000 + (count * size * (count + size) + unknowns**3 / 3) / 2
-        state["work"] += (size + 40) * len(point.kind) + 20 * unknowns**2
+        gain = find_step(node, point, system)
+        _count_iteration(problem, point)
         if gain != gain:
             return STALLED
-        is_centred = wanted / tune[21] <= header[BARRIER] <= tune[16] * wanted
-        if not state["linear"]:
-            scale = header[BARRIER] * (problem.size + tune[6] * state["general"]) / tune[0]
-            if is_centred and gain < tune[1] * scale:
-                return SOLVED
-        else:
+        is_centred = header[BARRIER] <= 1.5 * wanted
+        if state["linear"]:
             # The proximal term follows the minimiser, until it no longer holds anything back.
             tolerance, drift = accuracy(problem, node, point), _drift(node, point)
-            is_stationary = _is_stationary(point, system, tolerance)
-            if is_stationary or (not is_leaf and gain <= tune[9] * drift**2 + state["noise"]):
-                if drift <= tolerance if is_leaf else is_centred and state["slack"] < 0.02 * room:
+            is_close = not is_leaf and gain <= PROXIMAL * drift**2 / 1000 + state["noise"]
+            if is_close or _is_stationary(point, system, tolerance):
+                is_sure = is_centred and state["slack"] < _LEAST_GAIN * room
+                if drift <= tolerance if is_leaf else is_sure:
                     return SOLVED
                 for c in range(problem.flat):
                     node.centre[c] = point.w[c]
                 is_stale = True
                 continue
+        elif is_centred and gain < _LEAST_GAIN * header[BARRIER] * degree / _LOOSENESS:
+            return SOLVED
+        else:
+            narrow_rows(problem, node, point, system, ceiling)
         moved = gain > 0 and take_step(problem, node, point, system, gain, cutoff)
+        is_stale = not gain > 0
         moved = moved or not is_centred
     return STALLED if state["bound"] > -math.inf else FAILED

@@ -22,14 +22,18 @@ ORDINARY, BUDGET, UNPRICED = range(3)
 ABSENT, HARD, FREE, MIXED = range(4)
 
 # The entries of `Node.header`.
-BOUND, BARRIER, HELD, DEPTH = range(4)
+BOUND, BARRIER, HELD, ORIGIN = range(4)
 HEADER = 4
 
-# How the solution of a node, or a run of nodes, ended.
+# How a node came about: by enforcing or releasing a literal's steps, as a root, or as a leaf that
+# is to be solved again from nothing.
+ENFORCED, RELEASED, ROOT, AFRESH = range(4)
+
+# How the solve of a node ended.
 SOLVED, STALLED, FAILED, STOPPED = range(4)
 
-# Open nodes are counted by the room below the cutoff, to estimate the size of their subtrees.
-CLASSES = 32
+# Nodes are counted by their room below the cutoff and their origin, to estimate their subtrees.
+CLASSES = 48
 
 
 class DenseProblem(NamedTuple):
@@ -73,14 +77,14 @@ class DenseProblem(NamedTuple):
     cost: Floats
     monotone: Bools
     harmless: Bools
-    tune: Floats
 
 
 class Node(NamedTuple):
     """Views of one `vector`, which is all that is stored of an open node.
 
     Attributes:
-        header: The bound; the barrier's weight; whether hard rows hold the flat directions.
+        header: The bound, the barrier's weight, whether hard rows hold the flat directions, and
+            the origin.
         multiplier: For each row, `u >= 0`.
         secant: For each row, `1 / R` where `-R <= x` wherever it is enforced below the ceiling.
         spread: For each step, the estimate `s` of `√E[x²]` by which it shares its binary's price.
@@ -98,10 +102,29 @@ class Node(NamedTuple):
 
 
 STATE = np.dtype(
-    [(name, np.float64) for name in ("constant", "constant_size", "bound", "smooth", "log_det")]
-    + [(name, np.float64) for name in ("slack", "noise", "charged", "closed", "work")]
-    + [(name, np.int64) for name in ("count", "singles", "unknowns", "undecided", "general")]
-    + [(name, np.int64) for name in ("linear", "nodes", "iterations", "evaluations", "held", "sum")]
+    [
+        ("undecided", np.int64),  # How many binaries are.
+        ("general", np.int64),  # How many of those are not monotone.
+        ("linear", np.int64),  # Whether every `d` is 0, so that the node is a quadratic program.
+        ("count", np.int64),  # Of working rows.
+        ("singles", np.int64),  # Of those, the leading ones with a single entry.
+        ("unknowns", np.int64),
+        ("constant", np.float64),  # The Lagrangian's, apart from the working rows.
+        ("constant_size", np.float64),  # The sum of the sizes of its terms.
+        ("bound", np.float64),  # Valid, or minus infinity.
+        ("slack", np.float64),  # What the bound gives up for flat directions.
+        ("smooth", np.float64),  # The bound without margins, and with the binaries' barrier.
+        ("log_det", np.float64),
+        ("noise", np.float64),  # The rounding error in `smooth`.
+        (
+            "charged",
+            np.float64,
+        ),  # `Σ d s²` over the steps: about the price of all that is released.
+        ("closed", np.float64),  # The least bound of anything that was discarded.
+        ("work", np.float64),  # Roughly, in multiplications.
+        ("nodes", np.int64),
+        ("iterations", np.int64),
+    ]
 )
 
 
@@ -147,7 +170,26 @@ class DualPoint(NamedTuple):
 
 
 class NewtonSystem(NamedTuple):
-    """Newton's equations for the working rows. See `newton_matrix`."""
+    """Newton's equations for the working rows. See `newton_matrix`.
+
+    Attributes:
+        solved: `U'⁻¹ A'` for the working rows.
+        gram: `G`, by slot.
+        variance: For each row, its diagonal entry of `G` when it last was a working row.
+        moment: For each slot, `x² + μ G`.
+        lever: For each slot, how its `d` moves as its binary gives way.
+        head: With `following`, a linked list of each binary's slots.
+        rate: For each literal, how its root moves as its binary gives way.
+        stiffness: For each binary, the pull that it takes to move it.
+        slot: For each unknown, its row's.
+        slope: With `bend` and `entry_slot`, the entries; those of `k` end at `entry_end[k + 1]`.
+        pull: With `pulled` and `pull_end`, likewise the pulls on binaries.
+        matrix: With `reciprocal`, minus the Hessian and then its factor.
+        lowest: The most that each unknown may fall, as a negative number.
+        origin: The unknowns' values before the step.
+        columns: Those of the inverse, for the unknowns that are `blocked` at their lowest.
+        first: Like `second`, `by_literal` and `chosen`, space for any kernel's use.
+    """
 
     solved: Floats
     gram: Floats
@@ -275,4 +317,4 @@ def empty_problem() -> DenseProblem:
     """One of the same types as any other, to compile the kernels with."""
     floats, ints, bools = np.zeros(0), _indices(0), np.zeros(0, dtype=bool)
     rows = floats, floats, floats, ints, bools, ints, ints, ints, floats
-    return DenseProblem(0, 0, 0, 0, 0.0, 1.0, floats, floats, *rows, floats, bools, bools, floats)
+    return DenseProblem(0, 0, 0, 0, 0.0, 1.0, floats, floats, *rows, floats, bools, bools)

@@ -18,6 +18,9 @@ from pyomo_stepcvx._tree.kernels.records import (
 )
 from pyomo_stepcvx._tree.tree_tolerances import CONVERGED, NOISE, PROXIMAL
 
+# A row enters only if `x² / G`, about what it could add, is this share of the barrier's weight.
+_LEAST_PROMISE = 0.005
+
 
 @inlined_kernel
 def relaxed_row(problem: DenseProblem, node: Node, point: DualPoint, i: int) -> float:
@@ -47,7 +50,7 @@ def choose_rows(problem: DenseProblem, node: Node, point: DualPoint, system: New
     state, x, rows, barrier = point.state[0], point.x, point.rows, node.header[BARRIER]
     evaluate_rows(problem, point)
     least = accuracy(problem, node, point) if state["linear"] else 0.0
-    threshold = 0.0 if state["linear"] else problem.tune[3] * barrier
+    threshold = 0.0 if state["linear"] else _LEAST_PROMISE * barrier
     waiting, urgency, best = system.chosen, system.first, system.second
     favourite = system.chosen[len(point.kind) :]
     for j in point.undecided[: state["undecided"]]:
