@@ -24,7 +24,7 @@ from pyomo_stepcvx._solvers.row_span import RowSpan
 
 _ENGINES = ("low_rank", "interior")
 _INTERIOR_ITERATIONS = 16
-_LEAST_STEPS, _MOST_STEPS = 150, 3000
+_LEAST_STEPS, _MOST_STEPS = 300, 3000
 
 
 def refusal(program: Program) -> str | None:

@@ -94,6 +94,13 @@ def test_svms_on_scaled_and_raw_features(terms, units):
     assert_is_the_optimum(program, native.solve(program, low_rank()))
 
 
+@pytest.mark.parametrize("terms", [{"k": 0.5}, {"k": 4}, {"penalty": 1.0}])
+def test_rows_that_act_as_hard_constraints(terms):
+    X, y = points(40, 40)
+    program = lifted(svm_program(5 * X + 30 * np.eye(40), y, **terms))
+    assert_is_the_optimum(program, native.solve(program, low_rank()))
+
+
 def test_the_rank_grows_until_the_bound_closes():
     # Separate variables: the optimum has full rank, and each costs 2 √price - 1 (the perspective).
     size = 3 * FIRST_RANK
@@ -116,6 +123,15 @@ def test_a_warm_start_gives_the_same_answer_sooner():
         cold = native.solve(lifted(program), low_rank())
         warm = native.solve(lifted(program), low_rank(previous=first))
         assert warm.bound == pytest.approx(cold.bound, rel=2e-6) and warm.steps < cold.steps
+
+
+def test_a_path_is_extrapolated():
+    program, solution = lifted(svm_program(*points(300, 6), k=1)), None
+    for k in range(40, 52, 2):
+        program = replace(program, rows=replace(program.rows, upper=np.array([float(k)])))
+        solution = native.solve(program, low_rank(previous=solution))
+    assert_is_the_optimum(program, solution)
+    assert solution.steps <= native.solve(program, low_rank()).steps / 3
 
 
 def test_an_unrelated_previous_solution_does_no_harm():

@@ -19,6 +19,7 @@ from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.threads import at_most, blas_threads
 from pyomo_stepcvx._solvers.low_rank import low_rank_tolerances as tolerances
 from pyomo_stepcvx._solvers.low_rank.descent.row_passes import RowPasses
+from pyomo_stepcvx._solvers.low_rank.descent.smoother import FEW_ROWS
 from pyomo_stepcvx._solvers.low_rank.first_root import cold_start, from_sample, sampled
 from pyomo_stepcvx._solvers.low_rank.multiplier_method import MultiplierMethod
 from pyomo_stepcvx._solvers.low_rank.priced_form import PricedForm
@@ -27,7 +28,7 @@ from pyomo_stepcvx._solvers.low_rank.verdict import Verdict
 from pyomo_stepcvx._solvers.low_rank.waypoints import Waypoint, warm_start
 from pyomo_stepcvx._solvers.options import Options
 
-_COLD_STEPS, _WARM_STEPS = 60, 25
+_COLD_STEPS, _WARM_STEPS, _WIDE_STEPS = 50, 20, 150
 _SAMPLE_STEPS = 400
 _ENTRIES_WORTH_THREADS = 2**19
 _ORDER_WORTH_BLAS_THREADS = 400
@@ -57,7 +58,10 @@ def step_seconds(program: Program) -> float:
 
 
 def expected_seconds(program: Program, is_warm: bool) -> float:
-    return (_WARM_STEPS if is_warm else _COLD_STEPS) * step_seconds(program)
+    rows = sum(len(lift.factor) for lift in program.lifts)
+    is_wide = rows <= FEW_ROWS * sum(lift.size for lift in program.lifts)
+    steps = _WIDE_STEPS if is_wide else _WARM_STEPS if is_warm else _COLD_STEPS
+    return steps * step_seconds(program)
 
 
 def solve_priced(

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._solvers.low_rank import low_rank_tolerances as tolerances
 from pyomo_stepcvx._solvers.low_rank.descent.row_passes import RowPasses
 from pyomo_stepcvx._solvers.low_rank.priced_form import PricedForm
 
@@ -69,6 +70,11 @@ class TrialPoint:
     squares: Floats
     cone_prices: Floats
     cap_prices: Floats | None
+
+    @property
+    def size(self) -> float:
+        """That of the value, unless its terms cancel."""
+        return max(abs(self.value), tolerances.CANCELLATION * self.noise, tolerances.TINY)
 
 
 @dataclass(frozen=True, eq=False)
