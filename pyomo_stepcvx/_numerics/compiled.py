@@ -8,6 +8,7 @@ process runs that to fill the cache, and the time limit and Ctrl-C stay with the
 from __future__ import annotations
 
 import atexit
+import gc
 import hashlib
 import importlib
 import os
@@ -176,6 +177,8 @@ def _start_child(name: str) -> subprocess.Popen[bytes]:
 
 def fill_cache(name: str) -> None:
     """Compile a module's kernels here. Processes take turns, so only the first does the work."""
+    # Numba makes millions of objects, and this process is about to end.
+    gc.disable()
     with open(_cache_folder(name) / "lock", "w") as lock:
         with suppress(ImportError, OSError):
             import fcntl

@@ -4,6 +4,7 @@ import math
 
 from pyomo_stepcvx._model.functions import Ints
 from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
+from pyomo_stepcvx._tree.kernels.fixing import narrow_rows
 from pyomo_stepcvx._tree.kernels.lagrangian import (
     classify_rows,
     evaluate,
@@ -25,6 +26,8 @@ from pyomo_stepcvx._tree.kernels.records import (
     FAILED,
     FREE,
     MIXED,
+    ORIGIN,
+    ROOT,
     SOLVED,
     STALLED,
     STOPPED,
@@ -34,9 +37,12 @@ from pyomo_stepcvx._tree.kernels.records import (
     Node,
 )
 from pyomo_stepcvx._tree.kernels.working_rows import accuracy, choose_rows
+from pyomo_stepcvx._tree.tree_tolerances import PROXIMAL
 
 # The barrier's weight times its degree, as a multiple of the room below the cutoff.
 _LOOSENESS = 2.0
+# The barrier of a binary that is not monotone costs the bound more than one direction's does.
+_GENERAL_DEGREE = 3
 # That room counts only up to a share of what the steps are charged, or of the bound's height.
 _CHARGED_SHARE, _HEIGHT_SHARE, _GENERAL_HEIGHT_SHARE = 0.8, 0.1, 0.7
 _FASTEST_FALL, _FASTEST_RISE = 0.4, 8.0
@@ -83,12 +89,21 @@ def _is_stationary(point: DualPoint, system: NewtonSystem, tolerance: float) -> 
 
 
 @inlined_kernel
-def _room_that_counts(problem: DenseProblem, point: DualPoint, room: float) -> float:
-    """With a barrier as heavy as all the room, the steps may fade and leave nothing to branch by."""
+def _room_that_counts(problem: DenseProblem, point: DualPoint, best: float, room: float) -> float:
+    """Under too heavy a barrier the steps fade, and leave nothing to branch by."""
     state = point.state[0]
-    height = abs(state["bound"] + state["slack"] - problem.constant) + problem.unit**2
+    height = abs(best - problem.constant) + problem.unit**2
     share = _HEIGHT_SHARE + _GENERAL_HEIGHT_SHARE * state["general"] / max(state["undecided"], 1)
     return min(room, max(_CHARGED_SHARE * state["charged"], share * height))
+
+
+@inlined_kernel
+def _count_iteration(problem: DenseProblem, point: DualPoint) -> None:
+    state, size = point.state[0], problem.size
+    count, unknowns = state["count"], state["unknowns"]
+    state["iterations"] += 1
+    state["work"] += 10000 + (count * size * (count + size) + unknowns**3 / 3) / 2
+    state["work"] += (size + 40) * len(point.kind) + 20 * unknowns**2
 
 
 @inlined_kernel
@@ -116,7 +131,7 @@ def solve_node(
     state, header = point.state[0], node.header
     classify_rows(problem, node, point)
     is_leaf, is_stale, moved = state["undecided"] == 0, True, True
-    degree, most = problem.size + state["general"], _ITERATIONS
+    degree, most = problem.size + _GENERAL_DEGREE * state["general"], _ITERATIONS
     if state["linear"] or header[ORIGIN] == ROOT:
         most = _MOST_ITERATIONS + len(point.rows) * is_leaf
     for iteration in range(most + 1):
@@ -129,8 +144,11 @@ def solve_node(
             return STOPPED
         if not state["bound"] > -math.inf:
             break
-        room = max(cutoff - state["bound"] - state["slack"], state["noise"])
-        wanted = _LOOSENESS * _room_that_counts(problem, point, room) / degree
+        # A heavier barrier lowers the bound, which must not in turn ask for a heavier barrier.
+        present = state["bound"] + state["slack"]
+        best = max(header[BOUND], present)
+        room = max(min(cutoff - present, 3 * (cutoff - best)), state["noise"])
+        wanted = _LOOSENESS * _room_that_counts(problem, point, best, room) / degree
         change = min(max(wanted / header[BARRIER], _FASTEST_FALL), _FASTEST_RISE)
         if state["general"]:
             # These binaries' relaxed values depend on the weight, so a change costs an evaluation.

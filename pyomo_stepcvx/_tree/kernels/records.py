@@ -116,10 +116,7 @@ STATE = np.dtype(
         ("smooth", np.float64),  # The bound without margins, and with the binaries' barrier.
         ("log_det", np.float64),
         ("noise", np.float64),  # The rounding error in `smooth`.
-        (
-            "charged",
-            np.float64,
-        ),  # `Σ d s²` over the steps: about the price of all that is released.
+        ("charged", np.float64),  # `Σ d s²`: about the price of all that is released.
         ("closed", np.float64),  # The least bound of anything that was discarded.
         ("work", np.float64),  # Roughly, in multiplications.
         ("nodes", np.int64),
