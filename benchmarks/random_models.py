@@ -17,8 +17,8 @@ from pyomo.repn import generate_standard_repn
 import pyomo_stepcvx as sc
 
 FAMILIES = ("dense", "intercept", "separable", "trimmed", "median", "linear", "zero")
-SPELLINGS = ("big-M", "param", "helper", "product", "disjunction", "declared", "matrix")
-WITH_M = SPELLINGS[:3]
+SPELLINGS = ("big-M", "param", "helper", "slack", "product", "disjunction", "declared", "matrix")
+WITH_M = SPELLINGS[:4]
 M = 200.0
 
 
@@ -190,6 +190,11 @@ def written(p, seed=None, shifted=True):
             block.definition, g = pyo.Constraint(expr=factor() * (x - g) == 0), x
         if p.squared:
             block.holds = pyo.Constraint(expr=factor() * (g**2 - w[-1] - M * z) <= 0)
+        elif p.spellings[i] == "slack":
+            for name, sign, literal in [("over", 1, z), ("under", -1, 1 - z)][: 1 + p.two_sided]:
+                slack = variable(block, name, lower=0)
+                m.side.add(factor() * (sign * g - slack) <= 0)
+                m.side.add(factor() * (slack - M * literal) <= 0)
         else:
             _spell(block, p.spellings[i], g, z, p.two_sided, factor())
 

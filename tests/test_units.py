@@ -123,6 +123,15 @@ def test_a_missing_value_coded_as_a_huge_number_is_just_an_outlier(solver):
 @each("scip", "gurobi")
 def test_no_stage_reorders_the_rows_that_a_later_one_is_given(solver):
     """Its variables first appear out of order, and SciPy sorts a shared matrix in place."""
-    problem = random_problem(225)
-    model, unit = written(problem, 225)
-    assert sc.solve(model, solver=solver).objective / unit == pytest.approx(optimum(problem))
+    m = pyo.ConcreteModel()
+    m.w, m.z = pyo.Var(range(3), bounds=(-9, 9)), pyo.Var(range(5), domain=pyo.Binary)
+    m.rows, case = pyo.ConstraintList(), models.random_instance(4, budget=1)
+    m.rows.add(sum(m.z.values()) <= 1)
+    for i, z in m.z.items():
+        terms = (case.A[i, j] * m.w[j] for j in np.roll(range(3), i))
+        m.rows.add(sum(terms) + case.b[i] <= 100 * z)
+    curved = models.quadratic(case.Q, m.w)
+    m.cost = pyo.Objective(expr=curved + models.dot(case.a, m.w) + models.dot(case.c, m.z))
+    assert read_with_indicators(m).program.steps.x.matrix.has_sorted_indices
+    right = models.enumerated_optimum(case)
+    assert sc.solve(m, solver=solver).objective == pytest.approx(right, rel=1e-4)
