@@ -15,7 +15,7 @@ from benchmarks.random_models import optimum, random_problem, written
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._tree import KERNELS
 
-SECONDS = 3
+SECONDS = 10
 SOLVERS = ("auto", "scip", "gurobi")
 # The default gap twice over, and what a shift of 1e4 leaves of an expanded square.
 RELATIVE, ABSOLUTE = 2e-4, 2e-6

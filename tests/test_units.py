@@ -1,5 +1,6 @@
 """The same answer in any units, and from the same scaled program."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -10,11 +11,11 @@ from hypothesis import strategies as st
 
 import pyomo_stepcvx as sc
 from benchmarks.random_models import optimum, random_problem, written
-from benchmarks.units import judged
+from benchmarks.units import SOLVERS, judged
 from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._read.indicators import read_with_indicators
 from tests import models
-from tests.solvers import each
+from tests.solvers import each, needs
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stepcvx.ModelWarning")
 seeds = st.integers(0, 10**5)
@@ -28,6 +29,47 @@ def test_status_and_optimum_depend_on_neither_units_nor_origin(solver, seed, uni
     model, unit = written(problem, units)
     result = sc.solve(model, solver=solver, threads=1)
     assert judged(result, unit, optimum(problem), is_point=True) == "right", result
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(674, id="helpers of variables that presolve fixes"),
+        pytest.param(975, id="bounds that differ by the rounding of a slack"),
+        pytest.param(291, id="a helper far from the other points"),
+        pytest.param(2972, id="cones too fine for a barrier method", marks=needs("gurobi")),
+        pytest.param(3181, id="squares that cancel to a small optimum"),
+    ],
+)
+def test_awkward_random_models(seed):
+    problem = random_problem(seed)
+    model, unit = written(problem, seed)
+    result = sc.solve(model, solver=SOLVERS[seed % len(SOLVERS)], threads=1, time_limit=20)
+    assert judged(result, unit, optimum(problem), is_point=True) == "right", result
+
+
+@pytest.mark.parametrize("tiny", [1e-6, 1e-16])
+@pytest.mark.parametrize("seed", [0, 1, 3, 4, 11, 18, 25])
+def test_coefficients_that_are_next_to_zero_set_no_unit(seed, tiny):
+    problem = random_problem(seed)
+    A = problem.A.copy()
+    A[0] *= tiny
+    A[1, 0] *= tiny
+    problem = replace(problem, A=A, b=np.r_[-np.abs(problem.b[:1]), problem.b[1:]])
+    model, unit = written(problem, seed, shifted=False)
+    result = sc.solve(model, threads=1, time_limit=20)
+    assert judged(result, unit, optimum(problem), is_point=True) == "right", result
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_gaussian_features_whose_tails_span_a_hundred_orders_of_magnitude(seed):
+    rng = np.random.default_rng(seed)
+    places, centres = np.linspace(0, 1, 8) + 0.03 * rng.normal(size=8), np.linspace(0, 1, 5)
+    A = np.exp(-200 * np.subtract.outer(places, centres) ** 2)
+    case = models.random_instance(seed, rows=8, variables=5, budget=4, A=-A, b=np.ones(8))
+    result = sc.solve(models.build(case))
+    right = pytest.approx(models.enumerated_optimum(case), rel=1e-4)
+    assert (result.status, result.objective) == ("optimal", right)
 
 
 def scaled_program(problem, units):

@@ -18,6 +18,7 @@ from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._numerics.scaling import Scaling
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE
 from pyomo_stepcvx._presolve.elimination import (
     Epigraph,
     EpigraphsInObjective,
@@ -121,13 +122,14 @@ class Reduction(Transformation):
         """The original point, if it is feasible there. No reduction is trusted either."""
         original = self.original
         restored = self.restore(point).clip(original.lower, original.upper)
-        sizes = 1 + np.abs(point)
+        sizes, terms = 1 + np.abs(point), np.abs(point)
         for link in reversed(self.chain):
             if isinstance(link, Substitution | Scaling):
-                sizes = abs(link.expand.matrix) @ sizes
+                sizes, terms = abs(link.expand.matrix) @ sizes, link.expand.magnitude(terms)
             elif isinstance(link, Relinking):
-                sizes = link.restore_sizes(sizes)
-        sizes = np.where(sizes > 0, sizes, np.abs(restored))
+                sizes, terms = link.restore_sizes(sizes), link.restore_sizes(terms)
+        # A value that was added up from fixed ones has their rounding error, even if it is 0.
+        sizes = np.where(sizes > 0, sizes, np.abs(restored)) + CANCELLED / FEASIBLE * terms
         return restored if is_feasible(original, restored, sizes) else None
 
     def reduce(self, quadratic: Quadratic) -> Quadratic:

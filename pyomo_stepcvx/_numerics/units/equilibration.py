@@ -7,9 +7,10 @@ from scipy.sparse.csgraph import breadth_first_order
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._numerics.graph import component_labels
 
-_GEOMETRIC_SWEEPS = 4
-_QUADRATIC_SWEEPS = 8
-# The square of anything smaller is lost beside 1, and is kept from underflowing.
+_SWEEPS = 4
+# A sweep at a small power moves a unit far, which a sweep at the last power could not.
+_POWERS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2)
+# A power of anything smaller is lost beside 1, and is kept from underflowing.
 _LEAST_LOG = -100.0
 
 
@@ -18,7 +19,7 @@ def equilibrated(rows: Ints, columns: Ints, values: Floats, width: int) -> tuple
 
     Only ratios within a group mean anything. The start makes the entries of a spanning tree equal
     to 1, which undoes any scaling of the rows and columns exactly. Geometric means then even out
-    the rest, and quadratic means take away the pull of entries that are next to 0.
+    the rest, and means of rising powers take away the pull of entries that are next to 0.
     """
     height = int(rows.max(initial=-1)) + 1
     logs = np.log(np.abs(values))
@@ -26,19 +27,21 @@ def equilibrated(rows: Ints, columns: Ints, values: Floats, width: int) -> tuple
     units = _along_a_tree(columns, width + rows, logs, labels)[:width]
     in_row = np.bincount(rows, minlength=height).clip(1)
     in_column = np.bincount(columns, minlength=width).clip(1)
-    for _ in range(_GEOMETRIC_SWEEPS):
+
+    def centred_terms() -> Floats:
         terms = logs + units[columns]
-        terms -= (np.bincount(rows, terms, height) / in_row)[rows]
-        units -= np.bincount(columns, terms, width) / in_column
-    terms = logs + units[columns]
-    terms -= (np.bincount(rows, terms, height) / in_row)[rows]
-    squares = np.exp(2 * terms.clip(_LEAST_LOG, -_LEAST_LOG))
-    for _ in range(_QUADRATIC_SWEEPS):
-        squares /= (np.bincount(rows, squares, height) / in_row)[rows]
-        means = np.bincount(columns, squares, width) / in_column
-        means[means == 0] = 1
-        squares /= means[columns]
-        units -= np.log(means) / 2
+        return terms - (np.bincount(rows, terms, height) / in_row)[rows]
+
+    for _ in range(_SWEEPS):
+        units -= np.bincount(columns, centred_terms(), width) / in_column
+    for power in _POWERS:
+        shares = np.exp(power * centred_terms().clip(_LEAST_LOG, -_LEAST_LOG))
+        for _ in range(_SWEEPS):
+            shares /= (np.bincount(rows, shares, height) / in_row)[rows]
+            means = np.bincount(columns, shares, width) / in_column
+            means[means == 0] = 1
+            shares /= means[columns]
+            units -= np.log(means) / power
     groups = np.unique(labels[:width], return_inverse=True)[1]
     units -= (np.bincount(groups, units) / np.bincount(groups))[groups]
     return np.exp(units), groups

@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic, entry_rows
+from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic, entry_rows
 from pyomo_stepcvx._model.program import Cones, Program
 from pyomo_stepcvx._numerics.convexity import least_of_squares
 
@@ -76,6 +76,14 @@ class Hyperplanes:
         """Beyond what the binaries could make up for."""
         excess = np.where(self.kinds == PlaneKind.EQUALITY, np.abs(residuals), residuals)
         return (self.kinds >= PlaneKind.INEQUALITY) * (excess - self.spans).clip(0)
+
+    def helpers(self) -> Bools:
+        """The entries of variables that one equality alone ties to others, and so defines."""
+        linking = self._sums(np.ones(len(self.rows))) > 1
+        linking = (linking & (self.kinds != PlaneKind.STATIONARY))[self.rows]
+        is_alone = np.bincount(self.columns, linking)[self.columns] == 1
+        is_bounded = np.isin(self.columns, self.columns[self.kinds[self.rows] == PlaneKind.BOUND])
+        return linking & is_alone & ~is_bounded & (self.kinds[self.rows] == PlaneKind.EQUALITY)
 
     def single_out_the_origin(self) -> bool:
         """Whether every variable has a square that is least at 0, where no row is violated."""

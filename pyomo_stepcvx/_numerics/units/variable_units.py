@@ -19,6 +19,9 @@ from pyomo_stepcvx._numerics.units.monomials import Monomials
 
 # This many units is far: for the centre from 0, and for a hyperplane that is to count in full.
 _FAR = 4.0
+_OUT_OF_REACH = 1e4
+# A square's least point outvotes a pair of rows: a centre away from it makes the square cancel.
+_SQUARE_WEIGHT = 2.0
 _MOST_MOVES = 4
 _MOST_LINKS = 20
 _DENSE_UP_TO = 1_000_000
@@ -59,6 +62,8 @@ class _Survey:
             np.r_[planes.slopes[in_row], roots],
             len(columns),
         )
+        self._helpers = planes.helpers()
+        self._defines = np.bincount(planes.rows, self._helpers, len(planes.offsets)) > 0
         self._lengths = planes.lengths(self._ratios)
         self._group_of = np.zeros(len(planes.offsets), dtype=np.intp)
         self._group_of[planes.rows] = self._groups[planes.columns]
@@ -86,6 +91,7 @@ class _Survey:
         planes, residuals = self._planes, self._planes.residuals(point)
         lengths = np.hypot(planes.lengths(units), residuals / _FAR)
         lengths[lengths == 0] = 1
+        lengths[planes.kinds == PlaneKind.STATIONARY] /= _SQUARE_WEIGHT
         slopes = planes.slopes * units[planes.columns] / lengths[planes.rows]
         weights = np.sqrt(np.bincount(planes.columns, slopes**2, len(point)))
         weights[weights == 0] = 1
@@ -109,7 +115,11 @@ class _Survey:
         residuals[np.abs(residuals) <= noise] = 0
         # An equality only shows how far the variables must go, and a bound may be far too loose.
         radii = self._radii(np.abs(residuals) * (planes.kinds <= PlaneKind.INEQUALITY))
-        np.fmax.at(radii, *self._distances(planes.violations(residuals)))
+        violations = planes.violations(residuals)
+        # An equality that is out of reach of the others is met by its helper alone.
+        usual = np.fmax(radii, self._radii(violations))[self._group_of] * self._lengths
+        is_left = self._defines & (violations > _OUT_OF_REACH * usual)
+        np.fmax.at(radii, *self._distances(violations * ~is_left))
         for _ in range(_MOST_LINKS):
             if not (unknown := np.isnan(radii)).any():
                 break
@@ -123,9 +133,15 @@ class _Survey:
                 break
             radii[unknown] = found[unknown]
         units = radii[self._groups] * self._ratios
+        rows, columns, slopes = (
+            part[self._helpers] for part in (planes.rows, planes.columns, planes.slopes)
+        )
+        np.fmax.at(units, columns, violations[rows] / np.abs(slopes))
         units = self._terms.above_their_squares(np.where(np.isnan(units), otherwise, units))
         room = self._upper - self._lower
-        return np.where(room > 0, np.minimum(units, room), units)
+        # Bounds that differ only by rounding fix a variable, and say nothing of its unit.
+        is_fixed = room <= INHERITED * (units + np.abs(np.clip(0, self._lower, self._upper)))
+        return np.where(is_fixed, units, np.minimum(units, room))
 
     def _distances(self, values: Floats) -> tuple[Ints, Floats]:
         """The group of each hyperplane that has a value, and how far that takes its variables."""
