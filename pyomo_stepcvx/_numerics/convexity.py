@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 
 from pyomo_stepcvx._model.functions import Affine, Floats, Ints, Quadratic
 from pyomo_stepcvx._numerics.graph import component_labels, positions_by_label
@@ -50,6 +51,20 @@ def as_squares(quadratic: Quadratic, width: int) -> Affine:
     """The rows whose squares add up to a function that `is_nonnegative`."""
     root = square_root(_homogeneous(quadratic), width + 1)
     return Affine(root[:, 1:], root[:, :1].toarray().ravel())
+
+
+def completed_square(quadratic: Quadratic, width: int) -> tuple[Affine, Quadratic]:
+    """Rows whose squares add up to a convex quadratic, but for the affine function beside them."""
+    root, linear = square_root(quadratic, width), quadratic.linear(width)
+    # Any shift is exact, since what it misses stays in the affine function.
+    shift = spsolve(sp.csc_matrix(root @ root.T), root @ linear / 2)
+    if not shift @ shift <= 2 * quadratic.constant:
+        # This would leave a larger constant to cancel than there is now.
+        shift = np.zeros(len(shift))
+    rest = linear - 2 * shift @ root
+    rest[np.abs(rest) <= CANCELLED * (np.abs(linear) + 2 * np.abs(shift) @ abs(root))] = 0
+    columns, constant = np.flatnonzero(rest), quadratic.constant - float(shift @ shift)
+    return Affine(root, shift), Quadratic.of_affine(columns, rest[columns], constant)
 
 
 def least_of_squares(quadratic: Quadratic) -> float:

@@ -44,13 +44,15 @@ def solve_relaxation(
 def _checked(solution: Solution, lift: Solution) -> Solution:
     """The decomposition's optimum is at most the lift's. Capped there, its bound is as sure."""
     assert lift.objective is not None
-    if solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED, Status.FAILED):
-        if solution.bound is None:
+    was_stopped = solution.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
+    if was_stopped and solution.bound is None:
+        return replace(solution, bound=lift.bound, checked=lift.checked)
+    has_answer = solution.status not in (Status.INFEASIBLE, Status.UNBOUNDED, Status.FAILED)
+    ceiling = lift.objective + AGREEMENT * max(abs(lift.objective), 1.0)
+    if has_answer and solution.bound is not None and solution.bound <= ceiling:
+        if lift.bound is None:
             return solution
-        if solution.bound <= lift.objective + AGREEMENT * max(abs(lift.objective), 1.0):
-            if lift.bound is None:
-                return solution
-            return replace(solution, bound=min(solution.bound, lift.bound), checked=lift.checked)
+        return replace(solution, bound=min(solution.bound, lift.bound), checked=lift.checked)
     note = f"{solution.solver} did not confirm the lift's bound, so this one is {lift.solver}'s."
     notes = (*solution.notes, note)
     return Solution(

@@ -55,7 +55,8 @@ class _Diversion:
         undo.callback(os.close, saved)
         os.dup2(raw.fileno(), 2)
         undo.callback(os.dup2, saved, 2)
-        self._file = io.TextIOWrapper(raw, "utf-8", "replace", write_through=True)
+        text = io.TextIOWrapper(raw, "utf-8", "replace", write_through=True)
+        self._file = undo.enter_context(text)
         # Once any SCIP model has sent its log through Python, all send their errors that way.
         undo.enter_context(redirect_stderr(self._file))
 

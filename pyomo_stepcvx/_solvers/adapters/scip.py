@@ -11,11 +11,11 @@ import pyscipopt
 import scipy.sparse as sp
 from pyscipopt import SCIP_EVENTTYPE, SCIP_STAGE, quicksum
 
-from pyomo_stepcvx._model.functions import Floats, Quadratic
+from pyomo_stepcvx._model.functions import Affine, Floats, Quadratic, no_ints
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._numerics.convexity import square_root
+from pyomo_stepcvx._numerics.convexity import completed_square, square_root
 from pyomo_stepcvx._solvers.adapters import tuning
 from pyomo_stepcvx._solvers.adapters.algebraic_form import CONSTANT, AlgebraicForm, algebraic_form
 from pyomo_stepcvx._solvers.adapters.integer_results import (
@@ -158,7 +158,7 @@ class _Builder:
             model.addVar(vtype=kind, lb=_finite(lower), ub=_finite(upper))
             for kind, lower, upper in zip(form.types, form.lower, form.upper, strict=True)
         ]
-        self.roots: list[tuple[sp.csr_array, list[Any]]] = []
+        self.roots: list[tuple[Affine, list[Any]]] = []
         rows = form.rows
         for body, lower, upper in zip(self._rows(rows.matrix), rows.lower, rows.upper, strict=True):
             if math.isfinite(lower) or math.isfinite(upper):
@@ -175,21 +175,23 @@ class _Builder:
         for k, body in enumerate(self._rows(steps.x.matrix)):
             z, active = self.x[steps.indicator[k]], bool(steps.negated[k])
             model.addConsIndicator(body <= -steps.x.offset[k], z, activeone=active)
-        self.curvature, self.epigraph = objective.curved_part(), None
-        total = self._affine(objective)
+        self.epigraph, self.squares = None, Affine.variables(no_ints(), form.width)
         if not objective.is_linear:
+            # Expanded, the squares would cancel, and SCIP would branch on their variables for ever.
+            self.squares, objective = completed_square(objective, form.width)
             self.epigraph = model.addVar(lb=0)
-            model.addCons(self._squares(objective) <= self.epigraph)
-            total += self.epigraph
-        model.setObjective(total)
+            model.addCons(self._sum_of_squares(self.squares) <= self.epigraph)
+        model.setObjective(
+            self._affine(objective) + (0 if self.epigraph is None else self.epigraph)
+        )
 
     def suggest(self, start: Floats) -> None:
         x = self.form.extended(start)
         values = list(zip(self.x, x, strict=True))
         for root, variables in self.roots:
-            values += zip(variables, root @ x, strict=True)
+            values += zip(variables, root(x), strict=True)
         if self.epigraph is not None:
-            values.append((self.epigraph, self.curvature(x)))
+            values.append((self.epigraph, float((self.squares(x) ** 2).sum())))
         steps = self.form.program.logical_steps
         indicators = [c for c in self.model.getConss() if c.getConshdlrName() == "indicator"]
         slacks = map(self.model.getSlackVarIndicator, indicators)
@@ -243,9 +245,16 @@ class _Builder:
         if (function.rows == function.columns).all():
             return self._products(function)
         root = square_root(function, self.form.width)
-        variables = [self.model.addVar(lb=None) for _ in range(root.shape[0])]
-        for variable, body in zip(variables, self._rows(root), strict=True):
-            self.model.addCons(body == variable)
+        return self._sum_of_squares(Affine(root, np.zeros(root.shape[0])))
+
+    def _sum_of_squares(self, root: Affine) -> Any:
+        variables = [self.model.addVar(lb=None) for _ in range(len(root))]
+        for variable, body, offset in zip(
+            variables, self._rows(root.matrix), root.offset.tolist(), strict=True
+        ):
+            self.model.addCons(body + offset == variable)
+            if offset:
+                self.model.markDoNotAggrVar(variable)
         self.roots.append((root, variables))
         return quicksum(variable * variable for variable in variables)
 

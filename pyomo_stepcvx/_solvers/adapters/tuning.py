@@ -13,7 +13,8 @@ CLARABEL_CAREFUL = {
 }
 
 GUROBI_INTEGER = {"IntFeasTol": 1e-7}
-GUROBI_INTEGER_CAREFUL = {"IntFeasTol": 1e-9, "FeasibilityTol": 1e-9, "BarQCPConvTol": 1e-9}
+# Outer approximation, since the barrier method cannot reach this accuracy at every node.
+GUROBI_INTEGER_CAREFUL = {"IntFeasTol": 1e-9, "FeasibilityTol": 1e-9, "MIQCPMethod": 1}
 GUROBI_CONTINUOUS = {"QCPDual": 1, "BarQCPConvTol": 1e-9, "BarConvTol": 1e-10}
 GUROBI_CONTINUOUS_CAREFUL = {
     "QCPDual": 1,
