@@ -114,7 +114,7 @@ def _branch_outside(stages: Stages, solver: Solver, order: int) -> None:
         stages.find_points(full or single or root, THOROUGH)
         # Cones cost more a node, and pay only where big-M has not got as far as single rows.
         if single and _bound_of(first) < _bound_of(single.solution) and record.bound < math.inf:
-            same = replace(solver, backend=solver.choose(_tight(stages)))
+            same = replace(solver, backend=solver.backend or solver.choose(_tight(stages)))
             for decomposed in _decomposed(stages, [full, single] if full else [single]):
                 stages.branch(decomposed, same, "decomposition", optional=True)
     if record.bound < math.inf:

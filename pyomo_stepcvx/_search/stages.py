@@ -108,7 +108,8 @@ class Stages:
             options = Options(time_limit=self.time_left / 2)
             relaxed = solve_in_rounds(formulation, solver, options, report)
         except (TooLargeError, SolverError) as error:
-            if isinstance(error, SolverError) and order <= 1:
+            # Nothing that has been found is given up for a licence.
+            if isinstance(error, SolverError) and order <= 1 and record.point is None:
                 raise
             record.note(f"Order {order} was left out. {error}")
             return self.bound(0, in_rounds) if order == 1 and self._declared is None else None
