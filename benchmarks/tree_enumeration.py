@@ -19,12 +19,19 @@ import scipy.sparse as sp
 from pyomo_stepcvx import _tree
 from pyomo_stepcvx._model.functions import Affine, Quadratic
 from pyomo_stepcvx._model.program import LinearRows, Program, Steps
+from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._search.progress import Log
+from pyomo_stepcvx._search.record import Record
+from pyomo_stepcvx._search.schedule import search
+from pyomo_stepcvx._search.stages import Stages
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import Solver
 
 GAP = 1e-6
 AGREEMENT = 1e-5
+SECONDS = 10
 
 
 def random_objective(rng, size, binaries):
@@ -162,54 +169,48 @@ def by_enumeration(program):
     return best
 
 
-def by_tree(program, **keywords):
-    """The status, the objective and the bound."""
+def by_tree(program, threads=1, executor=None):
+    """What `solve(solver="native")` comes to, and its resolution, in the program's units."""
     if (reduction := presolve(program)) is None:
-        return "infeasible", None, None
-    scaled = reduction.program
-
-    def verify(point):
-        return scaled.objective(point) if is_feasible(scaled, point) else None
-
-    defaults = {"seed": 0, "threads": 1, "executor": None, "start": None, "progress": None}
-    solution = _tree.search(
-        scaled, gap=GAP, absolute_gap=1e-8, clock=Clock(), verify=verify, **defaults | keywords
-    )
-    if solution.point is None:
-        return str(solution.status), None, None
-    value = program.objective(reduction.restore(solution.point))
-    unit = getattr(reduction, "objective_unit", 1.0)
-    return str(solution.status), value, value - unit * (solution.objective - solution.bound)
+        return Solution(Status.INFEASIBLE, "native"), 0.0
+    reduction, solver = reduction.scaled(), Solver.named("native", threads)
+    record, options = Record(reduction, GAP), Options(time_limit=SECONDS, gap=GAP)
+    stages = Stages(reduction, None, solver, options, record, Log(record, None))
+    with solver:
+        outcome = record.outcome(search(stages, solver, 1, executor), "native")
+    scaling = reduction.scaling
+    return scaling.restore_solution(outcome), scaling.objective_unit * record.resolution
 
 
 def disagreement(seed):
-    """What is wrong with the tree's answer for this seed, if anything; and the right answer."""
+    """What is wrong with the answer for this seed, if anything; the right status; and who ran."""
     program = random_program(seed)
-    right = by_enumeration(program)
+    if math.isnan(right := by_enumeration(program)):
+        return None, "undecided by enumeration", "native"
     factor, odd = in_odd_units(program, seed)
-    status, value, bound = by_tree(odd)
-    if math.isnan(right):
-        return None, "undecided by enumeration"
+    found, resolution = by_tree(odd)
     expected = {math.inf: "infeasible", -math.inf: "unbounded"}.get(right, "optimal")
-    if status != expected:
-        return f"{status} ({value}, {bound}), where the optimum is {right * factor}", expected
-    allowed = AGREEMENT * (1 + abs(right))
-    if status == "optimal" and max(abs(x / factor - right) for x in (value, bound)) > allowed:
-        return f"value {value / factor} and bound {bound / factor}, not {right}", expected
-    return None, expected
+    agrees = found.status == expected
+    if agrees and expected == "optimal":
+        allowed = AGREEMENT * (1 + abs(right))
+        agrees = abs(found.objective / factor - right) <= allowed
+        agrees &= -allowed - resolution / factor <= found.bound / factor - right <= allowed
+    fault = f"{found.status} ({found.objective}, {found.bound}), not {right * factor}"
+    return None if agrees else fault, expected, found.solver
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--models", type=int, default=2000)
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=1_000_000)
     args, counts = parser.parse_args(), {}
+    _tree.KERNELS.wait(Clock())
     for seed in range(args.first_seed, args.first_seed + args.models):
-        fault, answer = disagreement(seed)
-        counts.setdefault(answer, []).append(fault is None)
+        fault, answer, solver = disagreement(seed)
+        counts.setdefault(answer, []).append((fault is None, solver != "native"))
         if fault:
             print(f"Seed {seed}: {fault}", flush=True)
-    print("\n| answer | models | matched |\n| --- | --- | --- |")
-    for answer, matched in counts.items():
-        print(f"| {answer} | {len(matched)} | {sum(matched)} |")
-    sys.exit(not all(map(all, counts.values())))
+    print("\n| Answer | Models | Matched | With an outside solver |\n| --- | --- | --- | --- |")
+    for answer, runs in counts.items():
+        print(f"| {answer} | {len(runs)} |", " | ".join(map(str, np.sum(runs, axis=0))), "|")
+    sys.exit(not all(matched for runs in counts.values() for matched, _ in runs))

@@ -130,9 +130,11 @@ def without_helpers(program: Program) -> Substitution | None:
     gone = np.isin(np.arange(program.width), helpers)
     keep = fixing(np.zeros(program.width), gone)
     others = Affine(matrix, -equalities.upper)[row[best]].after(keep)
-    solved = others.scaled(-1 / matrix.data[best])
+    # A true division, so that one binary becomes exactly another.
+    pivots, solved = -matrix.data[best], others.matrix.copy()
+    solved.data /= pivots[entry_rows(solved)]
     place = sp.csr_array(Affine.variables(helpers, program.width).matrix.T)
-    expand = keep + Affine(place @ solved.matrix, place @ solved.offset)
+    expand = keep + Affine(place @ solved, place @ (others.offset / pivots))
     return Substitution.of(program, expand, ~gone)
 
 

@@ -30,7 +30,7 @@ from pyomo_stepcvx._tree.workers import Workers
 _LEAST_EFFORT, _LOCAL_EFFORT, _REMOTE_EFFORT = 1e7, 3e8, 3e9
 _REPORT_SECONDS = 0.2
 _CEILING_GROWTH = 4.0
-_MANY_NODES = 500
+_MANY_NODES, _FAR_CEILING = 500, 1e6
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,8 @@ class BranchAndBound:
             return False
         # Once a higher ceiling hardly adds nodes, as in an infeasible model, take long strides.
         nodes = self._nodes - self._first_node
-        is_saturated = _MANY_NODES < nodes < _CEILING_GROWTH * self._last_round
+        is_late = nodes > _MANY_NODES or self._guess > _FAR_CEILING * self._form.problem.unit**2
+        is_saturated = is_late and nodes < _CEILING_GROWTH * self._last_round
         self._growth = self._growth**3 if is_saturated else _CEILING_GROWTH
         self._guess, self._last_round = min(self._guess * self._growth, self._largest_excess), nodes
         self._begin_round()

@@ -49,7 +49,8 @@ def choose_literal(
             if score[2 * j] + score[2 * j + 1] > best:
                 chosen = 2 * j + (score[2 * j + 1] > score[2 * j])
                 best = score[2 * j] + score[2 * j + 1]
+            # Far from the optimum `z` may be anything, but some binary has to be chosen.
             z = point.root[2 * j] ** 2
-            if not z * (1 - z) <= mixed:
-                fallback, mixed = 2 * j + (z < 0.5), abs(z * (1 - z))
+            if fallback < 0 or z * (1 - z) > mixed:
+                fallback, mixed = 2 * j + (z < 0.5), z * (1 - z)
     return (chosen, True) if chosen >= 0 else (fallback, False)
