@@ -70,3 +70,19 @@ def test_value_at_risk(run, tmp_path):
     assert run("value_at_risk.py", path)[1].splitlines()[-2:] == printed.splitlines()[-2:]
     with pytest.raises(SystemExit, match=r"error: .*missing\.csv"):
         run("value_at_risk.py", tmp_path / "missing.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "large", "small"),
+    [("trimmed_regression.py", "60, 4, 8,", "12, 2, 2,"), ("dose_volume.py", "120, 0.3", "5, 0.3")],
+)
+def test_the_examples_beside_stock_scip_agree_with_it(name, large, small, capsys):
+    """On fewer rows, and with less time."""
+    source = (EXAMPLES / name).read_text()
+    assert large in source
+    source = source.replace(large, small).replace("timelimit=SECONDS", "timelimit=1")
+    exec(compile(source, name, "exec"), {})
+    stock, ours = capsys.readouterr().out.splitlines()[:2]
+    theirs, bound = map(float, re.findall(r"(?:objective|bound) ([^,]+)", stock))
+    objective = float(re.search(r"optimal, objective (\S+),", ours)[1])
+    assert bound <= objective * (1 + 1e-3) and objective <= theirs * (1 + 1e-3)
