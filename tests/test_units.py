@@ -38,6 +38,7 @@ def test_status_and_optimum_depend_on_neither_units_nor_origin(solver, seed, uni
         pytest.param(975, id="bounds that differ by the rounding of a slack"),
         pytest.param(291, id="a helper far from the other points"),
         pytest.param(2972, id="cones too fine for a barrier method", marks=needs("gurobi")),
+        pytest.param(6387, id="an epigraph whose terms cancel"),
         pytest.param(3181, id="squares that cancel to a small optimum"),
     ],
 )

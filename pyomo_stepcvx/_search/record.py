@@ -91,7 +91,10 @@ class Record:
         if (objective := function(restored) / unit) < self.objective:
             self.point, self.objective = point, objective
             self.resolution = resolution(program.objective.magnitude(point))
-            self.resolution += ROUNDING * function.magnitude(restored) / unit
+            # Presolve may have brought terms into the objective, as those of an epigraph.
+            scaling = reduction.scaling
+            terms = scaling.original.objective.magnitude(scaling.restore(point))
+            self.resolution += ROUNDING * max(terms, function.magnitude(restored)) / unit
             self._discard_refuted()
         return objective
 
