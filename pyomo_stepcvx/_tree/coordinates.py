@@ -1,12 +1,15 @@
 """Coordinates without equalities, in which the objective is a sum of squares plus a linear part."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._tree.tree_tolerances import NEARLY_FLAT, NEGLIGIBLE, NOISE
+
+# A variable that would be stretched more than this really has next to no curvature.
+_MOST_STRETCH = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,20 @@ def whiten(
 
     Directions that change neither the objective nor any of the rows `used` are left out.
     """
+    # Units that suit the rows can leave the squares so uneven that a curved direction seems flat.
+    squares, scale = matrix.diagonal(), np.ones(len(linear))
+    if (curved := squares > 0).any():
+        scale[curved] = np.sqrt(np.median(squares[curved]) / squares[curved])
+        scale[scale > _MOST_STRETCH] = 1
+    even = _whiten(
+        matrix * np.outer(scale, scale), linear * scale, equalities * scale, sides, used * scale
+    )
+    return replace(even, origin=scale * even.origin, basis=scale[:, None] * even.basis)
+
+
+def _whiten(
+    matrix: Floats, linear: Floats, equalities: Floats, sides: Floats, used: Floats
+) -> Whitening:
     origin, basis = np.zeros(len(linear)), np.eye(len(linear))
     if len(sides):
         lengths = np.linalg.norm(equalities, axis=1)

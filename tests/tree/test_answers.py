@@ -1,6 +1,7 @@
 """The tree's answers, against enumeration and against SCIP."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -55,6 +56,15 @@ def test_each_family_is_proved_without_an_outside_solver(name):
     assert (result.status, result.solver, result.checked) == ("optimal", "native", True)
     assert result.objective == pytest.approx(peer.objective, rel=2e-4)
     assert largest_violation(m) <= 1e-6
+
+
+@pytest.mark.parametrize("upper", [2.0, np.inf])
+def test_beamlets_that_hardly_reach_an_organ_keep_their_curvature(upper):
+    m = replace(families.dose_volume(), upper=upper).model()
+    result = sc.solve(m, threads=1, time_limit=20)
+    assert (result.status, result.solver) == ("optimal", "native") and result.nodes < 10_000
+    # Gurobi's, on big-M. No upper bound binds.
+    assert result.objective == pytest.approx(0.14054, rel=1e-4)
 
 
 def test_an_infeasible_budget_is_proved_infeasible():

@@ -22,6 +22,7 @@ _FAR = 4.0
 _OUT_OF_REACH = 1e4
 # A square's least point outvotes a pair of rows: a centre away from it makes the square cancel.
 _SQUARE_WEIGHT = 2.0
+_WIDEST_SQUARES = 10.0
 _MOST_MOVES = 4
 _MOST_LINKS = 20
 _DENSE_UP_TO = 1_000_000
@@ -62,6 +63,7 @@ class _Survey:
             np.r_[planes.slopes[in_row], roots],
             len(columns),
         )
+        self._cap_ratios(functions, curved, roots)
         self._helpers = planes.helpers()
         self._defines = np.bincount(planes.rows, self._helpers, len(planes.offsets)) > 0
         self._lengths = planes.lengths(self._ratios)
@@ -85,6 +87,12 @@ class _Survey:
         # Within a group, either all move or none does.
         centre = np.where(np.isin(self._groups, self._groups[far]), centre, 0.0)
         return centre, self._units(centre, first, error * (centre != 0))
+
+    def _cap_ratios(self, functions: Ints, columns: Ints, roots: Floats) -> None:
+        """A variable that hardly moves any row is held by its square long before it does."""
+        sizes = roots * self._ratios[columns]
+        most = _WIDEST_SQUARES * _medians(functions, sizes, len(self._terms.constants))[functions]
+        np.minimum.at(self._ratios, columns, most / roots)
 
     def _nearest_point(self, point: Floats, units: Floats) -> Floats:
         """One step of robust least squares: a hyperplane that is far off counts for little."""
@@ -140,7 +148,7 @@ class _Survey:
         units = self._terms.above_their_squares(np.where(np.isnan(units), otherwise, units))
         room = self._upper - self._lower
         # Bounds that differ only by rounding fix a variable, and say nothing of its unit.
-        is_fixed = room <= INHERITED * (units + np.abs(np.clip(0, self._lower, self._upper)))
+        is_fixed = room <= INHERITED * np.abs(np.clip(0, self._lower, self._upper))
         return np.where(is_fixed, units, np.minimum(units, room))
 
     def _distances(self, values: Floats) -> tuple[Ints, Floats]:
@@ -149,16 +157,18 @@ class _Survey:
         return self._group_of[chosen], values[chosen] / self._lengths[chosen]
 
     def _radii(self, values: Floats) -> Floats:
-        return self._medians(*self._distances(values))
+        return _medians(*self._distances(values), self._groups.max() + 1)
 
     def _implied(self, columns: Ints, units: Floats) -> Floats:
-        return self._medians(self._groups[columns], units / self._ratios[columns])
+        radii = units / self._ratios[columns]
+        return _medians(self._groups[columns], radii, self._groups.max() + 1)
 
-    def _medians(self, groups: Ints, values: Floats) -> Floats:
-        """For each group, in orders of magnitude; NaN for one without values."""
-        counts = np.bincount(groups, minlength=self._groups.max() + 1)
-        medians, present = np.full(len(counts), np.nan), counts > 0
-        ranked, starts = values[np.lexsort((values, groups))], np.cumsum(counts) - counts
-        low, high = (ranked[(starts + at)[present]] for at in ((counts - 1) // 2, counts // 2))
-        medians[present] = np.sqrt(low) * np.sqrt(high)
-        return medians
+
+def _medians(groups: Ints, values: Floats, count: int) -> Floats:
+    """For each of `count` groups, in orders of magnitude; NaN for one without values."""
+    counts = np.bincount(groups, minlength=count)
+    medians, present = np.full(count, np.nan), counts > 0
+    ranked, starts = values[np.lexsort((values, groups))], np.cumsum(counts) - counts
+    low, high = (ranked[(starts + at)[present]] for at in ((counts - 1) // 2, counts // 2))
+    medians[present] = np.sqrt(low) * np.sqrt(high)
+    return medians
