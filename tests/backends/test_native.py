@@ -205,6 +205,12 @@ def test_agrees_with_clarabel_over_its_scope(side, seed, features):
     assert_agrees_with_clarabel(random_program(seed, features), side)
 
 
+@pytest.mark.parametrize("side", SIDES)
+def test_the_m_of_a_second_side_is_charged_when_its_multiplier_is_held(side):
+    program = random_program(276, {"epigraph", "two_sided", "mixed_rows", "big_m"})
+    assert_agrees_with_clarabel(program, side)
+
+
 def points(n, p, seed=0):
     rng = np.random.default_rng(seed)
     y = rng.choice([-1, 1], n)

@@ -74,16 +74,17 @@ def _best_multiple(
 ) -> tuple[float, Multipliers]:
     """The best bound from `held` plus a multiple of `shrinking`. It is concave in the multiple."""
     form, best, chosen = shrinking.form, -math.inf, 1.0
-    matrix, cost = form.objective, form.cost
+    matrix, cost, constant = form.objective, form.cost, form.constant
     if held is not None:
         matrix, cost = matrix - held.on_matrix, cost - held.on_xi
+        constant -= float(form.cone_offset @ held.z)
     offset = float(form.cone_offset @ shrinking.z)
     for shrinkage in SHRINKAGES:
         factor = 1 - shrinkage
         value = _least_on_cone(matrix - factor * shrinking.on_matrix)
         if value > -math.inf:
             value += _least_on_box(cost - factor * shrinking.on_xi, form.lower, form.upper)
-            value += form.constant - factor * offset
+            value += constant - factor * offset
         if value > best:
             best, chosen = value, factor
         elif best > -math.inf:
