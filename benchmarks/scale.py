@@ -41,17 +41,20 @@ def relax_sparse(points, features):
 
 
 def portfolio(scenarios, call):
-    """Least variance, with a loss of over 1.3% in at most 5% of the scenarios."""
+    """Least variance, with the 5% value at risk of a portfolio that also seeks some return."""
     rng = np.random.default_rng(SEED)
     market = rng.standard_t(5, (scenarios, 1)) * rng.uniform(0.5, 1.5, 30)
-    returns = rng.uniform(0, 0.6, 30) + market + rng.normal(0, 3, (scenarios, 30))
+    returns = rng.uniform(0, 1.5, 30) + market + rng.normal(0, 3, (scenarios, 30))
     covariance = np.cov(returns.T)
+    safest, tilt = np.linalg.solve(covariance, np.c_[np.ones(30), returns.mean(axis=0)]).T
+    safest /= safest.sum()
+    worst = np.quantile(returns @ (safest + (tilt - tilt.sum() * safest) / 2), 0.05)
 
     def run():
         m = pyo.ConcreteModel()
         m.w = pyo.Var(range(30), bounds=(-0.3, None))
         m.invested = pyo.Constraint(expr=sum(m.w.values()) == 1)
-        m.bad = sc.StepPenalty(matrix=-returns, variables=m.w, offset=-1.3, budget=scenarios // 20)
+        m.bad = sc.StepPenalty(matrix=-returns, variables=m.w, offset=worst, budget=scenarios // 20)
         m.risk = pyo.Objective(
             expr=sum(c * m.w[i] * m.w[j] for (i, j), c in np.ndenumerate(covariance))
         )

@@ -35,7 +35,7 @@ from pyomo_stepcvx.svm import (
     phi_loss,
 )
 from pyomo_stepcvx.svm._features.quantiles import quantiles
-from pyomo_stepcvx.svm._planes import Points
+from pyomo_stepcvx.svm._points import Points
 from pyomo_stepcvx.svm._refit.logistic import calibration, logistic_plane
 from tests.solvers import each
 

@@ -14,7 +14,8 @@ from sklearn.preprocessing import StandardScaler
 import pyomo_stepcvx as sc
 from benchmarks.paper.methods import big_m, error_rate, tuned_plane
 from pyomo_stepcvx.svm import ConicSVC, ConicSVCCV, cardinality_model, flip_labels, make_outliers
-from pyomo_stepcvx.svm._planes import Points, budget_path
+from pyomo_stepcvx.svm._planes import budget_path
+from pyomo_stepcvx.svm._points import Points
 from pyomo_stepcvx.svm._selection import budget_grid
 from pyomo_stepcvx.tables import read_labelled
 

@@ -7,7 +7,8 @@ from pyomo_stepcvx._api.call import check_nonnegative
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx.svm._linear import LinearClassifier, check_flag, each_plane
 from pyomo_stepcvx.svm._models import cardinality_model, penalized_model
-from pyomo_stepcvx.svm._planes import Plane, Points, budget_path, exact_plane, penalized_plane
+from pyomo_stepcvx.svm._planes import Plane, budget_path, exact_plane, penalized_plane
+from pyomo_stepcvx.svm._points import Points
 from pyomo_stepcvx.svm._refit.logistic import scores
 from pyomo_stepcvx.svm._refit.trimming import DEFAULT_PENALTY
 from pyomo_stepcvx.svm._svm_tolerances import COUNT_ROUNDING

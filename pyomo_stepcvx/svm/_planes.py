@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pyomo_stepcvx._api.parametric import ParametricRelaxation, result_of
 from pyomo_stepcvx._api.result import Result
 from pyomo_stepcvx._api.solve import solve
-from pyomo_stepcvx._model.functions import Floats, Ints, Quadratic
+from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.scaling import Scaling
@@ -22,21 +22,9 @@ from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx.svm._inputs import signed_points
 from pyomo_stepcvx.svm._models import cardinality_model, penalized_model
+from pyomo_stepcvx.svm._points import Points
 from pyomo_stepcvx.svm._shortcuts.hinge import fit_hinge
 from pyomo_stepcvx.svm._shortcuts.wide import in_own_span
-
-
-@dataclass(frozen=True, eq=False)
-class Points:
-    """Features, labels of ±1, and how many points each row counts as."""
-
-    X: Floats
-    y: Ints
-    weight: Floats
-
-    @property
-    def signed(self) -> Floats:
-        return signed_points(self.X, self.y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +50,7 @@ def budget_path(
     points: Points, budgets: Iterable[float], order: int, solver: str, time_limit: float | None
 ) -> Iterator[Plane]:
     """The relaxation of (11) at each budget. Only the budget's side changes between solves."""
-    X, widened = in_own_span(points.X)
-    model = cardinality_model(X, points.y, 1, weight=points.weight)
+    model, widened = _model_of(points, cardinality_model, 1)
     relaxation = ParametricRelaxation(model, order, Solver.named(solver))
     for k in budgets:
         relaxation.set_budget(model.miss.budget, k)
@@ -74,8 +61,7 @@ def penalized_plane(
     points: Points, penalty: float, order: int, solver: str, time_limit: float | None
 ) -> Plane:
     """The relaxation of (9)."""
-    X, widened = in_own_span(points.X)
-    model = penalized_model(X, points.y, penalty, weight=points.weight)
+    model, widened = _model_of(points, penalized_model, penalty)
     relaxation = ParametricRelaxation(model, order, Solver.named(solver))
     return _on_features(_plane(relaxation, model, points, order, time_limit, penalty), widened)
 
@@ -104,6 +90,16 @@ def hinge_path(points: Points, penalties: Iterable[float]) -> Iterator[Plane]:
             solution = _hinge_as_a_program(signed, costs)
         w = None if solution.point is None else solution.point[: signed.shape[1]]
         yield _on_features(Plane(result_of(solution, began), w), widened)
+
+
+def _model_of(
+    points: Points, build: Callable[..., Any], parameter: float
+) -> tuple[Any, Callable[[Floats], Floats]]:
+    """The model in the span of the points, and the way back for its slopes."""
+    X, widened = in_own_span(points.X)
+    model = build(X, points.y, parameter, weight=points.weight)
+    points.features.put_aside()
+    return model, widened
 
 
 def _hinge_as_a_program(signed: Any, costs: Floats) -> Solution:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,13 @@ from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx.svm._features.feature_scaling import FeatureScaling
 from pyomo_stepcvx.svm._features.kernel_features import KernelBasis, KernelChoice, whitening
-from pyomo_stepcvx.svm._planes import Plane, Points
+from pyomo_stepcvx.svm._planes import Plane
+from pyomo_stepcvx.svm._points import Features, Points
 from pyomo_stepcvx.svm._refit.logistic import as_log_odds
 from pyomo_stepcvx.svm._refit.trimming import Mask, far_rows, trimmed_path
 
 _DEFAULT_SHARE_OF_SMALLER_CLASS = 0.1
+_BYTES_WORTH_SAVING = 2**27
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +54,15 @@ class Training:
         self._codes, self.basis = codes[rows], None
         self._standardised = scale and kernel.kernel == "linear"
         if kernel.kernel == "linear":
-            features = X[rows]
-            self._scaling = FeatureScaling(features, total, scale)
-            features = self._scaling.apply_in_place(features)
+            chosen = X[rows]
+            self._scaling = FeatureScaling(chosen, total, scale)
+            is_large = not sp.issparse(X) and chosen.nbytes > _BYTES_WORTH_SAVING
+            remake = partial(_scaled_rows, X, rows, self._scaling) if is_large else None
+            features = Features(self._scaling.apply_in_place(chosen), remake)
         else:
             self.basis = KernelBasis(kernel, X, rows, total, scale)
             self._whitening = whitening(self.basis(X[self.basis.landmarks]))
-            features = self.basis(X[rows]) @ self._whitening
+            features = Features(self.basis(X[rows]) @ self._whitening)
         self.problems = [Points(features, y, total) for y in signs(self._codes, len(classes)).T]
 
     @cached_property
@@ -114,6 +118,10 @@ def budget(k: float | None, points: Points) -> float:
             "Give a smaller count, or a share below 1."
         )
     return float(k * total if k < 1 else k)
+
+
+def _scaled_rows(X: Floats, rows: Ints, scaling: FeatureScaling) -> Floats:
+    return scaling.apply_in_place(X[rows])
 
 
 def _distinct_rows(X: Any, codes: Ints, rows: Ints) -> tuple[Ints, Ints]:

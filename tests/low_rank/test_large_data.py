@@ -10,8 +10,9 @@ import pyomo_stepcvx as sc
 from pyomo_stepcvx._formulate import lift_coordinates
 from pyomo_stepcvx._model.lift import SparseFactor
 from pyomo_stepcvx._solvers.low_rank import first_root
-from pyomo_stepcvx.svm import _planes, cardinality_model, make_outliers
-from pyomo_stepcvx.svm._planes import Points, budget_path, hinge_path
+from pyomo_stepcvx.svm import ConicSVC, _planes, _training, cardinality_model, make_outliers
+from pyomo_stepcvx.svm._planes import budget_path, hinge_path
+from pyomo_stepcvx.svm._points import Points
 from pyomo_stepcvx.svm._shortcuts import wide
 
 LOW_RANK = {"solver": "native", "options": {"engine": "low_rank"}}
@@ -93,3 +94,11 @@ def test_hinge_path_agrees_with_cvxpy(monkeypatch, shape, kind):
         assert plane.result.bound == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-5)
         assert plane.w == pytest.approx(w.value, abs=2e-3)
         assert (plane.result.solver == "native") == (kind != "stalled")
+
+
+def test_features_that_were_put_aside_for_the_solve_come_back_the_same(monkeypatch):
+    X, y = make_outliers(200, 4, random_state=0)
+    expected = ConicSVC().fit(X, y)
+    monkeypatch.setattr(_training, "_BYTES_WORTH_SAVING", 0)
+    fitted = ConicSVC().fit(X, y)
+    assert (fitted.coef_ == expected.coef_).all() and fitted.bound_ == expected.bound_

@@ -65,6 +65,8 @@ def undo_hulls(program: Program, first_label: int) -> Reaggregation | None:
         return None
     bounds = CaseRows.bounds(np.flatnonzero(candidate), program.lower, program.upper)
     table = CaseRows.stack([CaseRows.using(program, candidate), bounds])
+    if not _may_be_zero(table, program.binary)[candidate].any():
+        return None
     flags = np.r_[is_equality, False][table.position].tolist()
     details = table.limits.tolist(), table.indicator.tolist(), table.label.tolist(), flags
     rows = [_Row(*row) for row in zip(_as_terms(table.matrix), *details, strict=True)]
@@ -107,6 +109,18 @@ def undo_hulls(program: Program, first_label: int) -> Reaggregation | None:
         values=_as_affine([terms for _, _, terms in solved], program.width),
         chosen=Affine.variables(binary, program.width, value == 0),
     )
+
+
+def _may_be_zero(table: CaseRows, binary: Bools) -> Bools:
+    """A quick test: in some case, short rows can hold the variable to 0 from both sides."""
+    columns = np.flatnonzero(~binary)
+    matrix = table.matrix[:, columns]
+    lengths = np.diff(matrix.indptr)
+    short = matrix[(lengths == 1) & ((table.limits.min(axis=1) <= 0) | (table.lengths > 1))]
+    above, below = (
+        np.bincount(columns[short.indices], sign * short.data > 0, len(binary)) for sign in (1, -1)
+    )
+    return (above > 0) & (below > 0)
 
 
 def _disjunctions(

@@ -27,6 +27,7 @@ from pyomo_stepcvx._solvers.interior.newton.single_rows import SingleRows
 from pyomo_stepcvx._solvers.interior.newton.variable_side import VariableSide
 from pyomo_stepcvx._solvers.interior.settings import (
     DUAL_FEASIBLE,
+    FAR,
     GAP_TO_COSTS,
     GAP_TO_TERMS,
     LAGGING_RESIDUAL,
@@ -199,7 +200,9 @@ class InteriorPoint:
         form, point, start = self._form, self._point, self._start
         own, enough, estimate = Multipliers.at(form, point), value - self._tolerance * size, None
         bound, multipliers = self._raise_bound(own, enough)
-        if bound < enough and not start.dual_has_interior and self._dual_left < DUAL_FEASIBLE:
+        # An iterate that has run off so far is that of an infeasible problem.
+        may_estimate = self._dual_left < DUAL_FEASIBLE and point.matrix.max() < FAR**2
+        if bound < enough and not start.dual_has_interior and may_estimate:
             bound = estimate = estimated_bound(own, point, start)
             multipliers = own
 

@@ -6,7 +6,7 @@ from scipy.special import expit, log_expit
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx.svm._features.quantiles import quantiles
-from pyomo_stepcvx.svm._planes import Points
+from pyomo_stepcvx.svm._points import Points
 from pyomo_stepcvx.svm._svm_tolerances import LOGISTIC_GRADIENT
 
 _SAMPLE_OF_A_CLASS = 10_000

@@ -1,7 +1,6 @@
 """Leave out the outliers that a robust plane exposes, and fit the other rows efficiently."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx.svm._features.feature_scaling import mean_squares, squared_norms
 from pyomo_stepcvx.svm._features.quantiles import QUARTILES, column_quartiles, quantiles
-from pyomo_stepcvx.svm._planes import Points
+from pyomo_stepcvx.svm._points import Points
 from pyomo_stepcvx.svm._refit.logistic import logistic_plane, scores, thinned
 from pyomo_stepcvx.svm._svm_tolerances import NO_VARIANCE
 
@@ -84,7 +83,9 @@ def _without(points: Points, outliers: Mask) -> Points:
     """Outliers get no weight, unless they would be most of their class."""
     positive = points.y > 0
     lost = np.bincount(positive, points.weight * outliers) / np.bincount(positive, points.weight)
-    return replace(points, weight=points.weight * ~(outliers & (lost <= 0.5)[positive.astype(int)]))
+    return Points(
+        points.features, points.y, points.weight * ~(outliers & (lost <= 0.5)[positive.astype(int)])
+    )
 
 
 def _spreads(points: Points, each_its_own: bool) -> Floats:
