@@ -146,13 +146,15 @@ class Stages:
         It ends early after `node_limit` nodes, after a `share` of the time left, or `until` that
         says so. The search goes on without an `optional` stage that the solver cannot take.
         """
-        record = self.record
+        record, was_dismissed = self.record, False
 
         def monitor(incumbent: float, bound: float) -> bool:
+            nonlocal was_dismissed
             self.log(stage, incumbent, bound)
             # A bound from an earlier stage may already prove the solver's incumbent.
             proved = record.bound <= incumbent and record.closes(record.bound, incumbent)
-            return proved or until()
+            was_dismissed = proved or until()
+            return was_dismissed
 
         self.check()
         options = replace(
@@ -181,6 +183,8 @@ class Stages:
                 record.credit(solution)
                 raise Settled(Status.UNBOUNDED)
         self.conclude(solution, stage)
+        if solution.status is Status.TIME_LIMIT and share == 1 and not was_dismissed:
+            raise Settled(solution.status)
         return solution
 
     def conclude(self, solution: Solution, stage: str) -> None:

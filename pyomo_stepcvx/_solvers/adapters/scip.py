@@ -1,6 +1,7 @@
 """SCIP: linear, quadratic and second-order cone programs, with or without integers."""
 
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -58,6 +59,8 @@ _EVENTS = (
     | SCIP_EVENTTYPE.SOLFOUND
     | SCIP_EVENTTYPE.ROWADDEDSEPA
 )
+# Copying and freeing a model ignore SCIP's clock. They take this share of the time to build it.
+_UNWATCHED = 0.4
 
 
 def refusal(program: Program) -> str | None:
@@ -79,15 +82,18 @@ def _solve(program: Program, options: Options) -> Solution:
         model.redirectOutput()
     else:
         model.hideOutput()
+    began, for_building = time.monotonic(), Clock(clock.remaining / (1 + _UNWATCHED))
     try:
-        builder = _Builder(model, algebraic_form(program), program.objective * (1 / unit), clock)
+        objective = program.objective * (1 / unit)
+        builder = _Builder(model, algebraic_form(program), objective, for_building)
     except TimeoutError:
         model.free()
         return Solution(Status.TIME_LIMIT, NAME)
     if integer and options.start is not None:
         builder.suggest(options.start)
+    seconds = max(clock.remaining - _UNWATCHED * (time.monotonic() - began), 0.0)
     ours = {
-        "limits/time": min(clock.remaining, SOLVER_INFINITY),
+        "limits/time": min(seconds, SOLVER_INFINITY),
         # The true objective can lie just above SCIP's, which is that of an epigraph variable.
         "limits/gap": 0.9 * gap,
         "limits/absgap": 0.9 * options.absolute_gap / unit,

@@ -89,7 +89,8 @@ class MultiplierMethod:
         if verdict.is_stretched and verdict.violation <= self._tolerance:
             close = excess**2 < self._tolerance / 4
             multipliers[budgets][close] = old.multipliers[budgets][close]
-        return replace(estimates, multipliers=multipliers)
+        # A view of the slopes would keep all of that trial's arrays alive.
+        return replace(estimates, slopes=estimates.slopes.copy(), multipliers=multipliers)
 
     def _stiffened(self, verdict: Verdict, error: float, violation: float, steps: int) -> bool:
         """After a round that settled, an error that stays is the multipliers' fault."""
