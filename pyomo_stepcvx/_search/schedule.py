@@ -14,7 +14,7 @@ from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._search.path import plan_path
 from pyomo_stepcvx._search.points.many_scenarios import has_many_scenarios
 from pyomo_stepcvx._search.rounds import Relaxed
-from pyomo_stepcvx._search.stages import QUICK, THOROUGH, Settled, Stages
+from pyomo_stepcvx._search.stages import QUICK, THOROUGH, Effort, Settled, Stages
 from pyomo_stepcvx._search.tree_stage import grow_tree
 from pyomo_stepcvx._solvers.registry import NATIVE, Solver
 from pyomo_stepcvx._tree import KERNELS
@@ -95,7 +95,15 @@ def _branch_natively(stages: Stages, solver: Solver, order: int, executor: Execu
     if solver.backend is not NATIVE and not is_ready():
         stages.record.note("An outside solver branched while the tree's kernel was not yet ready.")
         stages.branch(_tight(stages), solver.auto, "big-M", optional=True, until=is_ready)
-    grow_tree(stages, solver.threads, executor, lambda: _strongest_bounds(stages, order))
+
+    def find_points(effort: Effort) -> None:
+        stages.find_points(stages.bound(min(order, 1), in_rounds=False, rough=True), effort)
+
+    def at_half_time() -> None:
+        single, full = _strongest_bounds(stages, order, rough=True)
+        stages.find_points(full or single, THOROUGH)
+
+    grow_tree(stages, solver.threads, executor, find_points, at_half_time)
 
 
 def _solve_continuous(stages: Stages, solver: Solver) -> None:
@@ -131,13 +139,15 @@ def _bound_of(solution: Solution) -> float:
     return -math.inf if solution.bound is None else solution.bound
 
 
-def _strongest_bounds(stages: Stages, order: int) -> tuple[Relaxed | None, Relaxed | None]:
+def _strongest_bounds(
+    stages: Stages, order: int, rough: bool = False
+) -> tuple[Relaxed | None, Relaxed | None]:
     """Order 1 and then the order asked for, each in rounds until its bound stops moving."""
-    single = stages.bound(min(order, 1), in_rounds=True)
+    single = stages.bound(min(order, 1), in_rounds=True, rough=rough)
     has_lifts = single is not None and bool(single.formulation.program.lifts)
     if order <= 1 or not has_lifts or has_many_scenarios(stages.program):
         return single, None
-    return single, stages.bound(order, in_rounds=True)
+    return single, stages.bound(order, in_rounds=True, rough=rough)
 
 
 def _tight(stages: Stages) -> Program:

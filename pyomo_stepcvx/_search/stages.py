@@ -87,8 +87,11 @@ class Stages:
         if not self.time_left:
             raise Settled(Status.TIME_LIMIT)
 
-    def bound(self, order: int, in_rounds: bool) -> Relaxed | None:
-        """The relaxation of this order, in at most half of the time left."""
+    def bound(self, order: int, in_rounds: bool, rough: bool = False) -> Relaxed | None:
+        """The relaxation of this order, in at most half of the time left.
+
+        A `rough` one has a valid bound too, but is not meant to close the gap.
+        """
         record, stage, history = self.record, f"order {order}", []
 
         def report(_: Formulation, solution: Solution) -> bool:
@@ -105,7 +108,7 @@ class Stages:
             formulation = strengthen(self._reduction, declared, order, False)
             self.first_formulation = self.first_formulation or formulation
             solver = self._solver.for_lifts if formulation.program.lifts else self._solver.auto
-            options = Options(time_limit=self.time_left / 2)
+            options = Options(time_limit=self.time_left / 2, rough=rough)
             relaxed = solve_in_rounds(formulation, solver, options, report)
         except (TooLargeError, SolverError) as error:
             # Nothing that has been found is given up for a licence.

@@ -3,8 +3,7 @@
 Importing this package does not import Numba.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 
 from pyomo_stepcvx._model.functions import Floats
@@ -29,10 +28,10 @@ def search(
     threads: int | None,
     executor: Executor | None,
     clock: Clock,
-    start: Floats | None,
+    best_known: Callable[[], Floats | None],
+    interludes: Sequence[tuple[float, Callable[[], bool]]],
     verify: Verify,
-    progress: Callable[[TreeProgress], bool] | None,
-    node_limit: int | None = None,
+    progress: Callable[[TreeProgress], bool],
 ) -> Solution:
     """Minimise a scaled program for which `refusal` gives no reason.
 
@@ -44,11 +43,13 @@ def search(
         threads: How many to use, all cores by default; or how many workers the executor has.
         executor: Runs the packets of nodes in place of this process's threads.
         clock: Ends the search, and any wait for the kernels' first compilation.
-        start: A feasible point, if one is known. It is verified like any other.
+        best_known: The caller's best point. It is asked for at the start and after each call
+            below, and verified like any other.
+        interludes: Calls, each made once after so much work, in multiplications. Returning true
+            ends the search as the clock would.
         verify: The objective of a point that it accepts, or `None`. It is called on this thread,
             and only for points that seem to improve.
-        progress: Called a few times a second. Returning true ends the search as the clock would.
-        node_limit: Likewise ends the search after about this many nodes.
+        progress: Called a few times a second. Returning true ends the search too.
 
     Returns:
         The last point that `verify` accepted as better, and a checked bound. At a limit, the status
@@ -58,10 +59,7 @@ def search(
     workers = Workers(threads, executor)
     try:
         with clock.deferring_interrupts():
-            if start is not None:
-                incumbent.offer(start)
             tree = BranchAndBound(program, incumbent, workers, clock, seed)
-            limit = math.inf if node_limit is None else node_limit
-            return tree.run(progress or (lambda _: False), limit)
+            return tree.run(best_known, interludes, progress)
     finally:
         workers.close()

@@ -8,12 +8,14 @@ starts afresh with a higher one.
 from __future__ import annotations
 
 import math
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
@@ -57,30 +59,51 @@ class BranchAndBound:
         self._growth, self._last_round, self._batch = _CEILING_GROWTH, 0, 1.0
         self._largest_excess = self._form.largest_excess(FAR)
         self._latest_fixings = self._form.root.value
+        self._adopted: Floats | None = None
+        self._closed = math.inf
         self._begin_round()
 
-    def run(self, progress: Callable[[TreeProgress], bool], node_limit: float) -> Solution:
-        next_report = time.monotonic() + _REPORT_SECONDS
+    def run(
+        self,
+        best_known: Callable[[], Floats | None],
+        interludes: Sequence[tuple[float, Callable[[], bool]]],
+        progress: Callable[[TreeProgress], bool],
+    ) -> Solution:
+        next_report, waiting = time.monotonic() + _REPORT_SECONDS, list(interludes)
+        self._adopt(best_known())
+        self._begin_round()
         while not self._is_proved() and not self._incumbent.is_unbounded:
             if not self._workers.is_remote and not KERNELS.wait(self._clock):
                 return self._stopped()
-            if self._clock.should_stop or self._nodes >= node_limit:
+            if self._clock.should_stop:
                 return self._stopped()
+            if waiting and self._work >= waiting[0][0]:
+                if waiting.pop(0)[1]():
+                    return self._stopped()
+                self._adopt(best_known())
             if time.monotonic() >= next_report:
                 if progress(self._progress()):
                     return self._stopped()
+                self._adopt(best_known())
                 next_report = time.monotonic() + _REPORT_SECONDS
             if self._guessed_ceiling < self._incumbent.cutoff < math.inf:
                 self._drop_guess()
             if not len(self._open) and not self._proving() and not self._next_round():
                 break
             while len(self._workers.running) < self._workers.slots:
-                if (packet := self._next_packet(node_limit - self._nodes)) is None:
+                if (packet := self._next_packet()) is None:
                     break
                 self._workers.submit(packet)
             for packet, findings in self._workers.collect():
                 self._take_in(packet, findings)
         return self._finished()
+
+    def _adopt(self, point: Floats | None) -> None:
+        if point is not None and point is not self._adopted:
+            self._adopted, before = point, self._incumbent.value
+            self._incumbent.offer(point)
+            if self._incumbent.value < before:
+                self._closed = min(self._closed, self._open.close(self._cutoff))
 
     def _begin_round(self) -> None:
         self._guessed_ceiling = math.inf
@@ -131,7 +154,7 @@ class BranchAndBound:
             incumbent.point is not None and incumbent.value - self._bound() <= incumbent.tolerance
         )
 
-    def _next_packet(self, nodes_left: float) -> Packet | None:
+    def _next_packet(self) -> Packet | None:
         incumbent, slots, problem = self._incumbent, self._workers.slots, self._form.problem
         most = _REMOTE_EFFORT if self._workers.is_remote else _LOCAL_EFFORT
         effort = min(max(self._work / 4 / slots, _LEAST_EFFORT), most)
@@ -144,7 +167,7 @@ class BranchAndBound:
             else:
                 node = self._neighbourhoods.around(self._form, incumbent.point)
                 cutoff, ceiling = incumbent.cutoff, incumbent.value
-            count = int(min(self._neighbourhoods.most_nodes, nodes_left))
+            count = self._neighbourhoods.most_nodes
             return Packet(problem, node[None], cutoff, ceiling, 1.0, 10 * most, count, False, False)
         if not len(self._open):
             return None
@@ -153,8 +176,8 @@ class BranchAndBound:
         self._latest_fixings = self._form.values(nodes[-1])
         if self._span == math.inf and -math.inf < nodes[-1, BOUND] < self._cutoff:
             self._span = self._cutoff - nodes[-1, BOUND]
-        ceiling, count = min(incumbent.value, self._guessed_ceiling), int(min(nodes_left, 2**62))
-        limits = self._cutoff, ceiling, min(self._span, np.finfo(float).max), effort, count
+        ceiling = min(incumbent.value, self._guessed_ceiling)
+        limits = self._cutoff, ceiling, min(self._span, np.finfo(float).max), effort, sys.maxsize
         return Packet(problem, nodes, *limits, dive=not self._open.is_full, proves=True)
 
     def _take_in(self, packet: Packet, findings: Findings | None) -> None:

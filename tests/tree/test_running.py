@@ -1,5 +1,6 @@
 """Seeds, threads, executors, limits and the log."""
 
+import math
 import os
 import signal
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -8,6 +9,7 @@ import pytest
 
 import pyomo_stepcvx as sc
 from benchmarks import families
+from pyomo_stepcvx._search import tree_stage
 from pyomo_stepcvx._tree import branch_and_bound
 from tests.models import largest_violation
 
@@ -103,3 +105,18 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     result = sc.solve(m := HOPELESS.model(), threads=2)
     assert result.status == "feasible" and "Interrupted" in result.notes[0]
     assert largest_violation(m) <= 1e-6
+
+
+def test_a_point_from_rounding_the_lift_becomes_the_trees_cutoff(monkeypatch, optimum):
+    search, ceilings = branch_and_bound.BranchAndBound, []
+    next_packet = search._next_packet
+
+    def recording(self):
+        ceilings.append(self._incumbent.value)
+        return next_packet(self)
+
+    monkeypatch.setattr(tree_stage, "_ROUNDINGS", [(0, tree_stage.QUICK)])
+    monkeypatch.setattr(search, "_next_packet", recording)
+    result = sc.solve(MEDIUM.model(), threads=1)
+    assert (result.status, result.objective) == ("optimal", optimum)
+    assert ceilings[0] < math.inf

@@ -43,6 +43,8 @@ STATUSES = {
 }
 
 _FAR = 1e6
+_SECONDS_PER_PRODUCT = 1 / 100e9
+_FEWEST_ITERATIONS = 5
 
 
 def refusal(program: Program) -> str | None:
@@ -59,7 +61,9 @@ def _bytes_needed(size: Size) -> float:
 
 def solve(program: Program, options: Options) -> Solution:
     clock, form = options.clock(), standard_form(program, TRIANGLE, options.near)
-    if clock.should_stop:
+    # It sees the clock only between iterations, each of which factors every lift's dense block.
+    iteration = _SECONDS_PER_PRODUCT * sum(len(lift.columns) ** 3 for lift in form.lifts)
+    if clock.should_stop or clock.remaining < _FEWEST_ITERATIONS * iteration:
         return Solution(clock.stop_status, NAME)
     return _attempt(form, options, clock).solution(NAME, clock)
 
