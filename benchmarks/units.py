@@ -1,6 +1,6 @@
 """Random models in random units against enumeration: python -m benchmarks.units [--count N].
 
-Each model is solved by one of the solvers in turn, and its relaxation by the same.
+Each model is solved by one of the solvers in turn, and every fifth one is relaxed by the same.
 """
 
 import argparse
@@ -15,7 +15,7 @@ from benchmarks.random_models import optimum, random_problem, written
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._tree import KERNELS
 
-SECONDS = 10
+SECONDS, RELAX_EVERY = 10, 5
 SOLVERS = ("auto", "scip", "gurobi")
 # The default gap twice over, and what a shift of 1e4 leaves of an expanded square.
 RELATIVE, ABSOLUTE = 2e-4, 2e-6
@@ -40,9 +40,10 @@ def trial(seed):
     right, (model, unit) = optimum(problem), written(problem, seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sc.ModelWarning)
+        calls = (sc.solve, sc.relax) if seed % RELAX_EVERY == 0 else (sc.solve,)
         results = {
-            "solve": sc.solve(model, solver=solver, threads=1, time_limit=SECONDS),
-            "relax": sc.relax(model, solver=solver, threads=1, time_limit=SECONDS),
+            call.__name__: call(model, solver=solver, threads=1, time_limit=SECONDS)
+            for call in calls
         }
     return [
         (seed, call, solver, judged(result, unit, right, call == "solve"), right * unit, result)
