@@ -38,13 +38,15 @@ def judged(result, unit, right, is_point):
 def trial(seed):
     problem, solver = random_problem(seed), SOLVERS[seed % len(SOLVERS)]
     right, (model, unit) = optimum(problem), written(problem, seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", sc.ModelWarning)
-        calls = (sc.solve, sc.relax) if seed % RELAX_EVERY == 0 else (sc.solve,)
-        results = {
-            call.__name__: call(model, solver=solver, threads=1, time_limit=SECONDS)
-            for call in calls
-        }
+    results = {}
+    for call in (sc.solve, sc.relax) if seed % RELAX_EVERY == 0 else (sc.solve,):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", sc.ModelWarning)
+                result = call(model, solver=solver, threads=1, time_limit=SECONDS)
+        except (sc.ModelError, sc.SolverError) as error:
+            result = sc.Result(status=sc.Status.FAILED, solver=solver, time=0, notes=(str(error),))
+        results[call.__name__] = result
     return [
         (seed, call, solver, judged(result, unit, right, call == "solve"), right * unit, result)
         for call, result in results.items()

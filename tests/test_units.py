@@ -49,6 +49,13 @@ def test_awkward_random_models(seed):
     assert judged(result, unit, optimum(problem), is_point=True) == "right", result
 
 
+@needs("gurobi")
+def test_a_square_that_gurobi_drops_takes_its_products_along():
+    problem = random_problem(1_002_275)
+    model, unit = written(problem, 1_002_275)
+    assert sc.relax(model, solver="gurobi").bound / unit <= optimum(problem) + 1e-6
+
+
 @pytest.mark.parametrize("tiny", [1e-6, 1e-16])
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 11, 18, 25])
 def test_coefficients_that_are_next_to_zero_set_no_unit(seed, tiny):

@@ -169,7 +169,7 @@ class _Session:
 
     def _optimize(self, unit: float, tuned: Mapping[str, Any]) -> Attempt:
         model, options, clock = self.model, self.options, self.clock
-        objective = self.form.program.objective * (1 / unit)
+        objective = _without_lost_squares(self.form.program.objective * (1 / unit))
         hessian = None if objective.is_linear else sp.csr_matrix(objective.matrix(self.form.width))
         model.setMObjective(hessian, objective.linear(self.form.width), objective.constant)
         configure(model, tuned, options, clock)
@@ -211,12 +211,28 @@ class _Session:
         return Duals(rows[: len(form.program.all_rows)], bounds, of_quadratics, cones)
 
 
+def _without_lost_squares(function: Quadratic) -> Quadratic:
+    """Gurobi drops a tiny square but keeps its variable's products, and then sees no convexity."""
+    is_lost = (function.rows == function.columns) & (np.abs(function.values) <= tuning.GUROBI_ZERO)
+    if not is_lost.any():
+        return function
+    lost = function.rows[is_lost]
+    kept = ~np.isin(function.rows, lost) & ~np.isin(function.columns, lost)
+    return replace(
+        function,
+        rows=function.rows[kept],
+        columns=function.columns[kept],
+        values=function.values[kept],
+    )
+
+
 def _expression(function: Quadratic, variables: list[Any]) -> Any:
     """From lists: a matrix over all variables for each small cone would cost far more."""
 
     def picked(columns: Floats) -> list[Any]:
         return [variables[column] for column in columns]
 
+    function = _without_lost_squares(function)
     expression = gurobipy.QuadExpr(function.constant)
     expression.addTerms(function.linear_values.tolist(), picked(function.linear_columns))
     expression.addTerms(function.values.tolist(), picked(function.rows), picked(function.columns))

@@ -12,6 +12,8 @@ CLARABEL_CAREFUL = {
     "tol_infeas_rel": 1e-14,
 }
 
+GUROBI_ZERO = 1e-13
+"""It ignores any coefficient that is no larger."""
 GUROBI_INTEGER = {"IntFeasTol": 1e-7}
 # Outer approximation, since the barrier method cannot reach this accuracy at every node.
 GUROBI_INTEGER_CAREFUL = {"IntFeasTol": 1e-9, "FeasibilityTol": 1e-9, "MIQCPMethod": 1}
