@@ -56,7 +56,7 @@ def trial(seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=10_000)
-    parser.add_argument("--first", type=int, default=1_000_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=2_000_000, help="the first seed")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("seeds", type=int, nargs="*", help="run only these")
     arguments = parser.parse_args()

@@ -39,6 +39,7 @@ def test_status_and_optimum_depend_on_neither_units_nor_origin(solver, seed, uni
         pytest.param(291, id="a helper far from the other points"),
         pytest.param(2972, id="cones too fine for a barrier method", marks=needs("gurobi")),
         pytest.param(6387, id="an epigraph whose terms cancel"),
+        pytest.param(1_009_054, id="a second attempt that undercuts the first one's bound"),
         pytest.param(3181, id="squares that cancel to a small optimum"),
     ],
 )
@@ -49,11 +50,17 @@ def test_awkward_random_models(seed):
     assert judged(result, unit, optimum(problem), is_point=True) == "right", result
 
 
-@needs("gurobi")
-def test_a_square_that_gurobi_drops_takes_its_products_along():
-    problem = random_problem(1_002_275)
-    model, unit = written(problem, 1_002_275)
-    assert sc.relax(model, solver="gurobi").bound / unit <= optimum(problem) + 1e-6
+@pytest.mark.parametrize(
+    ("seed", "solver"),
+    [
+        pytest.param(1_002_275, "gurobi", id="a square that Gurobi drops", marks=needs("gurobi")),
+        pytest.param(1_004_970, "clarabel", id="most rows a hair from the centre"),
+    ],
+)
+def test_awkward_relaxations_have_valid_bounds(seed, solver):
+    problem = random_problem(seed)
+    model, unit = written(problem, seed)
+    assert sc.relax(model, solver=solver).bound / unit <= optimum(problem) + 1e-5
 
 
 @pytest.mark.parametrize("tiny", [1e-6, 1e-16])

@@ -19,6 +19,7 @@ from pyomo_stepcvx._numerics.tolerances import INHERITED, SINGULAR
 
 _ENTRIES_AT_ONCE = 2**16
 _SAMPLE = 10_000
+_IN_SIGHT = 0.01
 _SPARSE_FROM_ENTRIES, _SPARSE_UP_TO_DENSITY = 2**20, 0.1
 
 
@@ -210,7 +211,10 @@ def _radius(
     program: Program, columns: Ints, length: Floats, offsets: Floats, units: Floats
 ) -> float:
     """A guess at how far, in `units`, the solution lies from the centre."""
-    to_rows = _median_positive(np.abs(offsets[length > 0]) / length[length > 0])
+    offsets, length = offsets[length > 0], length[length > 0]
+    # Most rows may pass a hair from the centre, and those that it violates must stay in sight.
+    in_sight = _IN_SIGHT * (offsets.clip(0, 1) / length).max(initial=0.0)
+    to_rows = max(_median_positive(np.abs(offsets) / length), in_sight)
     objective = program.functions[OBJECTIVE]
     on_diagonal = (objective.rows == objective.columns) & np.isin(objective.rows, columns)
     to_minimum = 0.0

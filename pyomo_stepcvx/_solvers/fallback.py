@@ -15,7 +15,7 @@ from pyomo_stepcvx._model.errors import SolverError, TooLargeError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
-from pyomo_stepcvx._numerics.tolerances import LEAST_GAP
+from pyomo_stepcvx._numerics.tolerances import LEAST_GAP, RELAXED_GAP
 from pyomo_stepcvx._solvers.adapters.objective_units import is_resolved
 from pyomo_stepcvx._solvers.degenerate import solve_by_inspection, without_objective
 from pyomo_stepcvx._solvers.licences import LicenceRefused
@@ -113,7 +113,7 @@ class _Fallback:
             if not first.checked:
                 first = replace(first, status=Status.FEASIBLE, bound=None, notes=second.notes)
             self._solution = replace(first, status=second.status) if stopped else first
-        elif first.checked and _distance(first) < _distance(second):
+        elif first.checked and (_distance(first) < _distance(second) or _undercuts(second, first)):
             self._solution = first
         return self._judge()
 
@@ -185,6 +185,13 @@ class _Fallback:
             return solution
         best = max(bounded, key=lambda answer: (answer.checked, answer.bound))
         return replace(solution, bound=best.bound, checked=best.checked)
+
+
+def _undercuts(solution: Solution, other: Solution) -> bool:
+    """A point below a checked bound gets there by violating the constraints."""
+    if solution.objective is None or other.bound is None or other.point is None:
+        return False
+    return solution.objective < other.bound - RELAXED_GAP * abs(other.bound)
 
 
 def _distance(solution: Solution) -> float:
