@@ -5,7 +5,6 @@ import os
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
-import itertools  # noqa: E402
 import sys  # noqa: E402
 import time  # noqa: E402
 
@@ -30,7 +29,7 @@ def timed(function, *args, seconds=5.0, most=15, **keywords):
     return value, min(times)
 
 
-def cvxpy_lift(X, y, k, solver, pairs=False, penalty=0.0, **settings):
+def cvxpy_lift(X, y, k, solver, penalty=0.0, **settings):
     """The lift (36) of problem (11), solved as someone would without this package."""
     import cvxpy as cp
 
@@ -41,17 +40,8 @@ def cvxpy_lift(X, y, k, solver, pairs=False, penalty=0.0, **settings):
     constraints = [Y[0, 0] == 1, z <= 1, cp.sum(z) <= k, g >= x, x == B @ Y[:, 0]]
     constraints += [square == cp.sum(cp.multiply(B @ Y, B), axis=1)]
     constraints += [cp.SOC(z + square, cp.vstack([2 * g, z - square]), axis=0)]
-    if pairs:
-        i, j = np.array(list(itertools.combinations(range(len(y)), 2))).T
-        cross = cp.Variable(len(i))
-        products = (B[i, :, None] * B[j, None, :]).reshape(len(i), -1)
-        first, second = cp.Variable(len(i)), cp.Variable(len(i))
-        entries = [z[i] + z[j], first, second, first, square[i], cross, second, cross, square[j]]
-        blocks = cp.reshape(cp.vstack(entries).T, (len(i), 3, 3), order="C")
-        constraints += [cross == products @ cp.vec(Y, order="C"), first >= x[i], second >= x[j]]
-        constraints += [cp.PSD(blocks)]
     problem = cp.Problem(cp.Minimize(cp.trace(Y) - 1 + penalty * cp.sum(z)), constraints)
-    problem.solve(solver=solver, canon_backend="SCIPY" if pairs else None, **settings)
+    problem.solve(solver=solver, **settings)
     return problem
 
 

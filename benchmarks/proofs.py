@@ -117,7 +117,6 @@ def others(report, args):
         "Value at risk, 160 weeks × 31 stocks": families.value_at_risk(returns),
         "Band fit, 80 × 15": families.band_fit(seed=SEED),
         "Dose-volume, 150 voxels × 40 beamlets": families.dose_volume(seed=SEED),
-        "Joint chance constraint, 150 scenarios × 10 periods": families.control(seed=SEED),
     }.items():
         first, second = race(report, name, instance, 2 * args.seconds, args)
         report.check(first.finished and first.seconds < second.seconds, f"faster on {name}")
@@ -125,6 +124,14 @@ def others(report, args):
         instance = families.svm(60, 20, 1.0, 18, seed=seed, free_intercept=True)
         first, _ = race(report, "SVM with a free intercept, 60 × 20", instance, args.seconds, args)
         report.check(first.finished, "a free intercept")
+
+
+def control(report, args):
+    """As large as Gurobi's size-limited licence allows."""
+    heading(report, "A joint chance constraint")
+    name, instance = "Control, 180 scenarios × 10 periods", families.control(180, 10, 70, SEED)
+    first, second = race(report, name, instance, 1.5 * args.seconds, args)
+    report.check(first.finished and first.seconds < second.seconds, f"faster on {name}")
 
 
 def easy(report, args):
@@ -144,9 +151,9 @@ def easy(report, args):
 def threads(report, args):
     report.table("Two threads against one", "Model", "One", "Two", "Ratio")
     for name, instance in {
-        "SVM, 100 × 30, σ = 0.5, k = 20": families.svm(100, 30, 0.5, 20, seed=SEED),
         "SVM, 100 × 50, σ = 1, k = 10": families.svm(100, 50, 1.0, 10, seed=SEED),
-        "Band fit, 120 × 15": families.band_fit(120, 15, 36, SEED),
+        "Band fit, 150 × 15": families.band_fit(150, 15, 45, SEED),
+        "Control, 180 × 10": families.control(180, 10, 70, SEED),
     }.items():
         one, two = (ours(instance, None, count) for count in (1, 2))
         report.row(name, one, two, one.seconds / two.seconds)
@@ -177,7 +184,13 @@ def draw(path, pairs, seconds):
     picture.savefig(path, dpi=110)
 
 
-SECTIONS = {"tables": tables, "others": others, "easy": easy, "threads": threads}
+SECTIONS = {
+    "tables": tables,
+    "others": others,
+    "control": control,
+    "easy": easy,
+    "threads": threads,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -138,16 +138,14 @@ def earlier_checkout(report, args):
 
 
 def second_order(report, args):
+    """Clarabel gets the pairs lazily too, which is several times faster than all at once."""
     problem = *instance(100, 30), 20
-    exact = cvxpy_lift(*problem, "CLARABEL", pairs=True)
-    all_pairs = exact.solver_stats.solve_time
-    report.table("Order 2 at 100 x 30", "method", "seconds", "ratio", "target", "error")
-    report.row("all pairs, Clarabel's own time", all_pairs, "", "", "")
-    for solver, target in (("clarabel", 4), ("native", 25)):
-        result, seconds = timed(ours, *problem, order=2, solver=solver, seconds=6)
-        ratio, error = all_pairs / seconds, abs(result.bound / exact.value - 1)
-        report.row(f"lazy pairs, {solver}", seconds, ratio, target, error)
-        report.check(ratio >= target and error <= 1e-4, f"order 2 with {solver}")
+    peer, theirs = timed(ours, *problem, order=2, solver="clarabel", most=1)
+    result, seconds = timed(ours, *problem, order=2, solver="native", seconds=3)
+    ratio, error = theirs / seconds, abs(result.bound / peer.bound - 1)
+    report.table("Order 2 at 100 x 30", "ours (s)", "Clarabel (s)", "ratio", "target", "error")
+    report.row(seconds, theirs, ratio, 6, error)
+    report.check(ratio >= 6 and error <= 1e-4, "order 2")
 
 
 def fifty_features(report, args):
