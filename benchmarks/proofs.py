@@ -152,8 +152,8 @@ def threads(report, args):
     report.table("Two threads against one", "Model", "One", "Two", "Ratio")
     for name, instance in {
         "SVM, 100 × 50, σ = 1, k = 10": families.svm(100, 50, 1.0, 10, seed=SEED),
-        "Band fit, 150 × 15": families.band_fit(150, 15, 45, SEED),
-        "Control, 180 × 10": families.control(180, 10, 70, SEED),
+        "Band fit, 120 × 15": families.band_fit(120, 15, 36, SEED),
+        "SVM, 100 × 30, σ = 0.5, k = 20": families.svm(100, 30, 0.5, 20, seed=SEED),
     }.items():
         one, two = (ours(instance, None, count) for count in (1, 2))
         report.row(name, one, two, one.seconds / two.seconds)
