@@ -1,0 +1,1 @@
+"""Random models whose scales differ inside one model, judged in exact arithmetic."""
