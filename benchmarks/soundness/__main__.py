@@ -1,7 +1,7 @@
 """Models of mixed scales against their exact optima: python -m benchmarks.soundness
 
-Prints each call that is wrong or unsolved, then tables by call and by trait. The exit status is 1 if any
-answer is wrong or any call raises.
+Prints each call that is wrong or unsolved, then tables by call and by trait. The exit status is 1
+if any answer is wrong or any call raises.
 """
 
 import argparse
