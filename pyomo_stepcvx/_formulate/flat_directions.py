@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 from pyomo_stepcvx._model.functions import Bools, Floats
 from pyomo_stepcvx._model.lift import Lift
-from pyomo_stepcvx._numerics.tolerances import CANCELLED, MOVES
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED, MOVES
 
 
 def flat_directions(lift: Lift) -> Floats:
@@ -35,7 +35,8 @@ def flat_parts(lift: Lift, directions: Floats) -> tuple[Bools, Bools]:
     if rows.any():
         change = lift.factor[:, 1:] @ directions
         acting = directions @ scipy.linalg.orth(change[rows].T @ change[rows])
-        variables = _moved(lift.basis, acting)
+        slopes = lift.basis[:, 1:]
+        variables = np.linalg.norm(slopes @ acting, axis=1) > MOVES * np.linalg.norm(slopes, axis=1)
     return rows, variables
 
 
@@ -51,10 +52,18 @@ def without_idle_limits(lift: Lift, directions: Floats) -> Lift:
     return replace(lift, limits=lift.limits[kept], products=(np.cumsum(kept) - 1)[products])
 
 
+def changes_along(slopes: Floats, directions: Floats) -> Floats:
+    """`slopes @ directions`, without the error that the directions have from their factorisation.
+
+    Along a single variable there is none, so even the least coefficient counts.
+    """
+    changes, terms = slopes @ directions, np.abs(slopes) @ (directions != 0)
+    return np.where(np.abs(changes) <= INHERITED * terms, 0.0, changes)
+
+
 def _moved(functions: Floats, directions: Floats) -> Bools:
     """Which functions of `(1, u)` change along some of these directions."""
-    slopes = functions[:, 1:]
-    return np.linalg.norm(slopes @ directions, axis=1) > MOVES * np.linalg.norm(slopes, axis=1)
+    return changes_along(functions[:, 1:], directions).any(axis=1)
 
 
 def _costless(forms: Mapping[int, Floats], size: int) -> Floats:
@@ -63,11 +72,11 @@ def _costless(forms: Mapping[int, Floats], size: int) -> Floats:
     for form in forms.values():
         if (largest := form.diagonal()[1:].max(initial=0.0)) > 0:
             total += form[1:, 1:] / largest
-    diagonal = total.diagonal()
-    if np.count_nonzero(total) == np.count_nonzero(diagonal):
-        return np.eye(size)[:, diagonal <= CANCELLED]
-    eigenvalues, vectors = np.linalg.eigh(total)
-    return vectors[:, eigenvalues <= CANCELLED * size]
+    curved, axes = total.diagonal() > CANCELLED, np.eye(size)
+    if np.count_nonzero(total) == np.count_nonzero(total.diagonal()):
+        return axes[:, ~curved]
+    eigenvalues, vectors = np.linalg.eigh(total[curved][:, curved])
+    return np.c_[axes[:, ~curved], axes[:, curved] @ vectors[:, eigenvalues <= CANCELLED * size]]
 
 
 def _blocking(limits: Floats, directions: Floats) -> Floats:

@@ -18,6 +18,7 @@ from pyomo_stepcvx._model.lift import Lift, SparseFactor
 from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._numerics.memory import require_memory
 from pyomo_stepcvx._numerics.tolerances import ROUNDING
+from pyomo_stepcvx._presolve.far_sides import near_sides
 
 _ALL_PRODUCTS_UP_TO = 8
 
@@ -117,7 +118,8 @@ def _bound_products(
     program: Program, frame: LiftCoordinates, use_bounds: bool
 ) -> tuple[Floats, Ints]:
     """The bounds as functions of `(1, u)`, and the pairs of them to multiply from the start."""
-    bounds = np.r_[-program.lower[frame.columns], program.upper[frame.columns]]
+    lower, upper = near_sides(program.lower[frame.columns], program.upper[frame.columns])
+    bounds = np.r_[-lower, upper]
     sides = np.flatnonzero(np.isfinite(bounds) & use_bounds)
     if not len(sides):
         return np.zeros((0, frame.basis.shape[1])), np.zeros((0, 2), dtype=np.intp)

@@ -16,6 +16,7 @@ from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadrati
 from pyomo_stepcvx._model.lift import OBJECTIVE, SparseFactor
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._numerics.tolerances import INHERITED, SINGULAR
+from pyomo_stepcvx._presolve.far_sides import FAR_SIDE, near_sides
 
 _ENTRIES_AT_ONCE = 2**16
 _SAMPLE = 10_000
@@ -178,7 +179,7 @@ def _least_scale(program: Program, columns: Ints, guess: Floats, flat: Bools) ->
     Nothing but the secant holds down the square of a `flat` variable, so between two bounds its
     scale lies midway, in orders of magnitude, between the guess and the farther bound.
     """
-    largest = program.largest_values[columns]
+    largest = np.abs(near_sides(program.lower[columns], program.upper[columns])).max(axis=0)
     midway = np.sqrt(guess * np.where(np.isfinite(largest), largest, 0.0))
     nearest = np.abs(np.clip(0.0, program.lower[columns], program.upper[columns]))
     return np.maximum(nearest, flat * np.maximum(midway, program.integer[columns]))
@@ -211,7 +212,8 @@ def _radius(
     program: Program, columns: Ints, length: Floats, offsets: Floats, units: Floats
 ) -> float:
     """A guess at how far, in `units`, the solution lies from the centre."""
-    offsets, length = offsets[length > 0], length[length > 0]
+    counts = (length > 0) & (offsets > -FAR_SIDE)
+    offsets, length = offsets[counts], length[counts]
     # Most rows may pass a hair from the centre, and those that it violates must stay in sight.
     in_sight = _IN_SIGHT * (offsets.clip(0, 1) / length).max(initial=0.0)
     to_rows = max(_median_positive(np.abs(offsets) / length), in_sight)

@@ -102,7 +102,7 @@ class Record:
         """What the search comes to. `asked` names the solver if none has run."""
         notes, solvers = tuple(self.notes), " + ".join(self.solvers) or asked
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
-            checked = status is Status.INFEASIBLE and self.claim.checked
+            checked = status is Status.UNBOUNDED or self.claim.checked
             return Solution(status, solvers, notes=notes, checked=checked, nodes=self.nodes)
         if status is Status.OPTIMAL and relative_gap(self.objective, self.bound) > self.gap:
             notes += ("The optimum is so near 0 that the gap was closed in absolute terms.",)

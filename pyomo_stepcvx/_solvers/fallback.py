@@ -1,10 +1,11 @@
 """Solve a program, with the one rule for what to do when an answer does not pass.
 
     NEXT_SOLVER ─> SOLVE ─> inaccurate ─> SOLVE_CAREFULLY ─> failed ─> NEXT_SOLVER
-                     ├────> unbounded ──> FIND_A_POINT
+                     ├────> unbounded ──> FIND_A_RAY
                      └────> infeasible, on a solver's word ─> CONFIRM
 
-Only "auto" has a next solver, and the notes name each one that was tried.
+Only "auto" has a next solver, and the notes name each one that was tried. Far sides are left out
+at first, and the whole rule runs again with them only if they turn out to matter.
 """
 
 import math
@@ -16,10 +17,12 @@ from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
 from pyomo_stepcvx._numerics.tolerances import LEAST_GAP, RELAXED_GAP
+from pyomo_stepcvx._presolve.far_sides import WithoutFarSides
 from pyomo_stepcvx._solvers.adapters.objective_units import is_resolved
 from pyomo_stepcvx._solvers.degenerate import solve_by_inspection, without_objective
 from pyomo_stepcvx._solvers.licences import LicenceRefused
 from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.rays import has_ray, with_a_ray
 from pyomo_stepcvx._solvers.registry import CLARABEL, Backend, Solver
 
 
@@ -27,7 +30,7 @@ class _State(Enum):
     NEXT_SOLVER = auto()
     SOLVE = auto()
     SOLVE_CAREFULLY = auto()
-    FIND_A_POINT = auto()
+    FIND_A_RAY = auto()
     CONFIRM = auto()
     DONE = auto()
 
@@ -35,7 +38,19 @@ class _State(Enum):
 def run(program: Program, solver: Solver, options: Options) -> Solution:
     """Solve a scaled program. Raises only if no back end gave any answer."""
     with solver.licences:
-        return _Fallback(program, solver, options).finish()
+        clock = options.clock()
+        if near := WithoutFarSides.of(program):
+            solution = _Fallback(near.program, solver, options).finish()
+            if _stands(solution, near):
+                return near.restore_solution(solution)
+        return _Fallback(program, solver, replace(options, time_limit=clock.remaining)).finish()
+
+
+def _stands(solution: Solution, near: WithoutFarSides) -> bool:
+    """Whether the answer without the far sides is also that with them."""
+    if solution.point is not None:
+        return near.admits(solution.point)
+    return solution.at_limit or solution.status not in (Status.UNBOUNDED, Status.FAILED)
 
 
 class _Fallback:
@@ -61,7 +76,7 @@ class _Fallback:
             _State.NEXT_SOLVER: self._next_solver,
             _State.SOLVE: self._solve,
             _State.SOLVE_CAREFULLY: self._solve_carefully,
-            _State.FIND_A_POINT: self._find_a_point,
+            _State.FIND_A_RAY: self._find_a_ray,
             _State.CONFIRM: self._confirm,
         }
         state = self._next_solver()
@@ -90,7 +105,7 @@ class _Fallback:
         self._solution = replace(self._solution, notes=())
         if (backend := next(self._candidates, None)) is None:
             return _State.DONE
-        self._backend = backend
+        self._backend, self._was_careful = backend, False
         return _State.SOLVE
 
     def _solve(self) -> _State:
@@ -102,6 +117,7 @@ class _Fallback:
     def _solve_carefully(self) -> _State:
         """Safer settings, with the objective in units of the value that the first attempt found."""
         first, options = self._solution, replace(self._options, careful=True)
+        self._was_careful = True
         if near := first.near_miss if first.point is None else first:
             options = replace(
                 options, near=near, start=near.point, expected_objective=near.objective
@@ -110,20 +126,33 @@ class _Fallback:
         if first.point is not None and second.point is None:
             # A bound that we checked stands. A solver's word was too coarse, and does not.
             stopped = second.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
-            if not first.checked:
+            if not first.checked and not first.notes:
                 first = replace(first, status=Status.FEASIBLE, bound=None, notes=second.notes)
             self._solution = replace(first, status=second.status) if stopped else first
         elif first.checked and (_distance(first) < _distance(second) or _undercuts(second, first)):
             self._solution = first
         return self._judge()
 
-    def _find_a_point(self) -> _State:
-        """A direction of descent shows nothing unless there is a point to start from."""
+    def _find_a_ray(self) -> _State:
+        """The claim stands only with a point, and a direction of descent that we have checked."""
+        program, name = self._program, self._backend.name
         search = self._seek_any_point(self._backend, self._options)
-        if search.point is not None and search.status is not Status.INTERRUPTED:
+        if search.point is None or search.status is Status.INTERRUPTED:
+            self._solution = replace(search, point=None, objective=None, bound=None, duals=None)
+            return self._judge() if search.status is not Status.UNBOUNDED else _State.NEXT_SOLVER
+        if len(program.logical_steps):
+            # Which steps are enforced decides whether there is a ray.
+            search = self._seek_any_point(self._backend, self._options, with_a_ray(program))
+        if search.point is not None and has_ray(
+            program, search.point[: program.width], self._clock
+        ):
+            self._solution = Solution(Status.UNBOUNDED, name, checked=True)
             return _State.DONE
-        self._solution = replace(search, point=None, objective=None, bound=None, duals=None)
-        return self._judge()
+        self._clock.check()
+        note = f"Solver {name!r} called a program unbounded, but no ray of descent bears that out."
+        self._solution = Solution(Status.FAILED, name, notes=(note,))
+        is_first = self._backend.careful and not self._was_careful
+        return _State.SOLVE_CAREFULLY if is_first else _State.NEXT_SOLVER
 
     def _confirm(self) -> _State:
         """Clarabel gives a certificate that we can check, or a point that refutes the claim."""
@@ -142,7 +171,7 @@ class _Fallback:
     def _judge(self) -> _State:
         status = self._solution.status
         if status is Status.UNBOUNDED:
-            return _State.FIND_A_POINT
+            return _State.FIND_A_RAY
         if status is Status.INFEASIBLE and not self._solution.checked and not self._program.lifts:
             return _State.CONFIRM
         if self._solution.at_limit and self._program.integer.any():
@@ -159,7 +188,9 @@ class _Fallback:
         if self._options.absolute_gap >= LEAST_GAP:
             return False
         if not solution.checked:
-            return not is_resolved(solution.objective, self._options)
+            # With multipliers but no check of them, safer settings may give better ones.
+            is_assumed = solution.duals is not None and bool(solution.notes)
+            return is_assumed or not is_resolved(solution.objective, self._options)
         return relative_gap(solution.objective, solution.bound) > self._options.accuracy
 
     def _attempt(self, options: Options) -> Solution:
@@ -170,9 +201,13 @@ class _Fallback:
         )
         return self._answers[-1]
 
-    def _seek_any_point(self, backend: Backend, options: Options) -> Solution:
-        program = without_objective(self._program)
-        options = replace(options, time_limit=self._clock.remaining, monitor=None, previous=None)
+    def _seek_any_point(
+        self, backend: Backend, options: Options, program: Program | None = None
+    ) -> Solution:
+        program = without_objective(program or self._program)
+        options = replace(
+            options, time_limit=self._clock.remaining, monitor=None, previous=None, start=None
+        )
         return backend.solve(program if backend.integers else program.relaxed(), options)
 
     def _outcome(self) -> Solution:

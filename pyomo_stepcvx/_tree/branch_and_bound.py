@@ -2,7 +2,8 @@
 
 Nodes are searched below a ceiling, which is the incumbent's value if there is one. Until then
 the ceiling is a guess. A round that finds nothing below it proves that bound, and the next round
-starts afresh with a higher one.
+starts afresh with a higher one. The last ceiling is above every feasible point. Where no such
+value is known, the last round has no objective: a positive bound then shows a node to be empty.
 """
 
 from __future__ import annotations
@@ -11,11 +12,11 @@ import math
 import sys
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
@@ -25,7 +26,6 @@ from pyomo_stepcvx._tree.kernels.records import BOUND
 from pyomo_stepcvx._tree.neighbourhoods import Neighbourhoods
 from pyomo_stepcvx._tree.open_nodes import OpenNodes
 from pyomo_stepcvx._tree.packets import KERNELS, Findings, Leaf, Packet
-from pyomo_stepcvx._tree.tree_tolerances import FAR
 from pyomo_stepcvx._tree.workers import Workers
 
 # A packet's effort, in multiplications. It grows with the work done, so a search fans out soon.
@@ -51,13 +51,14 @@ class BranchAndBound:
         self, program: Program, incumbent: TreeIncumbent, workers: Workers, clock: Clock, seed: int
     ) -> None:
         self._incumbent, self._workers, self._clock = incumbent, workers, clock
-        self._form = DenseForm(program)
+        self._program = program
+        self._form = self._full_form = DenseForm(program)
         self._neighbourhoods = Neighbourhoods(program, seed)
         self._nodes, self._work = 0, 0.0
         self._proved = -math.inf
         self._guess = self._form.problem.unit**2
         self._growth, self._last_round, self._batch = _CEILING_GROWTH, 0, 1.0
-        self._largest_excess = self._form.largest_excess(FAR)
+        self._largest_excess = self._form.highest_objective() - self._form.problem.constant
         self._latest_fixings = self._form.root.value
         self._adopted: Floats | None = None
         self._closed = math.inf
@@ -86,7 +87,8 @@ class BranchAndBound:
                     return self._stopped()
                 self._adopt(best_known())
                 next_report = time.monotonic() + _REPORT_SECONDS
-            if self._guessed_ceiling < self._incumbent.cutoff < math.inf:
+            is_too_low = self._guessed_ceiling < self._incumbent.cutoff or self._is_aimless
+            if is_too_low and self._incumbent.point is not None:
                 self._drop_guess()
             if not len(self._open) and not self._proving() and not self._next_round():
                 break
@@ -118,25 +120,36 @@ class BranchAndBound:
         """There is an incumbent now, and this round's ceiling is too low to prove it."""
         for packet, findings in self._workers.stop():
             self._take_in(packet, findings)
-        self._proved = self._bound()
+        self._proved, self._form = self._bound(), self._full_form
         self._begin_round()
 
     def _next_round(self) -> bool:
         """Raise the ceiling. False if there is no higher one to try."""
         self._proved = self._bound()
-        if self._incumbent.point is not None or self._guess >= self._largest_excess:
+        is_last = self._is_aimless or self._guess >= self._largest_excess
+        if self._incumbent.point is not None or is_last:
             return False
         # Once a higher ceiling hardly adds nodes, as in an infeasible model, take long strides.
-        nodes = self._nodes - self._first_node
-        is_late = nodes > _MANY_NODES or self._guess > _FAR_CEILING * self._form.problem.unit**2
+        nodes, far = self._nodes - self._first_node, _FAR_CEILING * self._form.problem.unit**2
+        is_late = nodes > _MANY_NODES or self._guess > far
         is_saturated = is_late and nodes < _CEILING_GROWTH * self._last_round
         self._growth = self._growth**3 if is_saturated else _CEILING_GROWTH
         self._guess, self._last_round = min(self._guess * self._growth, self._largest_excess), nodes
+        if self._guess > far and is_saturated and self._largest_excess > _FAR_CEILING * far:
+            self._form = DenseForm(replace(self._program, objective=Quadratic()))
+            self._guess = self._form.problem.unit**2
         self._begin_round()
         return True
 
     @property
+    def _is_aimless(self) -> bool:
+        """Whether this round has no objective, so that its bounds say nothing of the optimum."""
+        return self._form is not self._full_form
+
+    @property
     def _cutoff(self) -> float:
+        if self._is_aimless:
+            return self._guessed_ceiling
         return min(self._incumbent.cutoff, self._guessed_ceiling)
 
     def _proving(self) -> list[Packet]:
@@ -144,6 +157,8 @@ class BranchAndBound:
 
     def _bound(self) -> float:
         """Ranges of rows hold only below the ceiling, so no node's bound counts beyond it."""
+        if self._is_aimless:
+            return self._proved
         running = [packet.nodes[:, BOUND].min() for packet in self._proving()]
         ceiling = min(self._incumbent.value, self._guessed_ceiling)
         return float(max(self._proved, min(ceiling, self._closed, self._open.bound, *running)))
@@ -159,11 +174,12 @@ class BranchAndBound:
         most = _REMOTE_EFFORT if self._workers.is_remote else _LOCAL_EFFORT
         effort = min(max(self._work / 4 / slots, _LEAST_EFFORT), most)
         searching = len(self._workers.running) - len(self._proving())
-        is_due = self._neighbourhoods.is_due and searching <= slots // 4
+        is_due = self._neighbourhoods.is_due and searching <= slots // 4 and not self._is_aimless
         if is_due:
             if incumbent.point is None:
                 node = self._neighbourhoods.anywhere(self._form, self._latest_fixings)
-                cutoff = ceiling = problem.constant + self._largest_excess
+                reach = max(self._guess, problem.unit**2 * _FAR_CEILING) * _FAR_CEILING
+                cutoff = ceiling = problem.constant + min(self._largest_excess, reach)
             else:
                 node = self._neighbourhoods.around(self._form, incumbent.point)
                 cutoff, ceiling = incumbent.cutoff, incumbent.value
@@ -176,7 +192,7 @@ class BranchAndBound:
         self._latest_fixings = self._form.values(nodes[-1])
         if self._span == math.inf and -math.inf < nodes[-1, BOUND] < self._cutoff:
             self._span = self._cutoff - nodes[-1, BOUND]
-        ceiling = min(incumbent.value, self._guessed_ceiling)
+        ceiling = max(min(incumbent.value, self._guessed_ceiling), self._cutoff)
         limits = self._cutoff, ceiling, min(self._span, np.finfo(float).max), effort, sys.maxsize
         return Packet(problem, nodes, *limits, dive=not self._open.is_full, proves=True)
 
@@ -210,7 +226,8 @@ class BranchAndBound:
         passed = bool(np.isfinite(point).all()) and incumbent.offer(point)
         if not needs_bound or (passed and leaf.bound >= incumbent.value - incumbent.tolerance):
             return leaf.bound
-        return max(leaf.bound, incumbent.solve_leaf(point, self._clock))
+        bound = incumbent.solve_leaf(point, self._clock)
+        return leaf.bound if self._is_aimless and bound < math.inf else max(leaf.bound, bound)
 
     def _progress(self) -> TreeProgress:
         done = self._nodes - self._first_node
@@ -229,7 +246,7 @@ class BranchAndBound:
 
     def _finished(self) -> Solution:
         if self._incumbent.is_unbounded:
-            return Solution(Status.UNBOUNDED, "native", nodes=self._nodes)
+            return Solution(Status.UNBOUNDED, "native", checked=True, nodes=self._nodes)
         if self._is_proved():
             return self._solution(Status.OPTIMAL)
         if self._clock.should_stop:

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.functions import Floats, Ints, no_ints
+from pyomo_stepcvx._numerics.domain import beyond_rounding
+from pyomo_stepcvx._numerics.tolerances import CANCELLED
 from pyomo_stepcvx._tree.tree_tolerances import NEARLY_FLAT, NEGLIGIBLE, NOISE
 
 # A variable that would be stretched more than this really has next to no curvature.
@@ -17,11 +19,13 @@ class Whitening:
     """The variables are `origin + basis @ w`, and the first `flat` entries of `w` are flat.
 
     The objective is `Σ curvature w² + linear'w + constant`, where the other entries have a
-    curvature of 1 and no linear term.
+    curvature of 1 and no linear term. A row's slope in `w` is `a @ basis`, and its rounding error
+    is that of a sum whose terms add up to `|a| @ noise`.
     """
 
     origin: Floats
     basis: Floats
+    noise: Floats
     flat: int
     curvature: Floats
     linear: Floats
@@ -43,44 +47,69 @@ def whiten(
     even = _whiten(
         matrix * np.outer(scale, scale), linear * scale, equalities * scale, sides, used * scale
     )
-    return replace(even, origin=scale * even.origin, basis=scale[:, None] * even.basis)
+    basis, noise = (scale[:, None] * part for part in (even.basis, even.noise))
+    return replace(even, origin=scale * even.origin, basis=basis, noise=noise)
 
 
 def _whiten(
     matrix: Floats, linear: Floats, equalities: Floats, sides: Floats, used: Floats
 ) -> Whitening:
-    origin, basis = np.zeros(len(linear)), np.eye(len(linear))
-    if len(sides):
-        lengths = np.linalg.norm(equalities, axis=1)
-        equalities, sides = equalities / lengths[:, None], sides / lengths
-        origin = np.linalg.lstsq(equalities, sides, rcond=NEGLIGIBLE)[0]
-        basis = scipy.linalg.null_space(equalities, rcond=NEGLIGIBLE)
-    eigenvalues, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
-    basis, largest = basis @ vectors, np.abs(matrix).max(initial=0.0)
-    gradient = linear + 2 * matrix @ origin
-    curved = eigenvalues > NEARLY_FLAT * max(largest, np.abs(gradient).max(initial=0.0))
-    straight = ~curved & (eigenvalues <= 10 * NOISE * len(linear) * largest)
-    slight = ~curved & ~straight
-
+    origin, basis, eigenvalues = _principal_axes(matrix, equalities, sides)
+    is_rotated = np.count_nonzero(basis, axis=0) > 1
+    noise = np.where(is_rotated, basis[:, is_rotated].any(axis=1)[:, None], np.abs(basis))
+    largest, gradient = np.abs(matrix).max(initial=0.0), linear + 2 * matrix @ origin
     terms = np.abs(linear) + 2 * np.abs(matrix) @ np.abs(origin)
-    idle = basis[:, straight]
-    if idle.size:
-        lengths = np.r_[np.linalg.norm(used, axis=1), np.linalg.norm(terms)]
-        effects = np.vstack([used, gradient]) @ idle / np.where(lengths, lengths, 1.0)[:, None]
-        _, singular, directions = np.linalg.svd(effects, full_matrices=False)
-        if (singular > NEGLIGIBLE).sum() < idle.shape[1]:
-            idle = idle @ directions[singular > NEGLIGIBLE].T
+    pull = np.abs(gradient)[matrix.diagonal() > 0].max(initial=0.0)
+    curved = eigenvalues > NEARLY_FLAT * max(largest, pull)
+    straight = ~curved & (eigenvalues <= 10 * NOISE * len(linear) * largest)
+    slopes = beyond_rounding(gradient @ basis, terms @ noise)
+
+    changes = beyond_rounding(used @ basis[:, straight], np.abs(used) @ noise[:, straight])
+    needed = np.flatnonzero(straight)[_independent(np.vstack([changes, slopes[straight]]))]
+    flat, squares = np.r_[needed, np.flatnonzero(~curved & ~straight)], np.flatnonzero(curved)
     typical = np.median(eigenvalues[curved]) if curved.any() else terms.max(initial=0.0) or 1.0
-    flat = np.hstack([idle, basis[:, slight]]) / np.sqrt(typical)
-    squares = basis[:, curved] / np.sqrt(eigenvalues[curved])
-    origin = origin - squares @ (gradient @ squares) / 2
-    slopes = gradient @ flat
-    slopes[np.abs(slopes) <= NEGLIGIBLE * np.linalg.norm(terms) / np.sqrt(typical)] = 0
+    origin = origin - basis[:, curved] @ (gradient @ basis[:, curved] / eigenvalues[curved]) / 2
+    kept = np.r_[flat, squares]
+    lengths = 1 / np.sqrt(np.where(curved, eigenvalues, typical))[kept]
     return Whitening(
         origin,
-        np.hstack([flat, squares]),
-        flat.shape[1],
-        np.r_[np.zeros(idle.shape[1]), eigenvalues[slight] / typical, np.ones(curved.sum())],
-        np.r_[slopes, np.zeros(curved.sum())],
+        basis[:, kept] * lengths,
+        noise[:, kept] * lengths,
+        len(flat),
+        np.r_[(eigenvalues * ~straight)[flat] / typical, np.ones(len(squares))],
+        (slopes * ~curved)[kept] * lengths,
         float(origin @ matrix @ origin + linear @ origin),
     )
+
+
+def _principal_axes(
+    matrix: Floats, equalities: Floats, sides: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """A solution of the equalities, orthonormal directions within them, and their curvatures.
+
+    A variable that no product or equality ties to another keeps its own axis, with no rounding.
+    """
+    count = len(matrix)
+    tied = equalities.any(axis=0) | (np.count_nonzero(matrix, axis=0) > 1)
+    origin, within = np.zeros(count), np.eye(tied.sum())
+    if len(sides):
+        lengths = np.linalg.norm(equalities, axis=1)
+        equalities, sides = equalities[:, tied] / lengths[:, None], sides / lengths
+        origin[tied] = np.linalg.lstsq(equalities, sides, rcond=NEGLIGIBLE)[0]
+        within = scipy.linalg.null_space(equalities, rcond=NEGLIGIBLE)
+    eigenvalues, vectors = np.linalg.eigh(within.T @ matrix[tied][:, tied] @ within)
+    axes = np.eye(count)
+    basis = np.c_[axes[:, ~tied], axes[:, tied] @ within @ vectors]
+    return origin, basis, np.r_[matrix.diagonal()[~tied], eigenvalues]
+
+
+def _independent(effects: Floats) -> Ints:
+    """Columns that span the others, but for rounding. A direction beyond them changes nothing."""
+    if not effects.any():
+        return no_ints()
+    for axis in (0, 1):
+        sizes = np.abs(effects).max(axis=axis, keepdims=True)
+        effects = effects / np.where(sizes > 0, sizes, 1.0)
+    triangle, order = scipy.linalg.qr(effects, mode="r", pivoting=True)
+    pivots = np.abs(triangle.diagonal())
+    return np.sort(order[: (pivots > CANCELLED * pivots[0]).sum()])

@@ -8,6 +8,9 @@ import scipy.sparse as sp
 
 from pyomo_stepcvx._model.functions import Floats, entry_rows
 from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._numerics.domain import beyond_rounding, implied_box
+from pyomo_stepcvx._numerics.tolerances import INHERITED
+from pyomo_stepcvx._presolve.far_sides import FAR_SIDE, FAR_SIDE_FOR_BRANCHING
 from pyomo_stepcvx._tree.coordinates import whiten
 from pyomo_stepcvx._tree.inequalities import Inequalities, continuous_columns, split_constraints
 from pyomo_stepcvx._tree.kernels.records import (
@@ -36,9 +39,12 @@ class DenseForm:
     def __init__(self, program: Program) -> None:
         self._program = program
         self._columns, self._binaries = continuous_columns(program), np.flatnonzero(program.integer)
+        self._box = implied_box(program)
         rows, cost = self._whitened()
         whitening, violated = self._whitening, rows.offset[rows.offset > 0]
         distances = np.abs(rows.offset[rows.literal >= 0])
+        # Steps that are far out of reach of those that are violated will never bind.
+        distances = distances[distances <= FAR_SIDE * (_median(violated) or 1.0)]
         self._unit = max(_median(violated), _median(distances) / 1000) or 1.0
         self._unit = max(self._unit, math.sqrt(_median(np.abs(cost))) / 1000)
 
@@ -64,6 +70,7 @@ class DenseForm:
             unit=self._unit,
             curvature=np.pad(whitening.curvature, (0, size - free), constant_values=1),
             linear=np.pad(whitening.linear, (0, size - free)),
+            domain=self._flat_domain(),
             matrix=matrix.ravel(),
             transposed=matrix.T[:size].ravel(),
             offset=np.pad(rows.offset, (0, len(matrix) - len(rows))),
@@ -93,22 +100,12 @@ class DenseForm:
         point[self._binaries] = z
         return point.clip(program.lower, program.upper)
 
-    def largest_excess(self, far: float) -> float:
-        """How far the objective can rise above its constant, within `far` times the rows' sizes."""
-        program, problem, whitening = self._program, self.problem, self._whitening
-        radius = far * max(
-            np.abs(problem.offset[: problem.first_binary_row]).max(initial=0), self._unit
-        )
-        excess = radius**2 + radius * np.abs(whitening.linear).sum() + problem.cost.clip(0).sum()
-        sizes, objective = program.largest_values, program.objective
-        if np.isfinite(sizes[np.r_[objective.rows, objective.linear_columns]]).all():
-            absolute = replace(
-                objective,
-                values=np.abs(objective.values),
-                linear_values=np.abs(objective.linear_values),
-            )
-            excess = 2 * abs(absolute(sizes) - problem.constant) + self._unit**2
-        return float(excess)
+    def highest_objective(self) -> float:
+        """A value above the objective's at every feasible point; infinite if none is known."""
+        sizes, objective = np.abs(self._box).max(axis=0), self._program.objective
+        if not np.isfinite(sizes[np.r_[objective.rows, objective.linear_columns]]).all():
+            return math.inf
+        return 2 * objective.magnitude(sizes) + abs(self.problem.constant) + self._unit**2
 
     def values(self, vector: Floats) -> Floats:
         """The binaries' values in a stored node."""
@@ -144,14 +141,17 @@ class DenseForm:
         no_binaries = sp.csr_array((len(ties), len(binaries)))
         both = [Inequalities.linear(s * ties, no_binaries, s * equalities.offset) for s in (1, -1)]
         rows = Inequalities.stack([rows, *both])
-        directions = whitening.basis / np.linalg.norm(whitening.basis, axis=0)
-        length = np.linalg.norm(rows.continuous, axis=1)
-        moves = np.abs(rows.continuous @ directions) > NEGLIGIBLE / 1000 * length[:, None]
-        constant = np.linalg.norm(rows.continuous @ directions, axis=1) <= 10 * NEGLIGIBLE * length
-        slopes = np.where(moves & ~constant[:, None], rows.continuous @ whitening.basis, 0.0)
+        noise = np.abs(rows.continuous) @ whitening.noise
+        slopes = beyond_rounding(rows.continuous @ whitening.basis, noise)
         offset = rows.offset + rows.continuous @ whitening.origin
-        terms = np.abs(rows.offset) + length * np.linalg.norm(whitening.origin)
-        offset[constant & (np.abs(offset) <= SATISFIED * terms)] = 0
+        length = np.linalg.norm(rows.continuous, axis=1)
+        terms = np.abs(rows.offset) + length * np.linalg.norm(whitening.origin) * bool(len(ties))
+        terms += np.abs(rows.continuous) @ np.abs(whitening.origin)
+        # What the equalities leave of a row that they imply is noise, and is better left out.
+        is_implied = (np.abs(slopes) <= INHERITED * noise).all(axis=1)
+        is_implied &= np.abs(offset) <= SATISFIED * terms
+        slopes[is_implied], offset[is_implied] = 0, 0
+        constant = ~slopes.any(axis=1)
         rows = replace(rows, continuous=slopes, offset=offset)
 
         # A constant step that is positive must be released, and be within its big-M.
@@ -166,11 +166,23 @@ class DenseForm:
         np.maximum.at(largest, entry_rows(rows.binary), np.abs(rows.binary.data))
         return rows.divided(np.where(length, length, np.where(largest, largest, 1.0))), cost
 
+    def _flat_domain(self) -> Floats:
+        """The least and the largest value of each flat entry of `w`, in turn."""
+        whitening = self._whitening
+        lower, upper = (side[self._columns] - whitening.origin for side in self._box)
+        domain = np.tile([-math.inf, math.inf], (whitening.flat, 1))
+        for c, axis in enumerate(whitening.basis.T[: whitening.flat]):
+            # Any other direction is a mix of variables, which only the node's rows confine.
+            if len(at := np.flatnonzero(axis)) == 1:
+                domain[c] = np.sort(np.r_[lower[at], upper[at]] / axis[at])
+        return domain.ravel()
+
     def _with_big_m_rows(self, rows: Inequalities) -> Inequalities:
         """`x <= M literal` where that may help the bound, and otherwise only `x <= M`."""
         steps = rows[np.isfinite(rows.height)]
         tight = np.linalg.norm(steps.continuous[:, : self._whitening.flat], axis=1) > _FLAT_SHARE
         tight |= steps.height < steps.offset.clip(0) + _TIGHT * self._unit
+        tight &= steps.height < FAR_SIDE_FOR_BRANCHING * self._unit
         helped, indicators = (np.unique(part.literal >> 1) for part in (steps[tight], rows))
         tight &= 2 * len(helped) >= (indicators >= 0).sum()
         scaled = steps[tight].literals().scaled(-steps.height[tight])

@@ -10,8 +10,9 @@ from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._solvers.adapters import clarabel
+from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import CLARABEL, Solver
 from pyomo_stepcvx._tree.tree_tolerances import LEAST_GAP
 
 Verify = Callable[[Floats], float | None]
@@ -54,13 +55,7 @@ class TreeIncumbent:
         solution = _solve_with_binaries_of(self._program, point, clock)
         clock.interrupted |= solution.status is Status.INTERRUPTED
         program = self._program
-        if solution.status is Status.UNBOUNDED:
-            # A ray shows nothing without a point to start from.
-            aimless = replace(program, objective=program.objective * 0)
-            solution = _solve_with_binaries_of(aimless, point, clock)
-            self.is_unbounded |= solution.point is not None
-            if solution.status is not Status.INFEASIBLE:
-                return -math.inf
+        self.is_unbounded |= solution.status is Status.UNBOUNDED
         if solution.point is not None:
             found = np.where(program.integer, point, solution.point)
             self.offer(found.clip(program.lower, program.upper))
@@ -80,4 +75,4 @@ def _solve_with_binaries_of(program: Program, point: Floats, clock: Clock) -> So
         rows=LinearRows.stack([program.rows, rows]),
         steps=Steps.empty(program.width),
     )
-    return clarabel.solve(leaf, Options(time_limit=clock.remaining))
+    return run(leaf, Solver(CLARABEL), Options(time_limit=clock.remaining))

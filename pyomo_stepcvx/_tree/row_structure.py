@@ -23,7 +23,10 @@ def rounded_down(rows: Inequalities) -> Inequalities:
 
 def _directions(rows: Inequalities, count: int) -> Iterator[tuple[bytes, bytes]]:
     """For each of the first rows, a key for its direction, and one for the opposite."""
-    for direction in rows.continuous[:count].round(PARALLEL_DIGITS):
+    slopes = rows.continuous[:count]
+    # An entry next to zero is kept, since its variable may have no bound.
+    rounded = slopes.round(PARALLEL_DIGITS)
+    for direction in np.where(rounded == 0, slopes.astype(np.float32), rounded):
         yield (direction + 0.0).tobytes(), (0.0 - direction).tobytes()
 
 

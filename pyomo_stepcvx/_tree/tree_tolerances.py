@@ -24,9 +24,6 @@ NO_CURVATURE = 1e-40
 PROXIMAL = 1e-4
 """The curvature lent to flat directions until hard rows hold them."""
 
-FAR = 1e6
-"""A flat direction, or a proof of infeasibility, covers this many times the model's own size."""
-
 WIDENING = 1e-6
 """A range derived from a node's ellipsoid is widened by this share."""
 

@@ -17,8 +17,9 @@ _SAMPLE = 100
 
 
 class PlaneKind(IntEnum):
+    STEP = -1
     EITHER_SIGN = 0
-    """A step, an entry of a cone, or the affine part of a quadratic constraint."""
+    """An entry of a cone, or the affine part of a quadratic constraint."""
     STATIONARY = 1
     """One entry of a quadratic's gradient."""
     INEQUALITY = 2
@@ -62,6 +63,17 @@ class Hyperplanes:
         return Hyperplanes(
             rows[kept], place[columns[kept]], slopes[kept], offsets, kinds, spans, scales
         )
+
+    @property
+    def is_one_sided(self) -> Bools:
+        return np.isin(self.kinds, (PlaneKind.STEP, PlaneKind.INEQUALITY, PlaneKind.BOUND))
+
+    def chosen(self, kept: Bools) -> Hyperplanes:
+        if kept.all():
+            return self
+        at, place = kept[self.rows], np.cumsum(kept) - 1
+        rest = (part[kept] for part in (self.offsets, self.kinds, self.spans, self.scales))
+        return Hyperplanes(place[self.rows[at]], self.columns[at], self.slopes[at], *rest)
 
     def residuals(self, point: Floats) -> Floats:
         return self._sums(self.slopes * point[self.columns]) + self.offsets
@@ -117,7 +129,7 @@ def _parts(program: Program, place: Ints) -> Iterator[Hyperplanes]:
     steps, rows = program.steps, program.rows
     at = _sample(steps.x, np.arange(len(steps)), place)
     big_m = np.where(np.isfinite(steps.big_m[at]), np.abs(steps.big_m[at]), 0.0)
-    yield replace(_of_rows(steps.x, at, PlaneKind.EITHER_SIGN), spans=big_m)
+    yield replace(_of_rows(steps.x, at, PlaneKind.STEP), spans=big_m)
     if len(program.cones):
         entries = program.cones.entries
         part = _of_rows(entries, np.arange(len(entries)), PlaneKind.EITHER_SIGN)

@@ -52,6 +52,10 @@ class Monomials:
         squares = self.powers == 2
         return self.functions[squares], self.columns[squares], np.sqrt(self.coefficients[squares])
 
+    def linear_costs(self) -> Ints:
+        """The variables that have a term in the objective, but no square there."""
+        return self.columns[(self.functions == 0) & (self.powers == 1)]
+
     def matching(self, units: Floats) -> tuple[Ints, Floats]:
         """For the variables with no unit, those that make their terms as large as the others."""
         sizes = self.constants.copy()

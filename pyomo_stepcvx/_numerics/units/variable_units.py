@@ -20,6 +20,10 @@ from pyomo_stepcvx._numerics.units.monomials import Monomials
 # This many units is far: for the centre from 0, and for a hyperplane that is to count in full.
 _FAR = 4.0
 _OUT_OF_REACH = 1e4
+# A slack row this many times farther than anything that pushes the variables is passed over.
+_REACH = 30.0
+# Where nothing else shows a size, a slack side this large is taken to mean that there is none.
+_NO_LIMIT = 1e11
 # A square's least point outvotes a pair of rows: a centre away from it makes the square cancel.
 _SQUARE_WEIGHT = 2.0
 _WIDEST_SQUARES = 10.0
@@ -64,6 +68,8 @@ class _Survey:
             len(columns),
         )
         self._cap_ratios(functions, curved, roots)
+        self._cap_flat_ratios(np.isin(np.arange(len(columns)), curved))
+        planes = self._planes = planes.chosen(self._within_reach())
         self._helpers = planes.helpers()
         self._defines = np.bincount(planes.rows, self._helpers, len(planes.offsets)) > 0
         self._lengths = planes.lengths(self._ratios)
@@ -93,6 +99,43 @@ class _Survey:
         sizes = roots * self._ratios[columns]
         most = _WIDEST_SQUARES * _medians(functions, sizes, len(self._terms.constants))[functions]
         np.minimum.at(self._ratios, columns, most / roots)
+
+    def _cap_flat_ratios(self, curved: Bools) -> None:
+        """Coefficients next to zero do not let a variable swamp the rows in which it does count.
+
+        The data cannot tell them from a huge unit, but only a unit that is too large is unsafe.
+        """
+        planes = self._planes
+        terms = np.abs(planes.slopes) * self._ratios[planes.columns]
+        others = np.bincount(planes.rows, terms * curved[planes.columns], len(planes.offsets))
+        at = np.flatnonzero(~curved[planes.columns] & (others[planes.rows] > 0))
+        columns, allowed = planes.columns[at], others[planes.rows[at]] / terms[at]
+        counts = np.bincount(columns, minlength=len(curved))
+        ranked, present = allowed[np.lexsort((allowed, columns))], counts > 0
+        quartiles = ranked[(np.cumsum(counts) - counts + (counts - 1) // 8)[present]]
+        self._ratios[present] *= np.minimum(_REACH * quartiles, 1)
+
+    def _within_reach(self) -> Bools:
+        """The hyperplanes that may bind. A slack one far beyond all others says nothing of size."""
+        planes, count = self._planes, self._groups.max() + 1
+        group = np.zeros(len(planes.offsets), dtype=np.intp)
+        group[planes.rows] = self._groups[planes.columns]
+        lengths = planes.lengths(self._ratios)
+        distances = np.abs(planes.offsets) / np.where(lengths > 0, lengths, np.inf)
+        is_slack = planes.is_one_sided & (planes.offsets < 0)
+        reach, nearest = np.zeros(count), np.full(count, np.inf)
+        np.maximum.at(reach, group[~is_slack], distances[~is_slack])
+        priced = self._implied(*self._terms.matching(np.full(len(self._ratios), np.nan)))
+        reach = np.where(reach > 0, reach, np.nan_to_num(priced))
+        # A linear cost carries its variable to the first row in its way, unless that is no limit.
+        has_cost = np.isin(group, self._groups[self._terms.linear_costs()])
+        stops = is_slack & (distances > 0) & (planes.kinds != PlaneKind.BOUND)
+        stops &= (has_cost & (distances < _OUT_OF_REACH * reach[group])) | (reach[group] == 0)
+        is_huge = np.abs(planes.offsets) >= _NO_LIMIT * planes.lengths(np.ones(len(self._ratios)))
+        stops &= ~is_huge
+        np.minimum.at(nearest, group[stops], distances[stops])
+        reach = np.maximum(reach, np.where(np.isfinite(nearest), nearest, 0.0))[group]
+        return ~is_slack | np.where(reach > 0, distances <= _REACH * reach, ~is_huge)
 
     def _nearest_point(self, point: Floats, units: Floats) -> Floats:
         """One step of robust least squares: a hyperplane that is far off counts for little."""

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import clarabel
@@ -10,9 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_stepcvx._model.errors import SolverError
+from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.domain import implied_box
+from pyomo_stepcvx._presolve.far_sides import FAR_SIDE, WithoutFarSides
 from pyomo_stepcvx._solvers.adapters import tuning
 from pyomo_stepcvx._solvers.adapters.objective_units import conic_unit
 from pyomo_stepcvx._solvers.conic_form.assembly import Terms
@@ -38,11 +40,11 @@ STATUSES = {
     "PrimalInfeasible": Status.INFEASIBLE,
     "AlmostPrimalInfeasible": Status.INFEASIBLE,
     "DualInfeasible": Status.UNBOUNDED,
+    "AlmostDualInfeasible": Status.UNBOUNDED,
     "MaxTime": Status.TIME_LIMIT,
     "CallbackTerminated": Status.TIME_LIMIT,
 }
 
-_FAR = 1e6
 _SECONDS_PER_PRODUCT = 1 / 100e9
 _FEWEST_ITERATIONS = 5
 
@@ -72,40 +74,38 @@ def _attempt(form: StandardForm, options: Options, clock: Clock) -> Attempt:
     unit = conic_unit(form, options)
     usual = tuning.CLARABEL_ROUGH if options.rough else {}
     settings = _settings(tuning.CLARABEL_CAREFUL if options.careful else usual, options)
-    given = form if options.careful else _without_far_bounds(form)
     try:
         with quietly(settings.verbose):
-            result = _optimize(given, unit, settings, clock)
+            said, x, multipliers = _optimize(form, unit, settings, clock)
     except BaseException as error:
         # Rust's panics are not an `Exception`, and their class cannot be imported.
         if type(error).__name__ != "PanicException":
             raise
         return Attempt(f"'panic: {error}'", Status.FAILED)
-    said = str(result.status)
     status = STATUSES.get(said, Status.FAILED)
-    if options.careful and said == "AlmostDualInfeasible":
-        # Twice running. Along a parabola, say, no ray is ever exact.
-        status = Status.UNBOUNDED
-    if status is Status.UNBOUNDED and given is not form:
-        status = Status.FAILED
-    multipliers = np.array(result.z[: len(form.offset)])
     if status is Status.INFEASIBLE:
         return infeasible_if_proved(said, form, multipliers)
     if status is Status.UNBOUNDED:
         return Attempt(said, status)
-    x = np.array(result.x)
     evidence = examine(form, x, unit * multipliers, options.rough)
     return Attempt(said, status, evidence, at_limit=said == "MaxIterations")
 
 
-def _without_far_bounds(form: StandardForm) -> StandardForm:
-    """A bound such as 1e9 swamps Clarabel's residuals. The answer is still checked against it."""
-    below, above = (np.isfinite(side) & (side > _FAR) for side in (-form.lower, form.upper))
-    if not (below.any() or above.any()):
-        return form
-    return replace(
-        form, lower=np.where(below, -np.inf, form.lower), upper=np.where(above, np.inf, form.upper)
-    )
+def _stretches(form: StandardForm) -> Floats:
+    """For a flat variable that is free to go to a far side, that distance; for any other, 1.
+
+    Such sides are given only once they are known to bind. Clarabel's residuals are absolute, so it
+    has to measure those variables in units of where they will end up.
+    """
+    program, stretches = form.program, np.ones(form.width)
+    if WithoutFarSides.of(program) is None:
+        return stretches
+    lower, upper = np.abs(implied_box(program))
+    cost = form.cost[: program.width]
+    reach = np.where(cost < 0, upper, np.where(cost > 0, lower, np.maximum(lower, upper)))
+    reach[np.concatenate([program.objective.rows, *(lift.columns for lift in program.lifts)])] = 1
+    stretches[: program.width] = np.where((reach > FAR_SIDE) & (reach < np.inf), reach, 1.0)
+    return stretches
 
 
 def _constraints(form: StandardForm) -> tuple[Any, ...]:
@@ -150,15 +150,24 @@ def _settings(tuned: Mapping[str, Any], options: Options) -> Any:
     return settings
 
 
-def _optimize(form: StandardForm, unit: float, settings: Any, clock: Clock) -> Any:
-    """One run, with the objective measured in `unit`."""
+def _optimize(
+    form: StandardForm, unit: float, settings: Any, clock: Clock
+) -> tuple[str, Floats, Floats]:
+    """One run, with the objective measured in `unit`: its status, point and multipliers."""
     curvature = form.curvature
     upper = curvature.rows <= curvature.columns
     positions = (curvature.rows[upper], curvature.columns[upper])
     hessian = sp.csc_array((2 / unit * curvature.values[upper], positions), (form.width,) * 2)
-    constraints = _constraints(form)
+    matrix, sides, cones = _constraints(form)
+    stretches, sizes = _stretches(form), np.ones(len(sides))
+    if (stretches > 1).any() or np.abs(sides).max(initial=0.0) > FAR_SIDE:
+        matrix = matrix @ sp.diags_array(stretches)
+        sizes = np.maximum(abs(matrix).max(axis=1).toarray().ravel(), np.abs(sides) / FAR_SIDE)
+        sizes = _shared_by_cones(sizes.clip(1), form)
+        matrix = sp.csc_array(sp.diags_array(1 / sizes) @ matrix)
+    cost = form.cost * stretches / unit
     try:
-        solver = clarabel.DefaultSolver(hessian, form.cost / unit, *constraints, settings)
+        solver = clarabel.DefaultSolver(hessian, cost, matrix, sides / sizes, cones, settings)
     except Exception as error:  # Clarabel has no exception class of its own.
         raise SolverError(f"Solver 'clarabel' rejected its input: {error}.") from error
     solver.set_termination_callback(lambda info: clock.should_stop)
@@ -166,4 +175,13 @@ def _optimize(form: StandardForm, unit: float, settings: Any, clock: Clock) -> A
     with clock.deferring_interrupts():
         result = solver.solve()
     sys.stdout.write(solver.get_print_buffer())
-    return result
+    multipliers = (np.array(result.z) / sizes)[: len(form.offset)]
+    return str(result.status), stretches * np.array(result.x), multipliers
+
+
+def _shared_by_cones(sizes: Floats, form: StandardForm) -> Floats:
+    """The rows of a cone can only be divided by one number, so they are left as they are."""
+    for block in form.blocks:
+        if block.kind in (Kind.SECOND_ORDER, Kind.SEMIDEFINITE):
+            sizes[block.rows] = 1
+    return sizes

@@ -93,6 +93,30 @@ class Block:
         projected[self.starts] = np.where(outside, middle, heads)
         return projected
 
+    def product(self, multipliers: Floats, triangle: Triangle) -> tuple[Ints, Ints, Floats]:
+        """Rows, columns and values of the map `u -> multipliers ∘ u`, the cone's Jordan product.
+
+        An equality's multiplier has no cone to stay in, and counts as large as any other.
+        """
+        at, own = np.arange(self.rows.start, self.rows.stop), multipliers[self.rows]
+        if self.kind is Kind.ZERO:
+            return at, at, (own != 0) * np.abs(multipliers).max()
+        if self.kind is Kind.NONNEGATIVE:
+            return at, at, own
+        if self.kind is Kind.SECOND_ORDER:
+            head = np.repeat(at[self.starts], self.sizes)
+            tail = at != head
+            rows, columns = np.r_[at, head[tail], at[tail]], np.r_[at, at[tail], head[tail]]
+            return rows, columns, np.r_[multipliers[head], own[tail], own[tail]]
+        size, length = self.sizes[0], triangle_length(self.sizes[0])
+        place = np.empty((size, size), dtype=np.intp)
+        first, second = triangle.positions(size)
+        place[first, second] = place[second, first] = np.arange(length)
+        i, j, k = np.indices((size,) * 3).reshape(3, -1)
+        weights, starts = triangle.weights(size)[place], at[::length, None]
+        values = self.matrices(multipliers, triangle)[:, i, k] / (weights[i, j] * weights[k, j])
+        return (starts + place[i, j]).ravel(), (starts + place[k, j]).ravel(), values.ravel()
+
     def _heads_and_tails(self, own: Floats) -> tuple[Floats, Floats]:
         squares, starts = own**2, self.starts
         squares[starts] = 0

@@ -7,24 +7,29 @@ from functools import partial
 
 import numpy as np
 
-from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.solution import Duals, Solution, Status
+from pyomo_stepcvx._numerics.domain import least_on_box
 from pyomo_stepcvx._numerics.feasibility import violation
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
 from pyomo_stepcvx._numerics.tolerances import (
+    INHERITED,
     NEARLY_FEASIBLE,
     RELAXED,
     RELAXED_GAP,
+    RESOLUTION,
     ROUGH,
     ROUGH_GAP,
 )
-from pyomo_stepcvx._solvers.conic_form.cone_blocks import positive_part
+from pyomo_stepcvx._solvers.conic_form.dual_bound import DualBound
 from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm
 
-# A bound is withheld if the dual residual could move it by this share of the objective's terms.
-_MOST_CHARGED = ROUGH_GAP
-# A variable's bound is used in place of an estimate unless it is this many times farther away.
-_NEAR = 1e3
+# A bound that gives up this share of the allowed gap for its leftover slopes needs no repair.
+_LOST_TO_SLOPES = 0.01
+_ASSUMED = (
+    "The bound is not checked: the solver's multipliers leave a slope along variables that nothing "
+    "bounds, and it assumes that their optimum is within one size of the solver's values."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +41,9 @@ class Evidence:
         objective: The value at `x`.
         magnitude: The sum of the sizes of its terms.
         violation: The worst relative violation of a constraint at `x`.
-        bound: The dual value, less the effect of the dual residual; `-inf` if that is not small.
-        checked: False where a solver's own bound has been put in its place.
+        bound: What the dual point proves; `-inf` if nothing.
+        checked: False where the bound rests on an assumption, or is a solver's own.
+        notes: That assumption.
     """
 
     form: StandardForm
@@ -49,6 +55,7 @@ class Evidence:
     bound: float
     rough: bool
     checked: bool = True
+    notes: tuple[str, ...] = ()
 
     @property
     def is_feasible(self) -> bool:
@@ -83,6 +90,7 @@ class Evidence:
             bound=None if bound is None else min(bound, self.objective),
             duals=self.duals() if self.is_optimal else None,
             checked=self.checked,
+            notes=self.notes,
         )
 
     def _fault(self) -> str:
@@ -94,36 +102,40 @@ class Evidence:
 
 
 def examine(form: StandardForm, x: Floats, multipliers: Floats, rough: bool = False) -> Evidence:
-    """By convexity, each feasible `y` costs at least `constant - x'Qx - z'offset + r'y`.
-
-    Here `z` is in the dual cones and `r = 2Qx + cost - G'z`. The variables' bounds and `Y ⪰ 0`
-    account for most of `r'y`. The rest is charged at its worst over a box around `x`.
-    """
+    """The point's value and violation, and the bound that the multipliers prove."""
     if not (np.isfinite(x).all() and np.isfinite(multipliers).all()):
         return Evidence(form, x, lambda: None, math.nan, 0.0, math.inf, -math.inf, rough)
     x = np.clip(x, form.lower, form.upper)
-    curvature = form.curvature
-    curved_terms = curvature.values * x[curvature.columns]
-    half_gradient = np.bincount(curvature.rows, curved_terms, form.width)
-    curved = float(half_gradient @ x)
+    curved = form.program.objective.curved_part()(x)
     objective = curved + float(form.cost @ x) + form.constant
-    variable_part = curved + float(np.abs(form.cost) @ np.abs(x))
-    magnitude = variable_part + abs(form.constant)
+    magnitude = curved + float(np.abs(form.cost) @ np.abs(x)) + abs(form.constant)
 
-    z = _dual_point(form, multipliers) if form.largest_cost else np.zeros(len(multipliers))
-    pull, pull_size = _transposed(form, z)
-    reduced = 2 * half_gradient + form.cost - pull
-    radius = np.abs(x) + min(1.0, np.abs(x).max(initial=0.0))
-    least, residual = _least_value(form, reduced, x, radius)
-    charge = float(np.abs(residual) @ radius)
-    size = max(np.max(pull_size + 2 * np.abs(half_gradient), initial=0.0), form.largest_cost)
-    supported = np.abs(residual).max(initial=0.0) <= RELAXED * size
-    # A large charge suggests that the optimum lies outside the box, or that there is none.
-    if charge > _MOST_CHARGED * variable_part and charge > resolution(magnitude):
-        supported = False
-    bound = form.constant - curved - float(z @ form.offset) + least if supported else -math.inf
-    duals = partial(form.duals, z, reduced - residual)
-    return Evidence(form, x, duals, objective, magnitude, _violation(form, x), bound, rough)
+    dual = DualBound.of(form, x, multipliers * bool(form.largest_cost))
+    allowed = max((ROUGH_GAP if rough else RELAXED_GAP) * abs(objective), resolution(magnitude))
+    held = dual.slopes - dual.leftover
+    own = slice(form.program.width)
+    value = dual.intercept + least_on_box(held[own], form.lower[own], form.upper[own])
+    value += float(dual.leftover @ x)
+    bound = dual.proved(enough=value - _LOST_TO_SLOPES * allowed)
+    duals = partial(form.duals, dual.z, held)
+    evidence = Evidence(form, x, duals, objective, magnitude, _violation(form, x), bound, rough)
+    if evidence.is_optimal or not _is_noise(dual):
+        return evidence
+    radius = 1 + np.abs(x)
+    assumed = value - float(np.abs(dual.leftover) @ radius)
+    guess = replace(evidence, bound=assumed, checked=False, notes=(_ASSUMED,))
+    return guess if guess.is_optimal else evidence
+
+
+def _is_noise(dual: DualBound) -> bool:
+    """Whether the leftover slopes are within tolerance, and none is a cost of its own."""
+    form = dual.form
+    terms = np.where(
+        form.cost == 0, max(dual.terms.max(initial=0.0), form.largest_cost), dual.terms
+    )
+    for lift in form.lifts:
+        terms[lift.columns] = terms[lift.columns].max()
+    return bool((np.abs(dual.leftover) <= RELAXED * terms).all())
 
 
 def _violation(form: StandardForm, x: Floats) -> float:
@@ -140,47 +152,15 @@ def _violation(form: StandardForm, x: Floats) -> float:
 
 
 def proves_infeasible(form: StandardForm, ray: Floats) -> bool:
-    """Farkas: feasibility needs `z'(Gx + offset) >= 0`, and no `x` within its bounds has that."""
-    if not np.isfinite(ray).all():
+    """Farkas: without the objective, the multipliers bound 0 from below by a positive number."""
+    if not (np.isfinite(ray).all() and ray.any()):
         return False
-    z = _dual_point(form, ray)
-    pull, pull_size = _transposed(form, z)
-    centre = np.clip(0.0, form.lower, form.upper)
-    least, residual = _least_value(form, -pull, centre, np.abs(centre) + 1)
-    leftover, margin = np.abs(residual).max(initial=0.0), least - float(z @ form.offset)
-    # Large sides alone must not pass for a proof: the terms have to cancel, or be next to nothing.
-    cancels = leftover <= RELAXED_GAP * max(pull_size.max(initial=0.0), np.abs(z).max(initial=0.0))
-    # The leftover must not make up the margin even far beyond the sides that take part.
-    sides = np.abs(form.offset)[100 * np.abs(z * form.offset) >= margin]
-    return bool(cancels and max(1e4, 1e3 * sides.max(initial=0.0)) * leftover < margin)
-
-
-def _dual_point(form: StandardForm, multipliers: Floats) -> Floats:
-    z = np.empty(len(multipliers))
-    for block in form.blocks:
-        z[block.rows] = block.onto_dual_cone(multipliers, form.triangle)
-    return z
-
-
-def _transposed(form: StandardForm, z: Floats) -> tuple[Floats, Floats]:
-    """`G'z`, and the size of its terms."""
-    terms = form.terms.values * z[form.terms.rows]
-    columns = form.terms.columns
-    return np.bincount(columns, terms, form.width), np.bincount(columns, np.abs(terms), form.width)
-
-
-def _least_value(
-    form: StandardForm, slope: Floats, x: Floats, radius: Floats
-) -> tuple[float, Floats]:
-    """The least `slope @ y` near `x`, and the part of `slope` that no bound or `Y ⪰ 0` explains."""
-    side = np.where(slope > 0, form.lower, form.upper)
-    held = np.abs(side - x) <= _NEAR * radius
-    worst = np.where(held, side, x - np.sign(slope) * radius)
-    residual = np.where(held, 0.0, slope)
-    least = 0.0
-    for lift in form.lifts:
-        slack, Y = lift.unpack(slope), lift.unpack(x)
-        negative = slack - positive_part(slack)
-        least += float(np.vdot(negative, 2 * positive_part(Y) + np.eye(lift.size)))
-        residual[lift.columns], worst[lift.columns] = form.triangle.pack(negative), 0.0
-    return least + float(slope @ worst), residual
+    aimless = replace(
+        form, program=replace(form.program, objective=Quadratic()), cost=np.zeros(form.width)
+    )
+    ray = ray / np.abs(ray).max()
+    # An interior-point method leaves every multiplier positive, even those that must be 0.
+    ray = np.where(np.abs(ray) < RESOLUTION, 0.0, ray)
+    dual = DualBound.of(aimless, np.clip(0.0, form.lower, form.upper), ray)
+    margin = INHERITED * float(np.abs(dual.z) @ np.abs(form.offset)) + np.finfo(float).tiny
+    return dual.proved(enough=margin) >= margin

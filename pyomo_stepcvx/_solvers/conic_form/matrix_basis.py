@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from pyomo_stepcvx._formulate.flat_directions import unseen_directions
+from pyomo_stepcvx._formulate.flat_directions import changes_along, unseen_directions
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._model.lift import Lift
 from pyomo_stepcvx._numerics.tolerances import INHERITED, NEARLY_FEASIBLE, ROUNDING
@@ -44,8 +44,7 @@ class MatrixBasis:
         identity = np.tile(np.eye(subsets.shape[1]), (len(subsets), 1, 1))
         if not (self.flat.size and len(subsets)):
             return identity
-        moves = self.factor @ self.flat
-        moves[np.abs(moves) < INHERITED * np.linalg.norm(self.factor, axis=1, keepdims=True)] = 0
+        moves = changes_along(self.factor, self.flat)
         projectors = identity - moves[subsets] @ np.linalg.pinv(moves[subsets], INHERITED)
         return np.where(np.abs(projectors) < ROUNDING, 0.0, projectors)
 

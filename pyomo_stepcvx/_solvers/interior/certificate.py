@@ -15,17 +15,13 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._numerics.domain import beyond_rounding, least_on_box
+from pyomo_stepcvx._numerics.tolerances import CANCELLED
 from pyomo_stepcvx._solvers.interior.dense import diagonal, eigenpairs
 from pyomo_stepcvx._solvers.interior.factored_form import FactoredForm
 from pyomo_stepcvx._solvers.interior.multipliers import Multipliers, of_linear_rows, split_balanced
 from pyomo_stepcvx._solvers.interior.newton.nesterov_todd import Iterate
-from pyomo_stepcvx._solvers.interior.settings import (
-    CANCELS,
-    FAR,
-    PROOF_TO_MARGIN,
-    PROOF_TO_TERMS,
-    SHRINKAGES,
-)
+from pyomo_stepcvx._solvers.interior.settings import PROOF_TO_TERMS, SHRINKAGES
 from pyomo_stepcvx._solvers.interior.start import Start
 
 
@@ -54,18 +50,21 @@ def estimated_bound(own: Multipliers, point: Iterate, start: Start) -> float:
     slack = form.objective - own.on_matrix
     slack[0, 0] -= corner
     on_cone = corner + 10 * np.minimum(eigenpairs(root.T @ slack @ root)[0], 0).sum()
-    radius = 10 * (start.units + np.abs(point.xi[: len(start.units)]))
-    on_box = _least_within(form, form.cost - own.on_xi, point.xi, radius)
+    at = slice(len(start.units))
+    lower, upper, xi = form.lower[at], form.upper[at], point.xi[at]
+    radius = 10 * (start.units + np.abs(xi))
+    lower, upper = (np.where(np.isinf(b), xi + np.sign(b) * radius, b) for b in (lower, upper))
+    on_box = least_on_box((form.cost - own.on_xi)[at], lower, upper)
     return float(on_cone + on_box + form.constant - form.cone_offset @ own.z)
 
 
-def proves_infeasible(form: FactoredForm, point: Iterate, start: Start) -> bool:
+def proves_infeasible(form: FactoredForm, point: Iterate) -> bool:
     """Whether the iterate's multipliers do, once the dual objective has overtaken the primal."""
     fixed = ~form.movable
     pull = form.cost - form.link_adjoint(point.y) - form.cone_adjoint @ point.z
     dual = pull[fixed] @ point.xi[fixed] - form.cone_offset @ point.z + form.constant
     return dual > form.value(point.matrix, point.xi) and any(
-        _is_farkas_ray(taken(form, point), start) for taken in (of_linear_rows, Multipliers.at)
+        _is_farkas_ray(taken(form, point)) for taken in (of_linear_rows, Multipliers.at)
     )
 
 
@@ -83,7 +82,7 @@ def _best_multiple(
         factor = 1 - shrinkage
         value = _least_on_cone(matrix - factor * shrinking.on_matrix)
         if value > -math.inf:
-            value += _least_on_box(cost - factor * shrinking.on_xi, form.lower, form.upper)
+            value += least_on_box(cost - factor * shrinking.on_xi, form.lower, form.upper)
             value += constant - factor * offset
         if value > best:
             best, chosen = value, factor
@@ -92,29 +91,18 @@ def _best_multiple(
     return best, shrinking * chosen if held is None else shrinking * chosen + held
 
 
-def _is_farkas_ray(ray: Multipliers, start: Start) -> bool:
+def _is_farkas_ray(ray: Multipliers) -> bool:
     """Whether, without the objective, it bounds 0 from below by a positive number."""
-    form, centre = ray.form, start.point.xi
-    value = _least_within(form, -ray.on_xi, centre, FAR * start.units) - form.cone_offset @ ray.z
-    margin = value - ray.on_matrix[0, 0]
-    terms = np.abs(ray.on_xi) @ np.abs(centre) + np.abs(form.cone_offset) @ np.abs(ray.z)
-    slack = -ray.on_matrix
-    diagonal(slack)[1:] *= 1 + CANCELS / 10
-    slack[1:, 1:] += margin / FAR**2 * start.metric
-    needed = PROOF_TO_TERMS * terms + PROOF_TO_MARGIN * margin
-    return margin > 0 and value + _least_on_cone(slack) > needed
-
-
-def _least_within(form: FactoredForm, slopes: Floats, centre: Floats, radius: Floats) -> float:
-    """The least of `slopes'ξ` on the box, with each missing bound at `radius` from `centre`."""
-    at = slice(0, len(radius))
-    lower, upper, centre = form.lower[at], form.upper[at], centre[at]
-    lower = np.where(np.isinf(lower), centre - radius, lower)
-    return _least_on_box(slopes[at], lower, np.where(np.isinf(upper), centre + radius, upper))
-
-
-def _least_on_box(slopes: Floats, lower: Floats, upper: Floats) -> float:
-    return float(slopes @ np.where(slopes > 0, lower, np.where(slopes < 0, upper, 0.0)))
+    form, rows, sizes = ray.form, ray.form.measurements, np.abs(ray.y)
+    terms = np.abs(form.cone_adjoint) @ np.abs(ray.z)
+    terms[form.scalars] += sizes[form.border] @ np.abs(form.coupling)
+    slopes = beyond_rounding(-ray.on_xi, terms)
+    slack, edge_terms = -ray.on_matrix, sizes[rows.linear] @ np.abs(rows.slopes)
+    slack[0, 1:] = slack[1:, 0] = beyond_rounding(slack[0, 1:], edge_terms[1:] / 2)
+    diagonal(slack)[1:] += CANCELLED * np.abs(diagonal(slack)[1:])
+    on_box = least_on_box(slopes, form.lower, form.upper)
+    value = on_box - form.cone_offset @ ray.z + _least_on_cone(slack)
+    return value > PROOF_TO_TERMS * (abs(on_box) + np.abs(form.cone_offset) @ np.abs(ray.z))
 
 
 def _least_on_cone(slack: Floats) -> float:

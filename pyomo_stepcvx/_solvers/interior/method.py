@@ -27,7 +27,6 @@ from pyomo_stepcvx._solvers.interior.newton.single_rows import SingleRows
 from pyomo_stepcvx._solvers.interior.newton.variable_side import VariableSide
 from pyomo_stepcvx._solvers.interior.settings import (
     DUAL_FEASIBLE,
-    FAR,
     GAP_TO_COSTS,
     GAP_TO_TERMS,
     LAGGING_RESIDUAL,
@@ -35,6 +34,7 @@ from pyomo_stepcvx._solvers.interior.settings import (
     NEAR_ENOUGH,
     REFINE_FROM_GAP,
     REFINE_OUTSIDE,
+    RUNAWAY,
     SINGLE_PRECISION_UNTIL,
     SMALLEST_ROW,
     WORST_DIRECTION,
@@ -136,7 +136,7 @@ class InteriorPoint:
                 self._check(value, size)
                 if self._is_within(1):
                     return Status.OPTIMAL
-            if self._homogeneous and proves_infeasible(form, point, self._start):
+            if self._homogeneous and proves_infeasible(form, point):
                 return Status.INFEASIBLE
             self._clock.check()
             if self.is_at_limit:
@@ -200,8 +200,7 @@ class InteriorPoint:
         form, point, start = self._form, self._point, self._start
         own, enough, estimate = Multipliers.at(form, point), value - self._tolerance * size, None
         bound, multipliers = self._raise_bound(own, enough)
-        # An iterate that has run off so far is that of an infeasible problem.
-        may_estimate = self._dual_left < DUAL_FEASIBLE and point.matrix.max() < FAR**2
+        may_estimate = self._dual_left < DUAL_FEASIBLE and point.matrix.max() < RUNAWAY
         if bound < enough and not start.dual_has_interior and may_estimate:
             bound = estimate = estimated_bound(own, point, start)
             multipliers = own

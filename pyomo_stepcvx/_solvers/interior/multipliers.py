@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyomo_stepcvx._formulate.flat_directions import changes_along
 from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._numerics.domain import beyond_rounding
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, NEGLIGIBLE
 from pyomo_stepcvx._solvers.interior.factored_form import FactoredForm
 from pyomo_stepcvx._solvers.interior.newton.nesterov_todd import Iterate
-from pyomo_stepcvx._solvers.interior.settings import CANCELS
 
-_BALANCING_PASSES = 4
+_BALANCING_PASSES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +58,24 @@ class Multipliers:
 
 
 def of_linear_rows(form: FactoredForm, point: Iterate) -> Multipliers:
-    """The multipliers of the linear rows and caps alone, balanced so that `u` drops out."""
+    """The multipliers of the linear rows and caps alone, balanced on all that has no bound."""
     z, rows = point.z.copy(), form.measurements
     z[form.caps.stop :] = 0
     y = _row_multipliers(form, point, z)
     y[rows.products] = y[rows.linear.stop :] = 0
-    slopes = np.zeros((len(y), len(form.objective) - 1))
-    slopes[rows.linear] = rows.slopes[:, 1:]
-    y = _moved(form, y, slopes, -y @ slopes)
+    count = len(form.objective) - 1
+    slopes = np.zeros((len(y), count + form.coupling.shape[1]))
+    slopes[rows.linear, :count], slopes[form.border, count:] = rows.slopes[:, 1:], form.coupling
+    lower, upper = (
+        np.r_[np.ones(count, bool), np.isinf(b[form.scalars])] for b in (form.lower, form.upper)
+    )
+    equations = lower & upper
+    for _ in range(_BALANCING_PASSES):
+        pull = beyond_rounding(y @ slopes, np.abs(y) @ np.abs(slopes))
+        if not (escapes := np.where(pull > 0, upper, lower) & (pull != 0)).any():
+            break
+        equations |= escapes
+        y = _moved(form, y, slopes[:, equations], -pull[equations])
     z[form.caps] = -y[form.x][form.capped]
     return Multipliers.of(form, y, z)
 
@@ -89,30 +101,32 @@ def split_balanced(own: Multipliers) -> tuple[Multipliers, Multipliers] | None:
         return Multipliers.of(form, y, z)
 
     slopes = np.zeros((len(y), count + len(at)))
-    slopes[rows.linear, :count] = rows.slopes @ flat
+    slopes[rows.linear, :count] = changes_along(rows.slopes, flat)
     slopes[rows.linear.stop :, :count] = 2 * rows.forms[:, 0] @ flat
     slopes[form.border, count:] = form.coupling[:, unboxed]
-    costs = np.concatenate([2 * form.objective[0] @ flat, (form.cost - subsets.on_xi)[at]])
+    costs = np.concatenate(
+        [2 * changes_along(form.objective[0], flat), (form.cost - subsets.on_xi)[at]]
+    )
     can_fall, can_rise = (np.r_[np.ones(count, bool), np.isinf(b[unboxed])] for b in (lower, upper))
-    rounding = CANCELS * (np.abs(costs) + np.abs(y) @ np.abs(slopes))
     size = max(np.abs(form.objective).max(), np.abs(own.on_matrix).max())
-    rounding[:count] += CANCELS * size
+    own_terms = np.r_[2 * np.abs(form.objective[0]) @ np.abs(flat), np.abs(costs[count:])]
 
     equations = can_fall & can_rise
     for _ in range(_BALANCING_PASSES):
         held = with_caps(y)
-        reduced = costs - np.concatenate([2 * held.on_matrix[0] @ flat, held.on_xi[at]])
-        escapes = np.where(reduced > 0, can_fall, can_rise) & (np.abs(reduced) > rounding)
+        reduced = costs - np.concatenate([y @ slopes[:, :count], held.on_xi[at]])
+        reduced = beyond_rounding(reduced, own_terms + np.abs(y) @ np.abs(slopes))
+        escapes = np.where(reduced > 0, can_fall, can_rise) & (reduced != 0)
         if not escapes.any():
             break
         equations |= escapes
         y = _moved(form, y, slopes[:, equations], reduced[equations])
     else:
         return None
-    if (np.abs((form.objective - held.on_matrix)[1:] @ flat) > CANCELS * size).any():
+    if (np.abs((form.objective - held.on_matrix)[1:] @ flat) > CANCELLED * len(flat) * size).any():
         return None
     # What is zero but for rounding is taken out of both minima.
-    balanced = (np.abs(reduced) <= rounding)[count:]
+    balanced = reduced[count:] == 0
     held.on_xi[at[balanced]] = costs[count:][balanced]
     held.on_matrix[:] -= size * flat @ flat.T
     return subsets, held
@@ -122,7 +136,7 @@ def _of_curved_subsets(own: Multipliers) -> Multipliers:
     """Those of the subsets that no flat direction moves. Any other would bend the dual slack."""
     form, z = own.form, own.z.copy()
     z[: form.caps.stop] = 0
-    stays = (np.abs(form.measurements.squared @ form.flat) <= CANCELS).all(axis=1)
+    stays = ~changes_along(form.measurements.squared, form.flat).any(axis=1)
     for family in form.families:
         kept = stays[family.members].all(axis=0)
         family.matrices(z)[:] *= kept
@@ -141,7 +155,8 @@ def _row_multipliers(form: FactoredForm, point: Iterate, z: Floats) -> Floats:
 def _moved(form: FactoredForm, y: Floats, slopes: Floats, change: Floats) -> Floats:
     """`y` with `change` added to `y @ slopes`, by the least relative moves.
 
-    The multiplier of a one-sided row stops at zero, and then the change falls short.
+    The multiplier of a one-sided row stops at zero, and then the change falls short. One that all
+    but vanishes becomes zero too, as a slope with a single term needs.
     """
     roots = np.sqrt(np.abs(y))
     weighted = slopes.T * roots
@@ -149,7 +164,9 @@ def _moved(form: FactoredForm, y: Floats, slopes: Floats, change: Floats) -> Flo
     sizes[sizes == 0] = 1
     moved = y + roots * np.linalg.lstsq(weighted / sizes[:, None], change / sizes, rcond=None)[0]
     one_sided = np.isinf((form.upper - form.lower)[: len(y)])
-    return np.where(one_sided & (moved * y < 0), 0.0, moved)
+    return np.where(
+        (one_sided & (moved * y < 0)) | (np.abs(moved) <= NEGLIGIBLE * np.abs(y)), 0.0, moved
+    )
 
 
 def _repair(blocks: Floats) -> Floats:

@@ -28,14 +28,12 @@ LEAST_RESIDUAL = 1e-16
 # Bounds and proofs.
 SHRINKAGES = (0.0, 1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.5, 0.9, 1.0)
 """The shares by which multipliers are shrunk, in turn, to make the dual slack definite."""
-CANCELS = 1e-12
-"""A sum that is at most this share of its terms is zero but for rounding."""
 DUAL_FEASIBLE = 1e-8
 """The share of the first dual residual below which the dual value serves as an estimate."""
-FAR = 1e8
-"""A proof of infeasibility covers points up to this many natural units from the start."""
-PROOF_TO_TERMS, PROOF_TO_MARGIN = 1e-9, 1e-7
-"""Its value must exceed these shares of the terms that cancel in it."""
+RUNAWAY = 1e16
+"""An iterate whose `Y` has grown this large is that of an infeasible problem, and no estimate."""
+PROOF_TO_TERMS = 1e-9
+"""A proof of infeasibility must exceed this share of the terms that cancel in it."""
 
 # Linear rows in a lift's coordinates.
 ELIMINATED = 1e-11

@@ -13,6 +13,7 @@ The least value of the sum, over all `w` and all binary `z`, is the bound.
 import math
 
 from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
+from pyomo_stepcvx._numerics.tolerances import CANCELLED
 from pyomo_stepcvx._tree.kernels.lanes import load, plus_product, repeat, store, times
 from pyomo_stepcvx._tree.kernels.records import (
     ABSENT,
@@ -36,7 +37,7 @@ from pyomo_stepcvx._tree.kernels.tiles import (
     rounded_up,
     subtract_product,
 )
-from pyomo_stepcvx._tree.tree_tolerances import FAR, NO_CURVATURE, NOISE, PROXIMAL, ROUNDING
+from pyomo_stepcvx._tree.tree_tolerances import NO_CURVATURE, NOISE, PROXIMAL, ROUNDING
 
 # The multiple of `x²` that is added for a row which can only be 0.
 _EQUALITY_WEIGHT = 1000.0
@@ -94,9 +95,6 @@ def set_objective(problem: DenseProblem, node: Node, point: DualPoint) -> None:
     if state["linear"]:
         for c in range(problem.flat):
             base[c * width + c] += PROXIMAL
-            point.gradient[c] -= PROXIMAL * node.centre[c]
-            constant += PROXIMAL * node.centre[c] ** 2
-            magnitude += PROXIMAL * node.centre[c] ** 2
     else:
         for i in range(problem.first_binary_row):
             if problem.equality[i] and point.kind[i] == HARD:
@@ -192,17 +190,17 @@ def _price_binaries(
 
 
 @inner_kernel
-def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
-    """Minimise the Lagrangian, and set the bound. False if it has no least value."""
-    state, size, width, w = point.state[0], problem.size, problem.width, point.w
-    count = state["count"]
-    state["bound"] = -math.inf
-    state["work"] += 2000 + size * size * (count + size / 3) / 2 + 100 * count
-    exact, smooth, magnitude = _price_binaries(problem, node, point)
-    value, bends, pressure, charged = state["constant"], 1.0, 0.0, 0.0
+def _add_rows(problem: DenseProblem, node: Node, point: DualPoint) -> tuple[float, float, float]:
+    """Set each row's `d`, and put half of the linear part in `w`.
+
+    Returns:
+        The constant part, the size of its terms, and `1 + Σ |d|`.
+    """
+    state, width, w = point.state[0], problem.width, point.w
+    value, magnitude, bends, charged = state["constant"], state["constant_size"], 1.0, 0.0
     for j in range(0, width, LANES):
         store(w, j, load(point.gradient, j))
-    for slot in range(count):
+    for slot in range(state["count"]):
         i = point.rows[slot]
         u, b, d = node.multiplier[i], point.offset[i], 0.0
         if point.kind[i] == FREE:
@@ -214,41 +212,105 @@ def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
         value += (u - d * b) * b
         magnitude += (u + abs(d * b)) * abs(b)
         bends += abs(d)
-        pressure += u if i < problem.first_binary_row else 0.0
         for j in range(0, width, LANES):
             row = load(point.gathered, slot * width + j)
             store(point.weighted, slot * width + j, times(repeat(d), row))
             store(w, j, plus_product(load(w, j), repeat(u / 2 - d * b), row))
+    state["charged"] = charged
+    return value, magnitude, bends
+
+
+@inner_kernel
+def _minimise_coupled(
+    problem: DenseProblem, node: Node, point: DualPoint, excess: float, bends: float
+) -> tuple[float, float]:
+    """Turn `w` into the minimiser. Returns the least value of the terms in `w`, and their size."""
+    size, w, descent, squared, pressure = problem.size, point.w, 0.0, 0.0, 0.0
+    forward(point.factor, point.reciprocal, size, problem.width, w)
+    for c in range(size):
+        descent += w[c] * w[c]
+        w[c] = -w[c]
+    backward(point.factor, point.reciprocal, size, problem.width, w)
+    for c in range(size):
+        squared += w[c] * w[c]
+    for i in point.rows[: point.state[0]["count"]]:
+        pressure += node.multiplier[i] if i < problem.first_binary_row else 0.0
+    # The factor is exact for a matrix near `S`, which matters as far out as a better point can be.
+    extent = squared + problem.unit**2 + abs(excess - descent)
+    return -descent, descent + bends * extent + pressure * math.sqrt(extent)
+
+
+@inner_kernel
+def _minimise_separately(
+    problem: DenseProblem, node: Node, point: DualPoint
+) -> tuple[float, float, float]:
+    """The same with every `d` at 0, where a proximal term holds the flat entries of `w`.
+
+    That term only steers the multipliers. The bound does without it, and follows the rule of
+    `_numerics/domain.py` for the slope that is then left.
+
+    Returns:
+        The least value with the proximal term, the size of its terms, and what the bound loses.
+    """
+    count, w, least, magnitude, lost = point.state[0]["count"], point.w, 0.0, 0.0, 0.0
+    for c in range(problem.size):
+        slope, terms, curvature = 2 * w[c], abs(problem.linear[c]), problem.curvature[c]
+        for slot in range(count):
+            entry = point.gathered[slot * problem.width + c]
+            terms += node.multiplier[point.rows[slot]] * abs(entry)
+        if c >= problem.flat:
+            w[c] = -slope / 2
+            least -= w[c] * w[c]
+            magnitude += (terms + abs(w[c])) * abs(w[c])
+            continue
+        centre = node.centre[c]
+        moved = -(slope + 2 * curvature * centre) / (2 * (curvature + PROXIMAL))
+        w[c] = at = centre + moved
+        own = (slope + curvature * at) * at
+        least += own + PROXIMAL * moved * moved
+        magnitude += (terms + curvature * abs(at)) * abs(at) + PROXIMAL * moved * moved
+        lost += PROXIMAL * moved * moved
+        if abs(slope) > CANCELLED * terms or curvature > 0:
+            best = -slope / (2 * curvature) if curvature > 0 else -math.copysign(math.inf, slope)
+            best = min(max(best, problem.domain[2 * c]), problem.domain[2 * c + 1])
+            if abs(best) == math.inf:
+                lost = math.inf
+            else:
+                lost += own - (slope + curvature * best) * best
+                lost += ROUNDING * (terms + curvature * abs(best)) * abs(best)
+    return least, magnitude, lost
+
+
+@inner_kernel
+def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
+    """Minimise the Lagrangian, and set the bound. False if these multipliers cannot be used."""
+    state, size, width = point.state[0], problem.size, problem.width
+    count = state["count"]
+    state["bound"] = state["estimate"] = -math.inf
+    state["work"] += 2000 + size * size * (count + size / 3) / 2 + 100 * count
+    exact, smooth, of_binaries = _price_binaries(problem, node, point)
+    value, of_rows, bends = _add_rows(problem, node, point)
     depth = 0 if state["linear"] else count
     subtract_product(point.factor, point.base, point.gathered, point.weighted, depth, size, width)
     if not cholesky(point.factor, point.reciprocal, size, width):
         return False
-    forward(point.factor, point.reciprocal, size, width, w)
-    descent = squared = log_det = 0.0
-    product = 1.0
+    log_det, product, lost = 0.0, 1.0, 0.0
     for c in range(size):
-        descent += w[c] * w[c]
-        w[c] = -w[c]
         product *= point.reciprocal[c]
         if c & 15 == 15 or c == size - 1:
             log_det, product = log_det - 2 * math.log(product), 1.0
-    backward(point.factor, point.reciprocal, size, width, w)
-    for c in range(size):
-        squared += w[c] * w[c]
-    value -= descent
-    # The factor is exact for a matrix near `S`, which matters as far out as a better point can be.
-    extent = squared + problem.unit**2 + abs(value + exact - problem.constant)
-    magnitude += state["constant_size"] + descent + bends * extent + pressure * math.sqrt(extent)
-    state["slack"], state["noise"], state["charged"] = 0.0, NOISE * magnitude, charged
     if state["linear"]:
-        # Without its proximal term, the Lagrangian still slopes a little along a flat direction.
-        for c in range(problem.flat):
-            moved = abs(w[c] - node.centre[c])
-            state["slack"] += PROXIMAL * moved * (moved + 2 * FAR * (problem.unit + abs(w[c])))
-    bound = value + exact - ROUNDING * magnitude - state["slack"]
-    if not abs(bound) + abs(smooth) + abs(log_det) < math.inf:
+        least, of_w, lost = _minimise_separately(problem, node, point)
+    else:
+        least, of_w = _minimise_coupled(
+            problem, node, point, value + exact - problem.constant, bends
+        )
+    magnitude = of_binaries + of_rows + of_w
+    estimate = value + least + exact - ROUNDING * magnitude
+    if not abs(estimate) + abs(smooth) + abs(log_det) < math.inf:
         return False
-    state["bound"], state["smooth"], state["log_det"] = bound, value + smooth, log_det
+    state["estimate"], state["bound"], state["noise"] = estimate, estimate - lost, NOISE * magnitude
+    state["smooth"], state["log_det"] = value + least + smooth, log_det
     return True
 
 

@@ -8,6 +8,7 @@ from pyomo_stepcvx._tree.kernels.fixing import narrow_rows
 from pyomo_stepcvx._tree.kernels.lagrangian import (
     classify_rows,
     evaluate,
+    evaluate_rows,
     gather_rows,
     set_objective,
 )
@@ -18,8 +19,9 @@ from pyomo_stepcvx._tree.kernels.newton_matrix import (
     link_shared_steps,
     measure_rows,
 )
-from pyomo_stepcvx._tree.kernels.newton_step import find_step, take_step
+from pyomo_stepcvx._tree.kernels.newton_step import find_step, move, take_step
 from pyomo_stepcvx._tree.kernels.records import (
+    ABSENT,
     BARRIER,
     BOUND,
     BUDGET,
@@ -36,8 +38,8 @@ from pyomo_stepcvx._tree.kernels.records import (
     NewtonSystem,
     Node,
 )
-from pyomo_stepcvx._tree.kernels.working_rows import accuracy, choose_rows
-from pyomo_stepcvx._tree.tree_tolerances import PROXIMAL
+from pyomo_stepcvx._tree.kernels.working_rows import accuracy, choose_rows, relaxed_row
+from pyomo_stepcvx._tree.tree_tolerances import NOISE, PROXIMAL
 
 # The barrier's weight times its degree, as a multiple of the room below the cutoff.
 _LOOSENESS = 2.0
@@ -50,6 +52,8 @@ _FASTEST_FALL, _FASTEST_RISE = 0.4, 8.0
 _LEAST_GAIN = 0.05
 _ITERATIONS, _MOST_ITERATIONS = 10, 100
 _RETREATS = 12
+# A drift that keeps this share of the last one is not converging.
+_STEADY = 0.9
 
 
 @inner_kernel
@@ -115,6 +119,73 @@ def _drift(node: Node, point: DualPoint) -> float:
 
 
 @inner_kernel
+def _recentre(problem: DenseProblem, node: Node, point: DualPoint, previous: float) -> bool:
+    """Move the proximal term to the minimiser. False if nothing stops the objective's fall.
+
+    A drift that has not shrunk since the `previous` one follows a slope, and may have very far to
+    go. The centre then goes on to the first row in its way, as in a simplex method's ratio test.
+    """
+    drift, length, heaviest = _drift(node, point), 0.0, 0.0
+    if drift > _STEADY * previous:
+        descent = curvature = 0.0
+        for c in range(problem.flat):
+            moved = point.w[c] - node.centre[c]
+            descent += PROXIMAL * moved * moved
+            curvature += problem.curvature[c] * moved * moved
+        length = descent / curvature
+        for i in range(problem.first_binary_row):
+            if point.kind[i] != ABSENT and node.multiplier[i] == 0:
+                rise = 0.0
+                for c in range(problem.flat):
+                    rise += problem.matrix[i * problem.width + c] * (point.w[c] - node.centre[c])
+                if rise > 0:
+                    excess = relaxed_row(problem, node, point, i)
+                    length = min(length, max(-excess, 0.0) / rise)
+    is_stopped = length < math.inf
+    for c in range(problem.flat):
+        node.centre[c] = point.w[c] + (length if is_stopped else 0) * (point.w[c] - node.centre[c])
+    # A slope with a single term vanishes only with its multiplier, which no step makes exactly 0.
+    for i in point.rows[: point.state[0]["count"]]:
+        heaviest = max(heaviest, node.multiplier[i])
+    for i in point.rows[: point.state[0]["count"]]:
+        node.multiplier[i] *= node.multiplier[i] > NOISE * heaviest
+    return is_stopped
+
+
+@inner_kernel
+def _adjust_barrier(
+    problem: DenseProblem, node: Node, point: DualPoint, wanted: float, is_first: bool
+) -> bool:
+    """Move the barrier's weight towards `wanted`. False if the multipliers are lost by that."""
+    state, header = point.state[0], node.header
+    change = min(max(wanted / header[BARRIER], _FASTEST_FALL), _FASTEST_RISE)
+    if state["general"]:
+        # These binaries' relaxed values depend on the weight, so a change costs an evaluation.
+        if not 0.7 < change < 2:
+            header[BARRIER] *= change
+            return _restart(problem, node, point)
+    elif state["linear"]:
+        header[BARRIER] = wanted
+    elif change < 1 or change > 2 or is_first:
+        header[BARRIER] *= change
+    return True
+
+
+@inner_kernel
+def _newton_direction(
+    problem: DenseProblem, node: Node, point: DualPoint, system: NewtonSystem
+) -> float:
+    """Leave Newton's step in `system`, and return its gain."""
+    add_single_unknowns(problem, node, point, system)
+    link_shared_steps(problem, node, point, system)
+    add_other_unknowns(problem, node, point, system)
+    assemble(node, point, system)
+    gain = find_step(node, point, system)
+    _count_iteration(problem, point)
+    return gain
+
+
+@inner_kernel
 def solve_node(
     problem: DenseProblem,
     node: Node,
@@ -130,7 +201,7 @@ def solve_node(
     """
     state, header = point.state[0], node.header
     classify_rows(problem, node, point)
-    is_leaf, is_stale, moved = state["undecided"] == 0, True, True
+    is_leaf, is_stale, moved, last_drift = state["undecided"] == 0, True, True, math.inf
     degree, most = problem.size + _GENERAL_DEGREE * state["general"], _ITERATIONS
     if state["linear"] or header[ORIGIN] == ROOT:
         most = _MOST_ITERATIONS + len(point.rows) * is_leaf
@@ -142,35 +213,20 @@ def solve_node(
             return SOLVED
         if stop[0]:
             return STOPPED
-        if not state["bound"] > -math.inf:
-            break
+        if not state["estimate"] > -math.inf:
+            return FAILED
         # A heavier barrier lowers the bound, which must not in turn ask for a heavier barrier.
-        present = state["bound"] + state["slack"]
+        present = state["estimate"]
         best = max(header[BOUND], present)
         room = max(min(cutoff - present, 3 * (cutoff - best)), state["noise"])
         wanted = _LOOSENESS * _room_that_counts(problem, point, best, room) / degree
-        change = min(max(wanted / header[BARRIER], _FASTEST_FALL), _FASTEST_RISE)
-        if state["general"]:
-            # These binaries' relaxed values depend on the weight, so a change costs an evaluation.
-            if not 0.7 < change < 2:
-                header[BARRIER] *= change
-                if not _restart(problem, node, point):
-                    break
-        elif state["linear"]:
-            header[BARRIER] = wanted
-        elif change < 1 or change > 2 or iteration == 0:
-            header[BARRIER] *= change
-
+        if not _adjust_barrier(problem, node, point, wanted, iteration == 0):
+            return FAILED
         choose_rows(problem, node, point, system)
         measure_rows(problem, node, point, system)
         if iteration == most or not moved:
             return STALLED
-        add_single_unknowns(problem, node, point, system)
-        link_shared_steps(problem, node, point, system)
-        add_other_unknowns(problem, node, point, system)
-        assemble(node, point, system)
-        gain = find_step(node, point, system)
-        _count_iteration(problem, point)
+        gain = _newton_direction(problem, node, point, system)
         if gain != gain:
             return STALLED
         is_centred = header[BARRIER] <= 1.5 * wanted
@@ -179,12 +235,15 @@ def solve_node(
             tolerance, drift = accuracy(problem, node, point), _drift(node, point)
             is_close = not is_leaf and gain <= PROXIMAL * drift**2 / 1000 + state["noise"]
             if is_close or _is_stationary(point, system, tolerance):
-                is_sure = is_centred and state["slack"] < _LEAST_GAIN * room
-                if drift <= tolerance if is_leaf else is_sure:
+                is_sure = state["estimate"] - state["bound"] < _LEAST_GAIN * room
+                if is_sure and (drift <= tolerance if is_leaf else is_centred):
                     return SOLVED
-                for c in range(problem.flat):
-                    node.centre[c] = point.w[c]
-                is_stale = True
+                if drift > 0 and gain > 0:
+                    move(node, point, system, 1.0)
+                    evaluate(problem, node, point)
+                    evaluate_rows(problem, point)
+                moved = _recentre(problem, node, point, last_drift)
+                is_stale, last_drift = True, drift
                 continue
         elif is_centred and gain < _LEAST_GAIN * header[BARRIER] * degree / _LOOSENESS:
             return SOLVED
@@ -193,4 +252,4 @@ def solve_node(
         moved = gain > 0 and take_step(problem, node, point, system, gain, cutoff)
         is_stale = not gain > 0
         moved = moved or not is_centred
-    return STALLED if state["bound"] > -math.inf else FAILED
+    return STALLED

@@ -47,6 +47,7 @@ class DenseProblem(NamedTuple):
         size: The length of `w`, padded to a multiple of 4.
         width: That, padded to a multiple of `LANES`.
         flat: How many leading entries of `w` have next to no curvature.
+        domain: The least and the largest value of each of those, in turn; infinite if unknown.
         matrix: The rows `a`, each `width` long.
         transposed: Their transpose, each row as long as `offset`, which is padded too.
         literal: Each row's literal, or -1.
@@ -65,6 +66,7 @@ class DenseProblem(NamedTuple):
     unit: float
     curvature: Floats
     linear: Floats
+    domain: Floats
     matrix: Floats
     transposed: Floats
     offset: Floats
@@ -112,7 +114,7 @@ STATE = np.dtype(
         ("constant", np.float64),  # The Lagrangian's, apart from the working rows.
         ("constant_size", np.float64),  # The sum of the sizes of its terms.
         ("bound", np.float64),  # Valid, or minus infinity.
-        ("slack", np.float64),  # What the bound gives up for flat directions.
+        ("estimate", np.float64),  # The bound, if no slope were left along a flat direction.
         ("smooth", np.float64),  # The bound without margins, and with the binaries' barrier.
         ("log_det", np.float64),
         ("noise", np.float64),  # The rounding error in `smooth`.
@@ -314,4 +316,4 @@ def empty_problem() -> DenseProblem:
     """One of the same types as any other, to compile the kernels with."""
     floats, ints, bools = np.zeros(0), _indices(0), np.zeros(0, dtype=bool)
     rows = floats, floats, floats, ints, bools, ints, ints, ints, floats
-    return DenseProblem(0, 0, 0, 0, 0.0, 1.0, floats, floats, *rows, floats, bools, bools)
+    return DenseProblem(0, 0, 0, 0, 0.0, 1.0, floats, floats, floats, *rows, floats, bools, bools)
