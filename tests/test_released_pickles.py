@@ -1,4 +1,4 @@
-"""Pickles written by version 0.1.0 open whole, and work. data/released/make.py wrote them."""
+"""Pickles written by each release open whole, and work. The scripts in data/released wrote them."""
 
 import dataclasses
 import inspect
@@ -11,6 +11,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from sklearn.base import clone
@@ -19,18 +20,29 @@ import pyomo_stepcvx as sc
 from pyomo_stepcvx import svm
 
 DATA = Path(__file__).parent / "data" / "released"
-ANSWERS = json.loads((DATA / "answers.json").read_text("utf-8"))
+ANSWERS = {
+    name: answer
+    for path in sorted(DATA.glob("answers*.json"))
+    for name, answer in json.loads(path.read_text("utf-8")).items()
+}
+ARCHIVES = [zipfile.ZipFile(io.BytesIO(path.read_bytes())) for path in DATA.glob("objects*.zip")]
+PICKLES = {name: archive.read(name) for archive in ARCHIVES for name in archive.namelist()}
+# What the names of a release's pickles begin with. Those of 588f207 have no prefix.
+RELEASES = ("", "bdac698/")
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
 def load(name):
-    with zipfile.ZipFile(DATA / "objects.zip") as archive:
-        return pickle.loads(archive.read(name))
+    return pickle.loads(PICKLES[name])
 
 
 def each(kind):
-    return pytest.mark.parametrize("name", [name for name in ANSWERS if name.startswith(kind)])
+    starts = tuple(release + kind for release in RELEASES)
+    return pytest.mark.parametrize("name", [name for name in ANSWERS if name.startswith(starts)])
+
+
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
 def check_result(result):
@@ -44,9 +56,7 @@ def check_result(result):
 
 def test_the_old_paths_resolve_before_the_package_is_imported():
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0])"
-    with zipfile.ZipFile(DATA / "objects.zip") as archive:
-        written = archive.read("statuses")
-    printed = subprocess.check_output([sys.executable, "-c", code], input=written)
+    printed = subprocess.check_output([sys.executable, "-c", code], input=PICKLES["statuses"])
     assert printed.strip() == b"optimal"
 
 
@@ -60,10 +70,11 @@ def test_a_model_keeps_its_values_and_its_answers(name):
     assert sc.relax(m).bound == pytest.approx(answer["bound"], rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ["matrix-edited", "indexed", "hull-built", "big_m-auto"])
-def test_a_model_keeps_its_optimum(name):
-    optimum = ANSWERS[f"model/{name}"]["optimum"]
-    assert sc.solve(load(f"model/{name}")).objective == pytest.approx(optimum, rel=2e-4)
+@each_release
+@pytest.mark.parametrize("kind", ["matrix-edited", "indexed", "hull-built", "big_m-auto"])
+def test_a_model_keeps_its_optimum(release, kind):
+    name = f"{release}model/{kind}"
+    assert sc.solve(load(name)).objective == pytest.approx(ANSWERS[name]["optimum"], rel=2e-4)
 
 
 @each("misread")
@@ -96,31 +107,35 @@ def test_a_stock_solver_sees_the_whole_model(kind, state):
     assert pyo.value(m.cost) == pytest.approx(ANSWERS[name]["optimum"], rel=1e-4)
 
 
-def test_a_solved_model_keeps_its_matrix_and_its_violated_rows():
-    m = load("model/lift-solved")
+@each_release
+def test_a_solved_model_keeps_its_matrix_and_its_violated_rows(release):
+    m = load(name := f"{release}model/lift-solved")
     assert [id(v) for v in m.lift.variables] == [id(w) for w in m.w.values()]
-    assert m.lift.matrix[0] == pytest.approx([1, *ANSWERS["model/lift-solved"]["w"]])
+    assert m.lift.matrix[0] == pytest.approx([1, *ANSWERS[name]["w"]])
     assert m.step.violated() == [key for key, x in m.step.x.items() if x() > 1e-6]
-    assert pyo.value(m.cost) == pytest.approx(ANSWERS["model/lift-solved"]["bound"], rel=1e-4)
+    assert pyo.value(m.cost) == pytest.approx(ANSWERS[name]["bound"], rel=1e-4)
 
 
-def test_an_m_still_follows_the_bounds():
-    m = load("model/one_row-built")
+@each_release
+def test_an_m_still_follows_the_bounds(release):
+    m = load(f"{release}model/one_row-built")
     before = pyo.value(m.step.when_off_m[0])
     for w in m.w.values():
         w.bounds = (-10, 10)
     assert pyo.value(m.step.when_off_m[0]) == pytest.approx(2 * before - 1)
 
 
-def test_hulls_still_refuse_a_model_that_has_changed():
-    m = load("model/big_m-socp")
+@each_release
+def test_hulls_still_refuse_a_model_that_has_changed(release):
+    m = load(f"{release}model/big_m-socp")
     m.p = 2
     with pytest.raises(sc.ModelError, match="'p' has changed since"):
         sc.relax(m)
 
 
-def test_an_abstract_model_makes_instances():
-    m = load("abstract").create_instance()
+@each("abstract")
+def test_an_abstract_model_makes_instances(name):
+    m = load(name).create_instance()
     m.cost = pyo.Objective(expr=m.lift.linearize(m.w[0] ** 2 + m.w[1] ** 2) + 0.7 * m.step.penalty)
     assert sc.relax(m).bound == pytest.approx(ANSWERS["model/matrix"]["bound"], rel=1e-4)
 
@@ -129,6 +144,10 @@ def test_an_abstract_model_makes_instances():
 def test_a_fitted_estimator_predicts_and_fits_again(name):
     fitted, answer = load(name), ANSWERS[name]
     X, y = np.array(answer["X"]), np.array(answer["y"])
+    if hasattr(fitted, "feature_names_in_"):
+        X = pd.DataFrame(X, columns=fitted.feature_names_in_)
+    if "outlier_scores" in answer:
+        assert fitted.outlier_scores(X, y) == pytest.approx(answer["outlier_scores"], abs=1e-9)
     scores = np.array(answer["scores"])
     assert fitted.decision_function(X) == pytest.approx(scores, abs=1e-12)
     assert (fitted.predict(X) == (scores > 0 if scores.ndim == 1 else scores.argmax(1))).all()
@@ -144,9 +163,10 @@ def test_a_fitted_estimator_predicts_and_fits_again(name):
     assert fitted.fit(X, y).score(X, y) > 0.7
 
 
-def test_an_unfitted_estimator_fits():
+@each("unfitted")
+def test_an_unfitted_estimator_fits(name):
     X, y = (np.array(ANSWERS["estimator/budget-2"][key]) for key in "Xy")
-    assert all(estimator.fit(X, y).score(X, y) > 0.7 for estimator in load("unfitted"))
+    assert all(estimator.fit(X, y).score(X, y) > 0.7 for estimator in load(name))
 
 
 @each("result/")
@@ -156,10 +176,20 @@ def test_a_result_keeps_its_figures(name):
     assert {"objective": result.objective, "bound": result.bound} == ANSWERS[name]
 
 
-def test_an_explanation_keeps_its_table_and_summary():
-    explanation = load("explanation")
+@each("status/")
+def test_a_result_of_any_status_keeps_every_field(name):
+    result, fields = load(name), dict(ANSWERS[name])
+    assert str(result) == fields.pop("text")
+    fields |= {"status": sc.Status(fields["status"]), "notes": tuple(fields["notes"])}
+    assert result.status is fields["status"]
+    assert result == sc.Result(**fields) == pickle.loads(pickle.dumps(result))
+
+
+@each("explanation")
+def test_an_explanation_keeps_its_table_and_summary(name):
+    explanation = load(name)
     assert isinstance(explanation, sc.Explanation)
-    assert {"summary": str(explanation), "rows": list(explanation.row)} == ANSWERS["explanation"]
+    assert {"summary": str(explanation), "rows": list(explanation.row)} == ANSWERS[name]
 
 
 def test_statuses_errors_and_functions_are_todays():
@@ -169,13 +199,15 @@ def test_statuses_errors_and_functions_are_todays():
     assert load("functions") == [sc.relax, sc.solve, sc.explain, svm.penalized_model, svm.phi_loss]
 
 
-def test_the_transformation_still_applies():
-    m = load("transformation").create_using(load("model/matrix"))
+@each_release
+def test_the_transformation_still_applies(release):
+    m = load(f"{release}transformation").create_using(load(f"{release}model/matrix"))
     assert sc.relax(m).bound == pytest.approx(ANSWERS["model/matrix"]["bound"], rel=1e-4)
 
 
-def test_the_plugins_results_keep_their_solution():
-    _, results = load("plugin")
+@each("plugin")
+def test_the_plugins_results_keep_their_solution(name):
+    _, results = load(name)
     pyo.assert_optimal_termination(results)
-    assert results.problem.lower_bound == ANSWERS["plugin"]["bound"]
+    assert results.problem.lower_bound == ANSWERS[name]["bound"]
     assert len(results.solution(0).variable) == 8
