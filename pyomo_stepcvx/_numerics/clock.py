@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from types import FrameType
 
 from pyomo_stepcvx._model.solution import Status
@@ -25,7 +25,7 @@ class Clock:
         self._deadline = time.monotonic() + time_limit
         self._monitor = monitor
         self._next_report = -math.inf
-        self._dismissed = False
+        self._dismissed = self._is_in_python = False
         self._error: BaseException | None = None
 
     @property
@@ -61,13 +61,20 @@ class Clock:
 
     @contextmanager
     def until_stopped(self) -> Iterator[None]:
-        """For work in Python, which Ctrl-C or `check` ends at once. `stop_status` says which."""
+        """For work in Python, which Ctrl-C or `check` ends at once. `stop_status` says which.
+
+        That holds inside `deferring_interrupts` too.
+        """
+        was_in_python = self._is_in_python
         try:
+            self._is_in_python = True
             yield
         except TimeoutError:
             pass
         except KeyboardInterrupt:
             self.interrupted = True
+        finally:
+            self._is_in_python = was_in_python
 
     @contextmanager
     def deferring_interrupts(self) -> Iterator[None]:
@@ -77,15 +84,17 @@ class Clock:
         def note(number: int, frame: FrameType | None) -> None:
             self.interrupted = True
             if callable(previous):
-                with suppress(KeyboardInterrupt):
+                with nullcontext() if self._is_in_python else suppress(KeyboardInterrupt):
                     previous(number, frame)
 
         ours = callable(previous) and threading.current_thread() is threading.main_thread()
+        was_in_python, self._is_in_python = self._is_in_python, False
         if ours:
             signal.signal(signal.SIGINT, note)
         try:
             yield
         finally:
+            self._is_in_python = was_in_python
             if ours:
                 signal.signal(signal.SIGINT, previous)
         if isinstance(self._error, KeyboardInterrupt):

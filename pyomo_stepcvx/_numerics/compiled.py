@@ -1,4 +1,4 @@
-"""Numba kernels: their decorator, their disk cache, and a first compilation that blocks nobody.
+"""Numba kernels: their decorators, and a first compilation that blocks nobody.
 
 A module of kernels imports Numba, so it is only ever imported through `Kernels`. It defines
 `warm_up()`, which calls each kernel that Python calls, on a tiny input of the real types. A child
@@ -9,32 +9,32 @@ from __future__ import annotations
 
 import atexit
 import gc
-import hashlib
 import importlib
 import os
-import re
-import shutil
 import subprocess
 import sys
-import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
+from pyomo_stepcvx._model.errors import SolverError
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.kernel_cache import (
+    MAY_COMPILE,
+    PACKAGE,
+    KernelCache,
+    NotCached,
+    cache_file,
+    cache_folder,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-_IMPORT = re.compile(rf"^from ({_PACKAGE.name}[\w.]*) import", re.MULTILINE)
-# Modules that only name types: an edit to them cannot change machine code.
-_NOT_COMPILED = ("._model.", "._numerics.clock")
 _POLL_SECONDS = 0.02
 # Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -66,13 +66,20 @@ def inlined_kernel(function: Function) -> Function:
 def _compile(function: Function, **options: Any) -> Function:
     import numba
 
-    config: Any = numba.config
-    # Numba reads this setting once for each function, when it is decorated.
-    previous, config.CACHE_DIR = config.CACHE_DIR, str(_cache_folder(function.__module__))
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
-    finally:
-        config.CACHE_DIR = previous
+    dispatcher: Any = numba.njit(**_OPTIONS, **options)(function)
+    # What a closure holds is compiled in, and is not in its source.
+    if not function.__closure__:
+        dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
+
+
+def compiler_refusal() -> str | None:
+    """Why no kernel can run in this process, as a clause. This does not import Numba."""
+    setting = os.environ.get("NUMBA_DISABLE_JIT", "0")
+    with suppress(ValueError):
+        if int(getattr(sys.modules.get("numba.core.config"), "DISABLE_JIT", setting)):
+            return "Numba's compiler is switched off (NUMBA_DISABLE_JIT)"
+    return None
 
 
 class Kernels:
@@ -83,93 +90,94 @@ class Kernels:
         self._module: ModuleType | None = None
         self._child: subprocess.Popen[bytes] | None = None
         self._lock = threading.RLock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._disown)
 
     @property
     def is_loaded(self) -> bool:
         return self._module is not None
 
     def ready(self) -> bool:
-        """Whether they can run now. This loads them from the cache, but never compiles."""
+        """Whether they can run now. This loads them, or else has a child begin to compile."""
         with self._lock:
-            if self._module is None and _marker(self._name).exists():
+            if self._module is None and not self._is_compiling() and not compiler_refusal():
+                token = MAY_COMPILE.set(False)
                 try:
-                    with _refusing_to_compile():
-                        self._module = _warmed_up(self._name)
-                except _NotCached:
-                    # The cache was filled for another processor or another release of Numba.
-                    _marker(self._name).unlink(missing_ok=True)
+                    self._module = _warmed_up(self._name)
+                except NotCached:
+                    self._start_child()
+                finally:
+                    MAY_COMPILE.reset(token)
             return self._module is not None
 
     def start(self) -> None:
-        """Begin to compile, unless that is done or under way, and return at once."""
+        """Begin to compile if nobody ever has, and return at once. `ready` finds any other miss."""
         with self._lock:
-            if self._module or self._child or _marker(self._name).exists():
-                return
-            with suppress(OSError):
-                self._child = _start_child(self._name)
+            if self._module is None and not os.path.exists(_lock_file(self._name)):
+                self._start_child()
 
     def wait(self, clock: Clock) -> bool:
-        """Compile if need be. False if the clock stops first; the compilation then goes on."""
+        """Compile if need be. False if the clock stops first; a child then goes on compiling."""
+        self.start()
         while not self.ready():
-            self.start()
+            if reason := compiler_refusal():
+                raise SolverError(f"The compiled kernels cannot run: {reason}. Switch it on.")
             if clock.should_stop:
                 return False
-            if self._child is not None and self._child.poll() is None:
+            if self._is_compiling():
                 time.sleep(_POLL_SECONDS)
-            elif not self.ready():
-                # No child could do it, as in a frozen application. Any error shows here.
-                self._module = _warmed_up(self._name)
+            else:
+                # If no child could fill the cache, this compiles here, and any error shows.
+                with clock.until_stopped():
+                    self._module = _warmed_up(self._name)
         return True
 
     @property
     def module(self) -> Any:
         """The module, after waiting for it without a time limit."""
-        if self._module is None:
-            self.wait(Clock())
+        if self._module is None and not self.wait(Clock()):
+            raise KeyboardInterrupt
         return self._module
 
+    def _is_compiling(self) -> bool:
+        return self._child is not None and self._child.poll() is None
 
-class _NotCached(BaseException):
-    """Not an `Exception`, which Numba would report as an error of its own."""
+    def _start_child(self) -> None:
+        """Once: a second child would fail as the first did."""
+        has_interpreter = sys.executable and not getattr(sys, "frozen", False)
+        if self._child is None and has_interpreter and not compiler_refusal():
+            with suppress(OSError):
+                self._child = _compiling_process(self._name)
 
-
-@contextmanager
-def _refusing_to_compile() -> Iterator[None]:
-    from numba.core import event
-
-    thread = threading.get_ident()
-
-    class Refusal(event.Listener):
-        def on_start(self, started: Any) -> None:
-            ours = started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE.name)
-            if ours and threading.get_ident() == thread:
-                raise _NotCached
-
-        def on_end(self, ended: Any) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Refusal()):
-        yield
+    def _disown(self) -> None:
+        """After a fork, the child and the lock are another process's."""
+        if self._child is not None:
+            # It counts as ended here, so that dropping it gives no warning.
+            self._child.returncode = 0
+        self._child, self._lock = None, threading.RLock()
 
 
-def _warmed_up(name: str) -> ModuleType:
+def _warmed_up(name: str) -> ModuleType | None:
     module = importlib.import_module(name)
+    # Numba reads its file of settings only when it is imported.
+    if compiler_refusal():
+        return None
     module.warm_up()
     return module
 
 
-def _start_child(name: str) -> subprocess.Popen[bytes]:
-    if getattr(sys, "frozen", False) or not sys.executable:
-        raise OSError("There is no interpreter to start.")
-    paths = os.pathsep.join([str(_PACKAGE.parent), *filter(None, sys.path)])
-    # In a session of its own it outlives Ctrl-C and a short script, so the next run is ready.
+def _compiling_process(name: str) -> subprocess.Popen[bytes]:
+    paths = os.pathsep.join(map(str, [PACKAGE.parent, *filter(None, sys.path)]))
+    # In a session, or on Windows a hidden console, of its own it outlives Ctrl-C and a short
+    # script, so the next run is ready.
     child = subprocess.Popen(
         [sys.executable, "-c", f"from {__name__} import fill_cache; fill_cache({name!r})"],
-        env={**os.environ, "PYTHONPATH": paths, "PYOMO_STEPCVX_CACHE": str(_cache_root())},
+        env={**os.environ, "PYTHONPATH": paths, "PYOMO_STEPCVX_CACHE": str(cache_folder())},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
     )
     atexit.register(warnings.filterwarnings, "ignore", f"subprocess {child.pid} is still running")
     return child
@@ -179,61 +187,14 @@ def fill_cache(name: str) -> None:
     """Compile a module's kernels here. Processes take turns, so only the first does the work."""
     # Numba makes millions of objects, and this process is about to end.
     gc.disable()
-    with open(_cache_folder(name) / "lock", "w") as lock:
+    with ExitStack() as held:
         with suppress(ImportError, OSError):
+            lock = held.enter_context(open(_lock_file(name), "w"))
             import fcntl
 
             fcntl.flock(lock, fcntl.LOCK_EX)
         _warmed_up(name)
-        _marker(name).touch()
 
 
-def _marker(name: str) -> Path:
-    return _cache_folder(name) / "ready"
-
-
-@cache
-def _cache_folder(name: str) -> Path:
-    """Named after the source, since Numba misses an edit to a callee or constant elsewhere."""
-    digest = hashlib.sha256()
-    for _, text in sorted(_sources(name, {}).items()):
-        digest.update(text.encode())
-    parent = _cache_root() / sys.implementation.cache_tag / name.partition(".")[2]
-    folder = parent / digest.hexdigest()[:16]
-    if not folder.exists():
-        for outdated in parent.glob("*"):
-            if outdated != folder:
-                shutil.rmtree(outdated, ignore_errors=True)
-        folder.mkdir(parents=True, exist_ok=True)
-    return folder
-
-
-def _sources(name: str, found: dict[str, str]) -> dict[str, str]:
-    """The text of a module, and of the modules of this package that it imports from."""
-    path = _PACKAGE.parent.joinpath(*name.split(".")).with_suffix(".py")
-    if name not in found and path.exists() and not any(part in name for part in _NOT_COMPILED):
-        found[name] = path.read_text(encoding="utf-8")
-        for imported in _IMPORT.findall(found[name]):
-            _sources(imported, found)
-    return found
-
-
-@cache
-def _cache_root() -> Path:
-    """The first writable one of: the user's choice, the package, the user's cache, a temporary."""
-    install = f"{_PACKAGE.name}-{hashlib.sha256(bytes(_PACKAGE)).hexdigest()[:12]}"
-    places = [Path(chosen)] if (chosen := os.environ.get("PYOMO_STEPCVX_CACHE")) else []
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        places.append(Path(chosen, install))
-    places.append(_PACKAGE / "__pycache__" / "kernels")
-    personal = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    with suppress(RuntimeError):
-        places.append(Path(personal or Path.home() / ".cache", install))
-    for place in places:
-        with suppress(OSError):
-            place.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=place).close()
-            return place
-    temporary = tempfile.mkdtemp(prefix=f"{install}-")
-    atexit.register(shutil.rmtree, temporary, ignore_errors=True)
-    return Path(temporary)
+def _lock_file(name: str) -> Path:
+    return cache_file(".lock", name)

@@ -5,6 +5,7 @@ Importing this package does not import Numba.
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from functools import partial
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import Program
@@ -55,11 +56,24 @@ def search(
         The last point that `verify` accepted as better, and a checked bound. At a limit, the status
         is the clock's `stop_status`, with or without a point.
     """
-    incumbent = TreeIncumbent(program, verify, gap, absolute_gap)
+
+    # The tree defers Ctrl-C to keep its nodes whole. The caller's code must not wait for that.
+    def verified(point: Floats) -> float | None:
+        with clock.until_stopped():
+            return verify(point)
+        return None
+
+    def ends(call: Callable[..., bool], *arguments: object) -> bool:
+        with clock.until_stopped():
+            return clock.interrupted or call(*arguments)
+        return True
+
+    interludes = [(work, partial(ends, call)) for work, call in interludes]
+    incumbent = TreeIncumbent(program, verified, gap, absolute_gap)
     workers = Workers(threads, executor)
     try:
         with clock.deferring_interrupts():
             tree = BranchAndBound(program, incumbent, workers, clock, seed)
-            return tree.run(best_known, interludes, progress)
+            return tree.run(best_known, interludes, partial(ends, progress))
     finally:
         workers.close()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._numerics.compiled import compiler_refusal
 from pyomo_stepcvx._tree.inequalities import continuous_columns
 
 # A node is dense, and one of its iterations must stay short beside any time limit.
@@ -34,7 +35,7 @@ def refusal(program: Program) -> str | None:
         return (
             f"its {rows:,} rows and {binaries:,} binaries are too many for the tree's dense nodes"
         )
-    return None
+    return compiler_refusal()
 
 
 def preferred(program: Program) -> str | None:
