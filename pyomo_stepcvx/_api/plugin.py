@@ -66,7 +66,7 @@ class StepcvxSolver(SolverBase):
             return Availability.NotFound
         with split_settings(name, settings)[0] as licences:
             try:
-                is_limited = licences.is_size_limited(name)
+                is_limited = licences.is_limited(name)
             except LicenceRefused:
                 return Availability.BadLicense
         return Availability.LimitedLicense if is_limited else Availability.FullLicense
@@ -107,7 +107,9 @@ class StepcvxSolver(SolverBase):
         )
         log = io.StringIO()
         if config.tee:
-            with TeeStream(log, *config.tee) as tee, redirect_stdout(tee.STDOUT):
+            # In a program with no console, `tee=True` stands for a stream that is `None`.
+            streams = [stream for stream in config.tee if stream is not None]
+            with TeeStream(log, *streams) as tee, redirect_stdout(tee.STDOUT):
                 relaxed = _solve_as_written(parsed, reduction, solver, options)
         else:
             relaxed = _solve_as_written(parsed, reduction, solver, options)

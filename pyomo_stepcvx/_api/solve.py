@@ -65,7 +65,7 @@ def solve(
         threads: The most threads to use, in our code and in any solver; by default all cores.
             With an `executor`, the number of its workers to keep busy.
         options: The named solver's own options, by its own names.
-        executor: A `concurrent.futures.Executor`, such as Dask's, to run the tree's subtrees on.
+        executor: A `concurrent.futures.Executor` or a Dask `Client`, to run the tree's subtrees on.
 
     Returns:
         The result. Its status is `"optimal"` within `gap`, and `"feasible"` for a point short
@@ -78,11 +78,7 @@ def solve(
     check_nonnegative("gap", gap)
     check_whole("seed", seed)
     check_whole("order", _DEFAULT_ORDER if order is None else order)
-    if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise ModelError(
-            f"executor must be a concurrent.futures.Executor, not {executor!r}. With Dask, pass "
-            "client.get_executor()."
-        )
+    executor = None if executor is None else _as_executor(executor)
     call = Call(solver, time_limit, threads, options)
     try:
         parsed = call.read(model)
@@ -115,6 +111,16 @@ def solve(
         outcome = replace(outcome, objective=objective, bound=min(record.bound, objective))
     log(str(status))
     return call.result(outcome, unit, record.resolution)
+
+
+def _as_executor(given: Any) -> Executor:
+    if isinstance(given, type) or not callable(getattr(given, "submit", None)):
+        raise ModelError(
+            f"executor must be a concurrent.futures.Executor or a Dask Client, not {given!r}."
+        )
+    # A Dask client's own futures are of another kind. Unless it is told that a call is not pure,
+    # it takes a packet that is sent again for the one that it lost.
+    return given.get_executor(pure=False) if hasattr(given, "get_executor") else given
 
 
 def _binary_program(call: Call) -> Program:

@@ -186,8 +186,9 @@ class Stages:
                 record.credit(solution)
                 raise Settled(Status.UNBOUNDED)
         self.conclude(solution, stage)
-        # A solver that had all the time left may give up just before it is over.
-        had_it_all = share == 1 and math.isfinite(options.time_limit) and not was_dismissed
+        # A solver that had all the time left may give up just before it is over, or at a
+        # time limit in its own options.
+        had_it_all = share == 1 and not was_dismissed
         if had_it_all and solution.status is Status.TIME_LIMIT:
             raise Settled(solution.status)
         return solution

@@ -95,12 +95,12 @@ class Licences:
                 return refusal
         return None
 
-    def is_size_limited(self, solver: str) -> bool:
-        """Found by solving a trivial model, so no solve asks this. Raises `LicenceRefused`."""
+    def is_limited(self, solver: str) -> bool:
+        """Whether it covers only some models. No solve asks this. Raises `LicenceRefused`."""
         if solver not in _LICENSED:
             return False
         with self.environment(solver) as environment:
-            return solver == "gurobi" and _licensing(solver).is_size_limited(environment)
+            return _licensing(solver).is_limited(environment)
 
     def redacted(self, solver: str, message: str) -> str:
         return without_secrets(message, self._settings.get(solver, {}))

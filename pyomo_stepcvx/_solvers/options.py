@@ -1,6 +1,7 @@
 """What a caller may ask of any back end."""
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +19,7 @@ class Options:
 
     Attributes:
         time_limit: Seconds from the call, building the solver's model included.
-        tee: Print the solver's log on `sys.stdout`. Otherwise nothing is printed.
+        tee: Print the solver's log on `sys.stdout`, if there is one. Otherwise nothing is printed.
         gap: The relative gap at which a mixed-integer solve stops.
         absolute_gap: It also stops once the objective is within this of the bound.
         seed: For the solver's random choices.
@@ -57,6 +58,10 @@ class Options:
     expected_objective: float | None = None
     absolute_gap: float = 0.0
     licences: Licences = field(default_factory=Licences)
+
+    def __post_init__(self) -> None:
+        # A program with no console has no stream, and the solvers would write to it regardless.
+        object.__setattr__(self, "tee", self.tee and sys.stdout is not None)
 
     @property
     def accuracy(self) -> float:

@@ -1,5 +1,6 @@
 """`ConicSVCCV`."""
 
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -199,7 +200,7 @@ class ConicSVCCV(LinearClassifier):
         tasks = (delayed(fold.validate)(path, *settings) for fold in folds for path in paths)
         total = len(folds) * sum(len(path.values) for path in paths)
         trials: list[Trial] = []
-        with tqdm(total=total, unit="fit", disable=not self.progress) as bar:
+        with tqdm(total=total, unit="fit", disable=not self.progress or sys.stderr is None) as bar:
             for part in Parallel(n_jobs=self.n_jobs, return_as="generator")(tasks):
                 trials += part
                 bar.update(len(part))

@@ -8,10 +8,12 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import clarabel
+import pyomo.environ as pyo
 import pyscipopt
 import pytest
 
 import pyomo_stepcvx as sc
+from pyomo_stepcvx import svm
 from pyomo_stepcvx._model.errors import ModelError, SolverError
 from pyomo_stepcvx._numerics.clock import Clock
 from tests.backends.models import check_point, random_program, random_svm
@@ -37,6 +39,42 @@ def test_silent_by_default(solver, capfd):
 def test_tee_prints_on_sys_stdout(solver, capsys):
     solve(random_program(0), solver, tee=True)
     assert len(capsys.readouterr().out.splitlines()) > 5
+
+
+@each(ALL)
+@pytest.mark.parametrize("tee", [False, True])
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_program_with_no_console(solver, tee, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", None)
+    monkeypatch.setattr(sys, "stderr", None)
+    assert solve(random_program(0), solver, tee=tee).status == "optimal"
+
+
+def test_no_entry_point_needs_a_console(monkeypatch, caplog):
+    monkeypatch.setattr(sys, "stdout", None)
+    monkeypatch.setattr(sys, "stderr", None)
+    m = svm_model(CASES["svm"][0])
+    assert sc.relax(m, solver="native", tee=True).status == "optimal"
+    assert sc.solve(m, tee=True).status == "optimal"
+    pyo.assert_optimal_termination(pyo.SolverFactory("stepcvx").solve(knapsack(), tee=True))
+    estimator = svm.ConicSVCCV(budgets=1, penalties=1, cv=2, progress=True)
+    estimator.fit(*svm.make_outliers(20, 2, random_state=0))
+    assert not caplog.records
+
+
+def knapsack():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), domain=pyo.Integers, bounds=(0, 9))
+    m.weight = pyo.Constraint(expr=sum((11 + 7 * i * i) * m.x[i] for i in m.x) == 253)
+    m.count = pyo.Objective(expr=sum(m.x.values()))
+    return m
+
+
+@pytest.mark.parametrize(("solver", "name"), [("gurobi", "TimeLimit"), ("scip", "limits/time")])
+def test_a_solvers_own_time_limit_is_no_failure(solver, name):
+    need(solver)
+    result = sc.solve(knapsack(), solver=solver, options={name: 0})
+    assert (result.status, result.objective) == ("time_limit", None)
 
 
 SETTINGS = {

@@ -67,13 +67,15 @@ def mosek(monkeypatch):
     from tests.backends.mosek_stand_in import optimize
 
     spy = SimpleNamespace(checked_out=0, closed=0, at_start=None, in_solve=None, Env=module.Env)
+    spy.features, spy.for_cones = set(), None
     spy.busy = module.Error(module.rescode.err_license_max, "All tokens are in use.")
     spy.absent = module.Error(module.rescode.err_missing_license_file, "")
 
     def check_out(self, feature):
-        spy.checked_out += 1
-        if spy.at_start:
-            raise spy.at_start
+        spy.checked_out += feature == module.feature.pts
+        if error := spy.at_start or (feature == module.feature.pton and spy.for_cones):
+            raise error
+        spy.features.add(repr(feature).split(".")[-1])
 
     def close(self, *arguments, real=module.Env.__exit__):
         spy.closed += 1
@@ -81,6 +83,7 @@ def mosek(monkeypatch):
 
     def solve_or_refuse(task):
         spy.threads = task.getintparam(module.iparam.num_threads)
+        spy.waits = task.getintparam(module.iparam.license_wait)
         if spy.in_solve and task.getnumintvar():
             raise spy.in_solve
         return optimize(task)
@@ -164,6 +167,12 @@ def test_licence_parameters_are_set_at_the_start_and_never_shown(gurobi, capfd):
     assert not any(str(v) in text for v in SECRETS.values() for text in [*shown, str(caught.value)])
 
 
+def test_a_token_servers_port_is_set_with_its_name(gurobi):
+    server = {"TokenServer": "tokens.invalid", "tsport": 41955}
+    assert solve(INTEGER, "gurobi", settings=server).status == "optimal"
+    assert gurobi.started[-1] == {"OutputFlag": 0, **server}
+
+
 def test_gurobi_itself_takes_them_and_logs_none(capfd):
     """These name no server, so they are safe to give to a real environment."""
     need("gurobi")
@@ -230,6 +239,40 @@ def test_a_mosek_that_never_had_a_licence_needs_no_note(mosek):
     assert run(INTEGER, Solver(), Options()).notes == ()
     with pytest.raises(sc.SolverError, match=r"'mosek' cannot run.*MOSEKLM_LICENSE_FILE"):
         sc.relax(svm_model(SVM), solver="mosek")
+
+
+@pytest.mark.parametrize("kind", ["linear", "quadratic", "conic"])
+def test_mosek_takes_the_token_for_cones_only_for_cones(mosek, kind):
+    assert run(random_program(0, kind), Solver.named("mosek"), Options()).status == "optimal"
+    assert mosek.features == ({"pts"} if kind == "linear" else {"pts", "pton"})
+
+
+def test_a_mosek_without_cones_still_solves_linear_programs(mosek):
+    mosek.for_cones = mosek.busy
+    with Solver() as solver:
+        conic = run(INTEGER, solver, Options())
+        linear = run(random_program(0, "linear", integer=True), solver, Options())
+    assert (conic.solver, linear.solver, linear.notes) == ("scip", "mosek", ())
+    assert "PTON" in conic.notes[0]
+    with pytest.raises(sc.SolverError, match="no licence for cones"):
+        sc.solve(svm_model(SVM), solver="mosek")
+    assert available("mosek") is Availability.LimitedLicense
+
+
+@pytest.mark.parametrize("on", ["MSK_ON", 1, True])
+def test_a_mosek_that_is_told_to_wait_gets_to_wait(mosek, on):
+    def relax(value, **more):
+        options = {"MSK_IPAR_LICENSE_WAIT": value, **more}
+        return sc.relax(svm_model(SVM), solver="mosek", options=options)
+
+    mosek.at_start = mosek.busy
+    assert (relax(on).status, relax(on, env=mosek.Env()).status) == ("optimal", "optimal")
+    assert mosek.waits
+    with pytest.raises(sc.SolverError, match="err_license_max"):
+        relax("MSK_OFF")
+    mosek.at_start = mosek.absent
+    with pytest.raises(sc.SolverError, match="err_missing_license_file"):
+        relax(on)
 
 
 def available(backend):

@@ -18,7 +18,7 @@ from pyomo_stepcvx._solvers.conic_form.epigraph import LinearObjective
 from pyomo_stepcvx._solvers.conic_form.standard_form import standard_form
 from pyomo_stepcvx._solvers.options import Options
 from tests.backends import mosek_stand_in
-from tests.backends.models import constrained_steps, program, random_program, random_svm
+from tests.backends.models import constrained_steps, program, random_program, random_svm, rows
 from tests.backends.solvers import STAND_IN, solve
 from tests.backends.test_mosek import ITR, put, violations
 from tests.models import build, enumerated_optimum, random_instance
@@ -63,8 +63,8 @@ def test_each_form_accepts_the_answer_of_the_other(name):
         assert sign * conic.task.getprimalobj(ITR) == approx(optimum, rel=1e-5)
         assert violations(conic.task).max() < 1e-5
         put(conic, values + 0.3 * np.random.default_rng(0).normal(size=len(values)))
-        rows, _, matrices, cones, _ = violations(conic.task)
-        assert min(rows, matrices, cones) > 1e-2
+        linear, _, matrices, cones, _ = violations(conic.task)
+        assert min(linear, matrices, cones) > 1e-2
 
 
 def test_a_tall_lift_puts_only_its_entries_on_the_matrix(monkeypatch):
@@ -91,6 +91,17 @@ def test_both_forms_end_alike(is_dual, monkeypatch):
     assert (infeasible.status, infeasible.checked) == ("infeasible", True)
     falling = step_program(np.diag([1, 0]), [0, 1], 1, [[1, 1], [-1, 2]], 1)
     assert solve(lifted(falling), STAND_IN).status == "unbounded"
+
+
+@pytest.mark.parametrize("is_dual", [False, True])
+@pytest.mark.parametrize("huge", [1e16, 1e20, 1e100])
+def test_a_huge_side_is_no_side_in_either_form(is_dual, huge):
+    sides = rows([1, -huge], [[1, 1], [1, -1]], [huge, huge])
+    p = program([1, 2], lower=[-huge, 0], upper=huge, rows=sides)
+    conic = ConicTask(mosek.Task(), standard_form(p, TRIANGLE), 1.0, is_dual)
+    mosek_stand_in.optimize(conic.task)
+    assert conic.point(ITR) == approx([1, 0], abs=1e-6)
+    assert np.sort(conic.multipliers(ITR)) == approx([0, 0, 0, 1], abs=1e-6)
 
 
 def test_disjunctions_have_rows_of_unit_size(tasks):

@@ -10,6 +10,8 @@ import pytest
 import pyomo_stepcvx as sc
 from benchmarks import families
 from pyomo_stepcvx._search import tree_stage
+from pyomo_stepcvx._search.record import Record
+from pyomo_stepcvx._search.stages import Stages
 from pyomo_stepcvx._tree import branch_and_bound
 from tests.models import largest_violation
 
@@ -105,6 +107,23 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     result = sc.solve(m := HOPELESS.model(), threads=2)
     assert result.status == "feasible" and "Interrupted" in result.notes[0]
     assert largest_violation(m) <= 1e-6
+
+
+@pytest.mark.parametrize(("owner", "method"), [(Stages, "find_points"), (Record, "offer_point")])
+def test_ctrl_c_ends_what_the_tree_waits_for_and_keeps_its_nodes(owner, method, monkeypatch):
+    real, pressed = getattr(owner, method), []
+
+    def press(*arguments):
+        if pressed:
+            return real(*arguments)
+        pressed.append(method)
+        signal.raise_signal(signal.SIGINT)
+        pytest.fail("The work went on.")
+
+    monkeypatch.setattr(tree_stage, "_ROUNDINGS", [(1, tree_stage.QUICK)])
+    monkeypatch.setattr(owner, method, press)
+    result = sc.solve(MEDIUM.model(), threads=1)
+    assert pressed and "Interrupted" in result.notes[-1] and result.nodes
 
 
 def test_a_point_from_rounding_the_lift_becomes_the_trees_cutoff(monkeypatch, optimum):

@@ -1,6 +1,5 @@
 """Clarabel: every continuous program, lifts included."""
 
-import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -165,5 +164,5 @@ def _optimize(form: StandardForm, unit: float, settings: Any, clock: Clock) -> A
     solver.print_to_buffer()
     with clock.deferring_interrupts():
         result = solver.solve()
-    sys.stdout.write(solver.get_print_buffer())
+    print(solver.get_print_buffer(), end="")
     return result

@@ -21,7 +21,7 @@ PARAMETERS = {name.lower(): name for name in dir(GRB.Param) if not name.startswi
 
 # Gurobi reads the parameters whose names begin like this only while an environment starts.
 _AT_START = (
-    *("WLS", "LicenseID", "TokenServer", "Server", "ComputeServer", "CS", "Cloud"),
+    *("WLS", "LicenseID", "TokenServer", "TSPort", "Server", "ComputeServer", "CS", "Cloud"),
     *("UserName", "Username", "MemLimit", "ThreadLimit", "Record"),
 )
 _BEYOND_ANY_LIMIT = 10_000
@@ -63,7 +63,7 @@ def refused(message: str) -> LicenceRefused:
     return LicenceRefused(f"it has no valid licence just now ({message}; see GRB_LICENSE_FILE)")
 
 
-def is_size_limited(environment: Any) -> bool:
+def is_limited(environment: Any) -> bool:
     return not allows(environment, _BEYOND_ANY_LIMIT, 0, quadratic=False)
 
 

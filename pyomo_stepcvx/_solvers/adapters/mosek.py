@@ -15,7 +15,11 @@ from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._solvers.adapters import tuning
 from pyomo_stepcvx._solvers.adapters.integer_results import in_user_units, integer_solution
-from pyomo_stepcvx._solvers.adapters.mosek_licence import is_about_the_licence, refused
+from pyomo_stepcvx._solvers.adapters.mosek_licence import (
+    check_out_cones,
+    is_about_the_licence,
+    refused,
+)
 from pyomo_stepcvx._solvers.adapters.mosek_task import TRIANGLE, ConicTask
 from pyomo_stepcvx._solvers.adapters.objective_units import branching_unit, conic_unit
 from pyomo_stepcvx._solvers.conic_form.attempts import Attempt, infeasible_if_proved
@@ -79,6 +83,7 @@ def solve(program: Program, options: Options) -> Solution:
         return Solution(clock.stop_status, NAME)
     try:
         with options.licences.environment(NAME) as environment, environment.Task() as task:
+            check_out_cones(environment, program, options.settings)
             if program.integer.any():
                 conic = ConicTask(task, form, branching_unit(options))
                 return _search(linear, conic, options, clock)

@@ -33,6 +33,8 @@ BOUND_KEYS = {
     (False, True): mosek.boundkey.up,
     (True, True): mosek.boundkey.ra,
 }
+# Mosek takes a bound of this size for no bound, and refuses a larger cost.
+_INFINITY = 1e16
 
 
 class ConicTask:
@@ -49,7 +51,7 @@ class ConicTask:
         lower, upper, own = form.lower.copy(), form.upper.copy(), form.program.width
         lower[:own], upper[:own] = whole_bounds(form.program)
         problem = replace(ConicProblem.of(form, unit), lower=lower, upper=upper)
-        problem = self.problem = problem.dual() if is_dual else problem
+        problem = self.problem = _dual(problem) if is_dual else problem
         self._entries = _MatrixEntries(problem)
         self.scalars = np.delete(np.arange(len(problem.cost)), self._entries.columns)
         self.linear = np.zeros(len(problem.rows), dtype=bool)
@@ -158,6 +160,14 @@ class ConicTask:
         )
         self.task.putafegslice(first, first + len(offset), offset)
         return first
+
+
+def _dual(problem: ConicProblem) -> ConicProblem:
+    """A side that Mosek would drop from the problem is a cost here. Its multiplier is held at 0."""
+    dual = problem.dual()
+    is_slack = (dual.cost >= _INFINITY) & (dual.lower == 0)
+    cost, upper = np.where(is_slack, 0.0, dual.cost), np.where(is_slack, 0.0, dual.upper)
+    return replace(dual, cost=cost, upper=upper)
 
 
 class _MatrixEntries:
