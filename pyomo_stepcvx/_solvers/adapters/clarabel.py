@@ -1,6 +1,5 @@
 """Clarabel: every continuous program, lifts included."""
 
-import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -174,7 +173,7 @@ def _optimize(
     solver.print_to_buffer()
     with clock.deferring_interrupts():
         result = solver.solve()
-    sys.stdout.write(solver.get_print_buffer())
+    print(solver.get_print_buffer(), end="")
     multipliers = (np.array(result.z) / sizes)[: len(form.offset)]
     return str(result.status), stretches * np.array(result.x), multipliers
 
