@@ -1,0 +1,1 @@
+"""`solve` against the stock solvers, on models as their authors write them."""
