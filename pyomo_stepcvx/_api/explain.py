@@ -15,7 +15,11 @@ from pyomo_stepcvx._presolve.reduction import Reduction, presolve
 from pyomo_stepcvx._read import advice
 from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._read.parsed_model import ParsedModel
-from pyomo_stepcvx._search.path import plan_path
+from pyomo_stepcvx._search.part import Prover, Role
+from pyomo_stepcvx._search.parts import PARTS
+from pyomo_stepcvx._search.scheduler import plans
+from pyomo_stepcvx._search.search import Request
+from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
 
 _COLUMNS = ["row", "kind", "indicator", "holds_when", "two_sided", "big_m", "formulation", "note"]
@@ -37,8 +41,8 @@ class Explanation(pd.DataFrame):
     | `note` | Why it was skipped, or gains nothing |
 
     Attributes:
-        summary: The counts, the spellings seen through, the formulation's size, the path that
-            `solve` takes and any warnings, as text.
+        summary: The counts, the spellings seen through, the formulation's size, the plan of
+            `solve` and any warnings, as text.
     """
 
     _metadata: ClassVar[list[str]] = ["summary"]
@@ -48,18 +52,22 @@ class Explanation(pd.DataFrame):
         return self.summary
 
 
-def explain(model: Any, *, order: int = 1, mixed_signs: bool = False) -> Explanation:
+def explain(
+    model: Any, *, order: int = 1, mixed_signs: bool = False, solver: str = "auto"
+) -> Explanation:
     """Report what `relax` would do with the model, without solving or changing it.
 
     Args:
         model: Any model that `relax` takes.
         order: As in `relax`.
         mixed_signs: As in `relax`.
+        solver: As in `solve`, whose plan the summary gives.
 
     Returns:
         A pandas table, which prints as a readable summary.
     """
     check_whole("order", order)
+    request = Request(Solver.named(solver))
     parsed = read_with_indicators(model)
     messages, formulation = advice.on_epsilons(parsed), None
     if (reduction := presolve(with_binary_indicators(parsed.program))) is None:
@@ -73,7 +81,7 @@ def explain(model: Any, *, order: int = 1, mixed_signs: bool = False) -> Explana
             sizes = _sizes(parsed, formulation)
         except TooLargeError as error:
             sizes = [str(error)]
-        sizes.append(plan_path(reduction.scaled().program, Solver()).sentence)
+        sizes += _plan(reduction, request)
     for message in messages:
         warnings.warn(message, ModelWarning, stacklevel=2)
     known = reduction or Reduction.identity(parsed.program)
@@ -81,6 +89,23 @@ def explain(model: Any, *, order: int = 1, mixed_signs: bool = False) -> Explana
     table = Explanation(table.astype({"holds_when": "Int64", "two_sided": "boolean"}))
     table.summary = "\n".join([*_counts(table), *_spellings(parsed, known), *sizes, *messages])
     return table
+
+
+def _plan(reduction: Reduction, request: Request) -> list[str]:
+    planned = plans(PARTS, Structure(reduction.scaled().program), request)
+    finders = [
+        part.name
+        for part, plan in planned.items()
+        if not issubclass(part, Prover) and plan.role is not Role.NONE
+    ]
+    lines = [
+        f"  {part.name} {plan.role.value}: {plan.reason}."
+        for role in Role
+        for part, plan in planned.items()
+        if issubclass(part, Prover) and plan.role is role and (role is not Role.NONE or part.checks)
+    ]
+    points = [f"  Points also come from: {', '.join(finders)}."] * bool(finders)
+    return ["The plan of solve, which gives more time to what makes progress:", *lines, *points]
 
 
 def _lines(

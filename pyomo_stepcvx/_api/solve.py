@@ -15,21 +15,19 @@ from pyomo_stepcvx._api.call import (
     with_binary_indicators,
 )
 from pyomo_stepcvx._api.result import Result
-from pyomo_stepcvx._api.solve_log import printer
+from pyomo_stepcvx._api.solve_log import print_statistics, printer
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._numerics.threads import at_most
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP
 from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._read import advice
+from pyomo_stepcvx._search.parts import PARTS, switches
 from pyomo_stepcvx._search.progress import Log
 from pyomo_stepcvx._search.record import Record
-from pyomo_stepcvx._search.schedule import search
-from pyomo_stepcvx._search.stages import Stages
-from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._search.scheduler import run_search
+from pyomo_stepcvx._search.search import DEFAULT_ORDER, Request, Search
 from pyomo_stepcvx._write.values import LiftedPoint
-
-_DEFAULT_ORDER = 2
 
 
 def solve(
@@ -44,6 +42,7 @@ def solve(
     threads: int | None = None,
     options: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
+    methods: Mapping[str, bool] | None = None,
 ) -> Result:
     """Find a feasible point of the model and load it, with a bound on how far it is from optimal.
 
@@ -58,14 +57,17 @@ def solve(
         order: The largest subsets to use for the bound of a search that does not end soon; 2 by
             default.
         solver: `"native"` for our own tree; `"gurobi"`, `"mosek"` or `"scip"` to branch with that;
-            `"clarabel"` for the first bound. What it cannot do is left to `"auto"`, which takes
-            the tree wherever that is the better bet. The result names every solver used.
+            `"clarabel"` for the first bound. What it cannot do is left to `"auto"`, which gives
+            most of the time to whichever makes the most progress. The result names every solver
+            used.
         seed: For the random choices. With `threads=1` and no time limit, it repeats a search.
         tee: Print progress: incumbent, bound, gap, nodes, and an estimate of the share done.
+            At the end, print what each part did.
         threads: The most threads to use, in our code and in any solver; by default all cores.
             With an `executor`, the number of its workers to keep busy.
         options: The named solver's own options, by its own names.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, to run the tree's subtrees on.
+        methods: Turns parts of the search off or on, by the names that `tee` and `explain` print.
 
     Returns:
         The result. Its status is `"optimal"` within `gap`, and `"feasible"` for a point short
@@ -77,13 +79,14 @@ def solve(
     """
     check_nonnegative("gap", gap)
     check_whole("seed", seed)
-    check_whole("order", _DEFAULT_ORDER if order is None else order)
+    check_whole("order", DEFAULT_ORDER if order is None else order)
     executor = None if executor is None else _as_executor(executor)
+    off, on, notes = switches(methods)
     call = Call(solver, time_limit, threads, options)
     try:
         parsed = call.read(model)
         call.warn_if_order_is_ignored(order or 0)
-        if (reduction := presolve(_binary_program(call))) is None:
+        if (reduction := presolve(_binary_program(call), off=off)) is None:
             return call.result(CONTRADICTORY)
         call.clock.check()
         reduction = reduction.scaled()
@@ -92,15 +95,17 @@ def solve(
 
     unit, record = reduction.scaling.objective_unit, Record(reduction, gap)
     log = Log(record, printer(call, unit) if tee else None)
-    settings = Options(time_limit=call.clock.remaining, gap=gap, seed=seed)
-    stages = Stages(reduction, parsed.declared, call.solver, settings, record, log)
-    order = _DEFAULT_ORDER if order is None else order
+    log.reductions.update(reduction.changes)
+    record.notes.update(dict.fromkeys(notes))
+    order = DEFAULT_ORDER if order is None else order
     if parsed.declared is not None:
-        order = max([1, *(request.order for request in parsed.declared)])
+        order = max([1, *(lift.order for lift in parsed.declared)])
+    request = Request(
+        call.solver, call.clock.remaining, gap, seed, order, parsed.declared, executor, off, on
+    )
+    search = Search(reduction, request, record, call.clock)
     with call.solver, at_most(threads):
-        status = search(stages, call.solver, order, executor)
-    if stages.first_formulation:
-        call.warn(advice.on_curvature(parsed, reduction, stages.first_formulation))
+        status = run_search(search, PARTS, log)
     outcome = record.outcome(status, call.solver.name)
     if outcome.point is not None:
         loaded = LiftedPoint(parsed, reduction, outcome.point)
@@ -109,7 +114,9 @@ def solve(
         # Loading gives an epigraph variable its true value, which can only lower the objective.
         objective = min(record.objective, parsed.program.objective(loaded.point) / unit)
         outcome = replace(outcome, objective=objective, bound=min(record.bound, objective))
-    log(str(status))
+    log.end(str(status))
+    if tee:
+        print_statistics(log)
     return call.result(outcome, unit, record.resolution)
 
 

@@ -1,4 +1,4 @@
-"""A valid M for each row, from the ellipsoids that confine the points worth looking at."""
+"""A valid M for each row, and fixed binaries, from the ellipsoids that confine the good points."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.program import Program, Steps
 from pyomo_stepcvx._numerics.convexity import dense_square_root
+from pyomo_stepcvx._numerics.domain import least_on_box
 from pyomo_stepcvx._numerics.gap import resolution
 from pyomo_stepcvx._numerics.graph import component_labels, positions_by_label
 from pyomo_stepcvx._numerics.tolerances import FLAT, LEAST_GAP
@@ -19,14 +20,31 @@ def with_tight_m(program: Program, incumbent: float = np.inf) -> Program:
     """The program with each M as small as it can be for points no worse than `incumbent`."""
     limits = list(program.quadratics[:_MOST_CONSTRAINTS])
     if np.isfinite(incumbent):
-        ceiling = (
-            incumbent + LEAST_GAP * abs(incumbent) + resolution(abs(program.objective.constant))
-        )
-        limits.append(replace(program.objective, constant=program.objective.constant - ceiling))
+        limits.append(_no_worse_than(program, incumbent))
     big_m = program.steps.big_m
     for limit in limits:
         big_m = np.minimum(big_m, _largest_rows(program, limit).clip(0))
     return replace(program, steps=replace(program.steps, big_m=big_m))
+
+
+def fixed_by_cutoff(program: Program, incumbent: float) -> Program:
+    """With each binary fixed whose price alone would make a point worse than `incumbent`.
+
+    Checked proofs rest on this, so only the separate squares count, which need no factorisation.
+    """
+    limit = _no_worse_than(program, incumbent)
+    slopes, squares = limit.linear(program.width), limit.matrix(program.width).diagonal()
+    squares[limit.rows[limit.rows != limit.columns]] = 0
+    curved = squares > 0
+    best = (-slopes / np.where(curved, 2 * squares, 1.0)).clip(program.lower, program.upper)[curved]
+    least = (squares[curved] * best + slopes[curved]) @ best + limit.constant
+    least += least_on_box(slopes * ~curved, program.lower, program.upper)
+    fixed = program.binary & ~curved & (np.abs(slopes) > max(-least, 0.0))
+    return replace(
+        program,
+        lower=np.where(fixed & (slopes < 0), program.upper, program.lower),
+        upper=np.where(fixed & (slopes > 0), program.lower, program.upper),
+    )
 
 
 def with_indicators(program: Program) -> Program:
@@ -34,6 +52,13 @@ def with_indicators(program: Program) -> Program:
     bounded = program.steps[np.isfinite(program.steps.big_m)]
     logical = replace(bounded, big_m=np.full(len(bounded), np.inf))
     return replace(program, steps=Steps.stack([program.steps, logical]))
+
+
+def _no_worse_than(program: Program, incumbent: float) -> Quadratic:
+    """A function that is at most 0 at such points, with room for rounding."""
+    constant = program.objective.constant
+    ceiling = incumbent + LEAST_GAP * abs(incumbent) + resolution(abs(constant))
+    return replace(program.objective, constant=constant - ceiling)
 
 
 def _largest_rows(program: Program, limit: Quadratic) -> Floats:

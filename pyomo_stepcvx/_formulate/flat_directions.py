@@ -63,7 +63,7 @@ def changes_along(slopes: Floats, directions: Floats) -> Floats:
 
 def _moved(functions: Floats, directions: Floats) -> Bools:
     """Which functions of `(1, u)` change along some of these directions."""
-    return changes_along(functions[:, 1:], directions).any(axis=1)
+    return np.count_nonzero(changes_along(functions[:, 1:], directions), axis=1) > 0
 
 
 def _costless(forms: Mapping[int, Floats], size: int) -> Floats:

@@ -1,4 +1,4 @@
-"""The clock, Ctrl-C and the caller's monitor, for a solver that runs outside Python."""
+"""The time limit and Ctrl-C, also for a solver that runs outside Python."""
 
 from __future__ import annotations
 
@@ -12,21 +12,19 @@ from types import FrameType
 
 from pyomo_stepcvx._model.solution import Status
 
-_MONITOR_INTERVAL = 0.05
-
 
 class Clock:
     """Tells a solver's callback when to stop. It starts when it is made."""
 
     def __init__(
-        self, time_limit: float = math.inf, monitor: Callable[[float, float], bool] | None = None
+        self, time_limit: float = math.inf, is_dismissed: Callable[[], bool] = lambda: False
     ) -> None:
-        self.interrupted = False
+        self.interrupted = self._is_in_python = False
+        self._is_dismissed = is_dismissed
+        self.restart(time_limit)
+
+    def restart(self, time_limit: float) -> None:
         self._deadline = time.monotonic() + time_limit
-        self._monitor = monitor
-        self._next_report = -math.inf
-        self._dismissed = self._is_in_python = False
-        self._error: BaseException | None = None
 
     @property
     def remaining(self) -> float:
@@ -34,25 +32,11 @@ class Clock:
 
     @property
     def should_stop(self) -> bool:
-        return self.interrupted or self._dismissed or not self.remaining
+        return self.interrupted or self._is_dismissed() or not self.remaining
 
     @property
     def stop_status(self) -> Status:
         return Status.INTERRUPTED if self.interrupted else Status.TIME_LIMIT
-
-    @property
-    def wants_report(self) -> bool:
-        return self._monitor is not None and time.monotonic() >= self._next_report
-
-    def report(self, incumbent: float, bound: float) -> None:
-        """Call the monitor. What it raises cannot cross the solver, so it is kept for later."""
-        if self._monitor is None or self._dismissed:
-            return
-        try:
-            self._dismissed = bool(self._monitor(incumbent, bound))
-        except BaseException as error:
-            self._error, self._dismissed = error, True
-        self._next_report = time.monotonic() + _MONITOR_INTERVAL
 
     def check(self) -> None:
         """End the enclosing `until_stopped` block if it is time to stop."""
@@ -97,7 +81,3 @@ class Clock:
             self._is_in_python = was_in_python
             if ours:
                 signal.signal(signal.SIGINT, previous)
-        if isinstance(self._error, KeyboardInterrupt):
-            self.interrupted = True
-        elif self._error is not None:
-            raise self._error

@@ -1,5 +1,6 @@
 """Find the variables that only stand for an expression in the others."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -115,12 +116,27 @@ def without_helpers(program: Program) -> Substitution | None:
 
     Each helper is in one equality only, so all can be replaced at once.
     """
+    return _solved_for(program, _merit)
+
+
+def without_residuals(program: Program) -> Substitution | None:
+    """Solve equalities for free variables that only the objective's squares use.
+
+    That fills the objective's matrix, so it is done only where it leaves fewer entries or as many:
+    for the residuals of a regression, but not for the few exposures of a factor model.
+    """
+    return _solved_for(program, _merit_as_residual)
+
+
+def _solved_for(
+    program: Program, judge: Callable[[Program, LinearRows], Ints]
+) -> Substitution | None:
     is_equality = program.rows.lower == program.rows.upper
     if not is_equality.any():
         return None
     equalities = program.rows[is_equality]
     matrix, row = equalities.matrix, entry_rows(equalities.matrix)
-    merit = _merit(program, equalities)
+    merit = judge(program, equalities)
     by_merit = np.lexsort((-matrix.indices, -merit, row))
     best = by_merit[matrix.indptr[:-1]]
     best = best[merit[best] > 0]
@@ -163,6 +179,23 @@ def _merit(program: Program, equalities: LinearRows) -> Ints:
     balanced = np.bincount(row, matrix.data)[row] == 2 * equalities.upper[row]
     # `y + z == 1` or `y == z`.
     return merit + (once & (length == 2) & all_binary & alike & balanced)
+
+
+def _merit_as_residual(program: Program, equalities: LinearRows) -> Ints:
+    column, row = equalities.matrix.indices, entry_rows(equalities.matrix)
+    uses = _count(
+        program,
+        program.rows.matrix.indices,
+        program.steps.x.matrix.indices,
+        program.cones.entries.matrix.indices,
+        *(np.r_[q.rows, q.linear_columns] for q in program.quadratics),
+    )
+    is_free = np.isinf(program.lower) & np.isinf(program.upper) & ~program.integer
+    is_residual = (is_free & (uses == 1) & (_count(program, program.objective.rows) == 1))[column]
+    others = column[np.isin(row, row[is_residual]) & ~is_residual]
+    # A hull's copies are each in one such row, and have to stay in sight.
+    is_regression = len(np.unique(others)) ** 2 <= len(others) > len(np.unique(others))
+    return 1 * (is_residual & is_regression)
 
 
 def _count(program: Program, *columns: Ints) -> Ints:

@@ -6,8 +6,10 @@ has no interior where a `z` is forced to 0.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +26,7 @@ from pyomo_stepcvx._presolve.elimination import (
     EpigraphsInObjective,
     without_fixed,
     without_helpers,
+    without_residuals,
 )
 from pyomo_stepcvx._presolve.linking.case_rows import Relinking
 from pyomo_stepcvx._presolve.linking.cost_floors import without_implied_floors
@@ -40,16 +43,22 @@ _MOST_PASSES = 60
 
 @dataclass(frozen=True, eq=False)
 class Reduction(Transformation):
-    """A chain of transformations, each of the last one's program. Steps keep their labels."""
+    """A chain of transformations, each of the last one's program. Steps keep their labels.
+
+    Attributes:
+        changes: For each pass that applied, how many variables and constraints it added or removed.
+    """
 
     chain: tuple[Transformation, ...] = ()
+    changes: Counter[str] = field(default_factory=Counter)
 
     @staticmethod
     def identity(program: Program) -> Reduction:
         return Reduction(program, program)
 
-    def then(self, transformation: Transformation) -> Reduction:
-        return Reduction(self.original, transformation.program, (*self.chain, transformation))
+    def then(self, *links: Transformation) -> Reduction:
+        program = links[-1].program if links else self.program
+        return replace(self, program=program, chain=(*self.chain, *links))
 
     def scaled(self) -> Reduction:
         """With the scaling as its last link. Solvers are given no other kind of program."""
@@ -148,53 +157,102 @@ class Reduction(Transformation):
         return {key: form.curved_part() for key, form in forms.items() if not form.is_linear}
 
 
-def presolve(original: Program, relink: bool = True) -> Reduction | None:
+class When(Enum):
+    FIRST = auto()
+    REPEATEDLY = auto()
+    """The first of these passes that finds something to do is applied, until none does."""
+    LAST = auto()
+
+
+@dataclass(frozen=True)
+class Pass:
+    """A presolve pass. `find` gives its transformation of the reduced program, if it has one.
+
+    Attributes:
+        name: What `tee` prints, and `methods` takes.
+        relinks: Whether it may change which rows the indicators have.
+    """
+
+    name: str
+    when: When
+    find: Callable[[Reduction], Transformation | None]
+    relinks: bool = False
+
+
+def _simple(
+    name: str, find: Callable[[Program], Transformation | None], when: When = When.REPEATEDLY
+) -> Pass:
+    return Pass(name, when, lambda reduction: find(reduction.program))
+
+
+def _on_steps(name: str, find: Callable[[Program], Transformation | None]) -> Pass:
+    return replace(_simple(name, find), relinks=True)
+
+
+def _for_lifts(name: str, find: Callable[[Program, int], Relinking | None], when: When) -> Pass:
+    """These serve the lifts, so a program without curvature stays as its author wrote it."""
+
+    def if_curved(reduction: Reduction) -> Relinking | None:
+        if all(function.is_linear for function in reduction.program.functions.values()):
+            return None
+        return find(reduction.program, len(reduction.step_sources))
+
+    return Pass(name, when, if_curved, relinks=True)
+
+
+_FIXED = _simple("fixed", without_fixed)
+PASSES = [
+    _simple("epigraphs", EpigraphsInObjective.of, When.FIRST),
+    _simple("residuals", without_residuals, When.FIRST),
+    # Substituting the copies in a hull would hide it.
+    _for_lifts("hulls", undo_hulls, When.FIRST),
+    _simple("helpers", without_helpers),
+    _on_steps("cones", simplify_cones),
+    _on_steps("floors", without_implied_floors),
+    _on_steps("epigraphs", EpigraphsInObjective.of),
+    _for_lifts("slacks", project_slacks, When.REPEATEDLY),
+    _for_lifts("dominance", lambda program, _: tie_to_binaries(program), When.REPEATEDLY),
+    _for_lifts("implied-steps", add_implied_steps, When.LAST),
+]
+
+
+def presolve(original: Program, relink: bool = True, off: Collection[str] = ()) -> Reduction | None:
     """The reduced program, or `None` if its linear rows and bounds contradict each other.
 
     Without `relink`, each step keeps its own row, and only the variables in it are substituted.
+    `off` names passes to leave out. Fixed variables always go, since no engine expects them.
     """
+    passes = [_FIXED, *(p for p in PASSES if p.name not in off and (relink or not p.relinks))]
+    first, repeated, last = ([p for p in passes if p.when is when] for when in When)
     try:
         reduction = _tightened(Reduction.identity(original))
-        reduction = _applied(reduction, EpigraphsInObjective.of(reduction.program))
-        if relink:
-            # Substituting the copies in a hull would hide it.
-            reduction = _applied(reduction, _relinking(reduction, undo_hulls))
+        for step in first:
+            reduction = _applied(reduction, step) or reduction
         for _ in range(_MOST_PASSES):
-            if (found := next(filter(None, _passes(reduction, relink)), None)) is None:
+            if not (
+                reduced := next(filter(None, (_applied(reduction, p) for p in repeated)), None)
+            ):
                 break
-            reduction = _applied(reduction, found)
-        if relink:
-            reduction = _applied(reduction, _relinking(reduction, add_implied_steps))
+            reduction = reduced
+        for step in last:
+            reduction = _applied(reduction, step) or reduction
     except Infeasible:
         return None
     return reduction
 
 
-def _passes(reduction: Reduction, relink: bool) -> Iterator[Transformation | None]:
-    """The first of these that finds something to do is applied, until none does."""
-    program = reduction.program
-    yield without_fixed(program)
-    yield without_helpers(program)
-    if relink and len(program.steps):
-        yield simplify_cones(program)
-        yield without_implied_floors(program)
-        yield EpigraphsInObjective.of(program)
-        yield _relinking(reduction, project_slacks)
-        yield _relinking(reduction, lambda program, _: tie_to_binaries(program))
-
-
-def _relinking(
-    reduction: Reduction, find: Callable[[Program, int], Relinking | None]
-) -> Relinking | None:
-    """These serve the lifts, so a program without curvature stays as its author wrote it."""
-    program = reduction.program
-    if not len(program.steps) or all(f.is_linear for f in program.functions.values()):
+def _applied(reduction: Reduction, step: Pass) -> Reduction | None:
+    if (step.relinks and not len(reduction.program.steps)) or not (found := step.find(reduction)):
         return None
-    return find(program, len(reduction.step_sources))
+    sizes = zip(_sizes(found.original), _sizes(found.program), strict=True)
+    count = max(sum(abs(before - after) for before, after in sizes), 1)
+    changes = reduction.changes + Counter({step.name: count})
+    return _tightened(replace(reduction.then(found), changes=changes))
 
 
-def _applied(reduction: Reduction, found: Transformation | None) -> Reduction:
-    return reduction if found is None else _tightened(reduction.then(found))
+def _sizes(program: Program) -> tuple[int, ...]:
+    others = len(program.quadratics) + len(program.cones)
+    return program.width, len(program.rows), len(program.steps), others
 
 
 def _tightened(reduction: Reduction) -> Reduction:

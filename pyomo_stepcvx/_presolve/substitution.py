@@ -43,7 +43,7 @@ def _substituted(program: Program, expand: Affine, kept: Bools) -> Program:
     bounds = _with_sides(
         program.lower[gone], expand[gone], program.upper[gone], np.abs(expand.offset[gone])
     )
-    rows = _substitute_rows(program.rows, expand)
+    rows = substituted_rows(program.rows, expand)
     steps, decided = _substitute_steps(program.steps, expand)
     return Program(
         lower=program.lower[kept],
@@ -57,7 +57,7 @@ def _substituted(program: Program, expand: Affine, kept: Bools) -> Program:
     )
 
 
-def _substitute_rows(rows: LinearRows, expand: Affine) -> LinearRows:
+def substituted_rows(rows: LinearRows, expand: Affine) -> LinearRows:
     """Terms that cancel to within rounding go, so a solved equality leaves no trace."""
     body = rows.body.after(expand)
     size = abs(rows.matrix) @ abs(expand.matrix)

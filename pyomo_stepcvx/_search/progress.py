@@ -1,13 +1,17 @@
-"""The lines that a search shows while it runs."""
+"""What a search shows: lines while it runs, and at its end what each part did."""
 
 import math
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
+from pyomo_stepcvx._search.part import Part, Prover
 from pyomo_stepcvx._search.record import Record
 
 _SECONDS_BETWEEN_LINES = 1.0
+_SECONDS_BETWEEN_POINTS = 0.1
 
 
 @dataclass(frozen=True)
@@ -23,25 +27,88 @@ class Line:
     share_done: float | None = None
 
 
+@dataclass
+class Statistics:
+    """Of one part: its time, its better points, and by how much the gap fell in its turns."""
+
+    seconds: float = 0.0
+    points: int = 0
+    gap_closed: float = 0.0
+
+
 class Log:
-    """Shows a change of stage at once, and the figures within one about once a second."""
+    """Shows each stage's first step and the first point at once, and then a line a second.
 
-    def __init__(self, record: Record, show: Callable[[Line], None] | None) -> None:
+    Attributes:
+        statistics: For each part that has had a turn.
+        reductions: How much each presolve pass changed.
+    """
+
+    def __init__(self, record: Record, show: Callable[[Line], None] | None = None) -> None:
+        self.statistics: dict[str, Statistics] = {}
+        self.reductions: Counter[str] = Counter()
         self._record, self._show = record, show
-        self._stage, self._next = "", -math.inf
+        self._provers: dict[str, Prover] = {}
+        self._seen: set[str] = set()
+        self._last, self._incumbent = -math.inf, math.inf
 
-    def __call__(
+    def count(self, name: str, changes: int) -> None:
+        self.reductions[name] += changes
+
+    @contextmanager
+    def turn(self, part: Part, is_last: bool = False) -> Iterator[None]:
+        """Put whatever happens meanwhile down to this part."""
+        began, points, gap = time.monotonic(), self._record.improvements, self._gap()
+        if isinstance(part, Prover):
+            self._provers[part.name] = part
+        try:
+            yield
+        finally:
+            if not is_last or part.name in self.statistics:
+                own = self.statistics.setdefault(part.name, Statistics())
+                own.seconds += time.monotonic() - began
+                own.points += self._record.improvements - points
+                own.gap_closed += gap - self._gap()
+            if self._record.improvements > points:
+                self(part)
+
+    def __call__(self, part: Part) -> None:
+        """A running solver's own bound is shown, though it is not yet on record."""
+        record, waited = self._record, time.monotonic() - self._last
+        is_better = record.objective < self._incumbent
+        is_first = part.stage not in self._seen or (is_better and self._incumbent == math.inf)
+        if is_first or waited >= (_SECONDS_BETWEEN_POINTS if is_better else _SECONDS_BETWEEN_LINES):
+            nodes = (record.nodes or 0) + sum(prover.nodes for prover in self._provers.values())
+            own = (part.open_nodes, part.share_done) if isinstance(part, Prover) else ()
+            self._line(part.stage, self._bound(), nodes or None, *own)
+
+    def end(self, status: str) -> None:
+        self._line(status, self._record.bound, self._record.nodes)
+
+    def _line(
         self,
         stage: str,
-        incumbent: float = math.inf,
-        bound: float = -math.inf,
-        counts: tuple[int, int, float] | None = None,
+        bound: float,
+        nodes: int | None,
+        open_nodes: int | None = None,
+        share_done: float | None = None,
     ) -> None:
-        """A running solver's own figures are shown, though they are not yet on record."""
-        now, record = time.monotonic(), self._record
-        if self._show is None or (stage == self._stage and now < self._next):
-            return
-        self._stage, self._next = stage, now + _SECONDS_BETWEEN_LINES
-        best = min(record.objective, incumbent)
-        bound = min(max(record.bound, bound), best)
-        self._show(Line(stage, best, bound, record.resolution, *(counts or (record.nodes,))))
+        record = self._record
+        self._seen.add(stage)
+        self._last, self._incumbent = time.monotonic(), record.objective
+        if self._show is not None:
+            figures = record.objective, bound, record.resolution, nodes, open_nodes, share_done
+            self._show(Line(stage, *figures))
+
+    def _bound(self) -> float:
+        bound = max([self._record.bound, *(prover.bound for prover in self._provers.values())])
+        return min(bound, self._record.objective)
+
+    def _gap(self) -> float:
+        """From 1, while a point or a bound is missing, down to 0."""
+        incumbent, bound = self._record.objective, self._bound()
+        if self._record.is_settled:
+            return 0.0
+        if not math.isfinite(incumbent - bound):
+            return 1.0
+        return min((incumbent - bound) / (max(abs(incumbent), abs(bound)) or 1.0), 1.0)

@@ -34,21 +34,13 @@ class Record:
 
     def __init__(self, reduction: Reduction, gap: float) -> None:
         self._reduction, self.gap = reduction, max(gap, LEAST_GAP)
-        self._claims: list[Claim] = []
+        self._claims: dict[tuple[str, bool], Claim] = {}
+        self.claim = _NO_CLAIM
         self.point: Floats | None = None
-        self.objective, self.resolution = math.inf, 0.0
+        self.objective, self.resolution, self.improvements = math.inf, 0.0, 0
         self.solvers: dict[str, None] = {}
         self.notes: dict[str, None] = {}
         self.nodes: int | None = None
-
-    @property
-    def claim(self) -> Claim:
-        """The best one. If it is good enough, one that we checked is better than any other."""
-        return max(
-            self._claims,
-            key=lambda c: (c.checked and self.closes(c.bound), c.bound, c.checked),
-            default=_NO_CLAIM,
-        )
 
     @property
     def bound(self) -> float:
@@ -57,6 +49,11 @@ class Record:
     @property
     def is_closed(self) -> bool:
         return self.closes(self.bound)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the gap is closed or there is no point, be it only on a solver's word."""
+        return self.bound == math.inf or self.is_closed
 
     def closes(self, bound: float, objective: float = math.inf) -> bool:
         """Whether `bound` proves the incumbent, or a better `objective`, to be optimal."""
@@ -72,14 +69,20 @@ class Record:
         self.solvers[solution.solver] = None
         self.notes.update(dict.fromkeys(solution.notes))
         if solution.nodes is not None:
-            self.nodes = (self.nodes or 0) + solution.nodes
+            self.count_nodes(solution.nodes)
+
+    def count_nodes(self, nodes: int) -> None:
+        self.nodes = (self.nodes or 0) + nodes
 
     def offer_claim(self, solution: Solution, stage: str) -> None:
         """Take the bound, or the infeasibility, of a program that has our optimum or relaxes it."""
         bound = math.inf if solution.status is Status.INFEASIBLE else solution.bound
         if bound is not None:
-            self._claims.append(Claim(bound, solution.checked, stage, solution.solver))
-            self._discard_refuted()
+            self._offer(Claim(bound, solution.checked, stage, solution.solver))
+
+    def offer_checked_bound(self, bound: float, stage: str, solver: str) -> None:
+        self.solvers[solver] = None
+        self._offer(Claim(bound, True, stage, solver))
 
     def offer_point(self, point: Floats) -> float | None:
         """Its objective, if it is feasible. It is kept if it is also the best."""
@@ -90,6 +93,7 @@ class Record:
         function, unit = reduction.original.objective, reduction.scaling.objective_unit
         if (objective := function(restored) / unit) < self.objective:
             self.point, self.objective = point, objective
+            self.improvements += 1
             self.resolution = resolution(program.objective.magnitude(point))
             # Presolve may have brought terms into the objective, as those of an epigraph.
             scaling = reduction.scaling
@@ -121,10 +125,22 @@ class Record:
     def reject(self, stage: str, solver: str, claim: str, evidence: str) -> None:
         self.note(f"The {stage} stage was ignored: {solver}'s {claim} contradicts {evidence}.")
 
+    def _offer(self, claim: Claim) -> None:
+        key = claim.stage, claim.checked
+        if claim.bound > self._claims.get(key, _NO_CLAIM).bound:
+            self._claims[key] = claim
+            self._discard_refuted()
+
     def _discard_refuted(self) -> None:
         """A stage that was wrong once loses all of its claims."""
         ceiling = self.objective + CONTRADICTION * abs(self.objective) + self.resolution
-        for wrong in [claim for claim in self._claims if claim.bound > ceiling]:
+        for wrong in [claim for claim in self._claims.values() if claim.bound > ceiling]:
             said = "bound" if math.isfinite(wrong.bound) else "'infeasible'"
             self.reject(wrong.stage, wrong.solver, said, "a verified point")
-            self._claims = [claim for claim in self._claims if claim.stage != wrong.stage]
+            self._claims = {k: c for k, c in self._claims.items() if c.stage != wrong.stage}
+        # If it is good enough, a claim that we checked is better than any other.
+        self.claim = max(
+            self._claims.values(),
+            key=lambda c: (c.checked and self.closes(c.bound), c.bound, c.checked),
+            default=_NO_CLAIM,
+        )

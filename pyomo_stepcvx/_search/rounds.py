@@ -30,13 +30,13 @@ class Relaxed:
 def solve_in_rounds(
     formulation: Formulation, solver: Solver, options: Options, report: Report | None = None
 ) -> Relaxed:
-    rounds = _Rounds(formulation, solver, options)
-    with rounds.clock.until_stopped():
-        return rounds.outcome(rounds.run(report))
-    return rounds.outcome(rounds.clock.stop_status)
+    rounds = Rounds(formulation, solver, options)
+    while (status := rounds.advance(report)) is None:
+        pass
+    return rounds.outcome(status)
 
 
-class _Rounds:
+class Rounds:
     def __init__(self, formulation: Formulation, solver: Solver, options: Options) -> None:
         self.clock = options.clock()
         self._formulation, self._solver, self._options = formulation, solver, options
@@ -47,8 +47,9 @@ class _Rounds:
         self._bounds: list[tuple[float, bool]] = []
         self._notes: dict[str, None] = {}
 
-    def run(self, report: Report | None) -> Status:
-        while True:
+    def advance(self, report: Report | None = None) -> Status | None:
+        """Solve one round. How the whole run ended, or `None` if there is more to do."""
+        with self.clock.until_stopped():
             formulation = self._next()
             solution = self._solve(formulation)
             if solution.status is Status.OPTIMAL:
@@ -58,8 +59,8 @@ class _Rounds:
                 self._revise(solution, SUBSET_VIOLATION, is_rough=False)
             elif self.clock.should_stop or solution.status is not Status.TIME_LIMIT:
                 return solution.status
-            if self._is_current(formulation):
-                return solution.status
+            return solution.status if self._is_current(formulation) else None
+        return self.clock.stop_status
 
     def outcome(self, status: Status) -> Relaxed:
         latest = self._latest or Solution(status, self._solver.name)

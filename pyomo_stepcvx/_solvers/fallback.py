@@ -20,6 +20,7 @@ from pyomo_stepcvx._numerics.tolerances import LEAST_GAP, RELAXED_GAP
 from pyomo_stepcvx._presolve.far_sides import WithoutFarSides
 from pyomo_stepcvx._solvers.adapters.objective_units import is_resolved
 from pyomo_stepcvx._solvers.degenerate import solve_by_inspection, without_objective
+from pyomo_stepcvx._solvers.exchange import Exchange
 from pyomo_stepcvx._solvers.licences import LicenceRefused
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.rays import has_ray, with_a_ray
@@ -205,8 +206,10 @@ class _Fallback:
         self, backend: Backend, options: Options, program: Program | None = None
     ) -> Solution:
         program = without_objective(program or self._program)
+        # This solve can be paused too, but its points and bounds are not the caller's.
+        muted = options.exchange and Exchange(options.exchange.gate)
         options = replace(
-            options, time_limit=self._clock.remaining, monitor=None, previous=None, start=None
+            options, time_limit=self._clock.remaining, exchange=muted, previous=None, start=None
         )
         return backend.solve(program if backend.integers else program.relaxed(), options)
 

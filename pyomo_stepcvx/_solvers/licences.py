@@ -63,8 +63,8 @@ class Licences:
 
     @contextmanager
     def environment(self, solver: str) -> Iterator[Any]:
-        """For one thread at a time. Raises `LicenceRefused`."""
-        with self._lock, self:
+        """Raises `LicenceRefused`. A solve may wait in here while another uses it too."""
+        with self:
             if refusal := self.check_out(solver):
                 raise refusal
             yield self._environments[solver]

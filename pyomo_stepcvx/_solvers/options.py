@@ -10,6 +10,7 @@ from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP, RELAXED_GAP, ROUGH_GAP
+from pyomo_stepcvx._solvers.exchange import Exchange
 from pyomo_stepcvx._solvers.licences import Licences
 
 
@@ -26,15 +27,14 @@ class Options:
         threads: How many the solver may use; by default it decides.
         settings: The solver's own parameters, by its own names. They override ours.
         start: A feasible point for a mixed-integer solve; NaN where a value is unknown.
-        monitor: Called now and then in a mixed-integer solve with its incumbent value and bound
-            (infinite while unknown). Returning true ends the solve as the time limit would.
+        exchange: Pauses a mixed-integer solve, or ends it as the time limit would, and trades
+            points with it.
         previous: The solution of a related program with the same variables and the same lifted
             rows, which may differ in its sides, bounds, costs, subsets and products. It is only
             a hint: a back end may ignore it, and the answer does not depend on it.
         on_iterate: A back end that can, calls it with a nearly optimal iterate and that iterate's
             accuracy. Returning true ends the solve as the time limit would.
         rough: Three or four digits will do, as for a guide to a heuristic. Bounds stay valid.
-        node_limit: A mixed-integer solve ends after this many nodes, as the time limit would.
         careful: Use safer and slower settings, since an attempt without them has failed.
         near: That attempt's point, if it shows how large the solution is.
         expected_objective: About how large the optimum is, if an earlier solve has shown that.
@@ -48,11 +48,10 @@ class Options:
     threads: int | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     start: Floats | None = None
-    monitor: Callable[[float, float], bool] | None = None
+    exchange: Exchange | None = None
     previous: Solution | None = None
     on_iterate: Callable[[Solution, float], bool] | None = None
     rough: bool = False
-    node_limit: int | None = None
     careful: bool = False
     near: Solution | None = None
     expected_objective: float | None = None
@@ -70,4 +69,5 @@ class Options:
 
     def clock(self) -> Clock:
         """Start the time limit."""
-        return Clock(self.time_limit, self.monitor)
+        exchange = self.exchange
+        return Clock(self.time_limit, lambda: exchange is not None and exchange.gate.is_dismissed)

@@ -122,6 +122,9 @@ class Solver:
         """For work that the named back end was not meant for."""
         return replace(self, backend=None, settings={})
 
+    def takes(self, program: Program) -> bool:
+        return self.backend is None or not self.backend.refusal(program)
+
     @property
     def for_lifts(self) -> Solver:
         return self if self.takes_lifts else self.auto

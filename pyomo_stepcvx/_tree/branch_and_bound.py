@@ -10,9 +10,7 @@ from __future__ import annotations
 
 import math
 import sys
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,23 +28,13 @@ from pyomo_stepcvx._tree.workers import Workers
 
 # A packet's effort, in multiplications. It grows with the work done, so a search fans out soon.
 _LEAST_EFFORT, _LOCAL_EFFORT, _REMOTE_EFFORT = 1e7, 3e8, 3e9
-_REPORT_SECONDS = 0.2
 _CEILING_GROWTH = 4.0
 _MANY_NODES, _FAR_CEILING = 500, 1e6
 
 
-@dataclass(frozen=True)
-class TreeProgress:
-    """The state of a search. `incumbent` and `bound` are infinite while there is none."""
-
-    nodes: int
-    open_nodes: int
-    incumbent: float
-    bound: float
-    share_done: float
-
-
 class BranchAndBound:
+    """Call `step` until it `is_over`. Between steps, `bound` is valid and checked."""
+
     def __init__(
         self, program: Program, incumbent: TreeIncumbent, workers: Workers, clock: Clock, seed: int
     ) -> None:
@@ -54,58 +42,61 @@ class BranchAndBound:
         self._program = program
         self._form = self._full_form = DenseForm(program)
         self._neighbourhoods = Neighbourhoods(program, seed)
-        self._nodes, self._work = 0, 0.0
+        self.nodes, self._work = 0, 0.0
         self._proved = -math.inf
         self._guess = self._form.problem.unit**2
         self._growth, self._last_round, self._batch = _CEILING_GROWTH, 0, 1.0
         self._largest_excess = self._form.highest_objective() - self._form.problem.constant
         self._latest_fixings = self._form.root.value
-        self._adopted: Floats | None = None
+        self._is_exhausted = False
         self._closed = math.inf
         self._begin_round()
 
-    def run(
-        self,
-        best_known: Callable[[], Floats | None],
-        interludes: Sequence[tuple[float, Callable[[], bool]]],
-        progress: Callable[[TreeProgress], bool],
-    ) -> Solution:
-        next_report, waiting = time.monotonic() + _REPORT_SECONDS, list(interludes)
-        self._adopt(best_known())
-        self._begin_round()
-        while not self._is_proved() and not self._incumbent.is_unbounded:
-            if not self._workers.is_remote and not KERNELS.wait(self._clock):
-                return self._stopped()
-            if self._clock.should_stop:
-                return self._stopped()
-            if waiting and self._work >= waiting[0][0]:
-                if waiting.pop(0)[1]():
-                    return self._stopped()
-                self._adopt(best_known())
-            if time.monotonic() >= next_report:
-                if progress(self._progress()):
-                    return self._stopped()
-                self._adopt(best_known())
-                next_report = time.monotonic() + _REPORT_SECONDS
-            is_too_low = self._guessed_ceiling < self._incumbent.cutoff or self._is_aimless
-            if is_too_low and self._incumbent.point is not None:
-                self._drop_guess()
-            if not len(self._open) and not self._proving() and not self._next_round():
-                break
-            while len(self._workers.running) < self._workers.slots:
-                if (packet := self._next_packet()) is None:
-                    break
-                self._workers.submit(packet)
-            for packet, findings in self._workers.collect():
-                self._take_in(packet, findings)
-        return self._finished()
+    @property
+    def is_over(self) -> bool:
+        return self._is_exhausted or self._incumbent.is_unbounded or self._is_proved()
 
-    def _adopt(self, point: Floats | None) -> None:
-        if point is not None and point is not self._adopted:
-            self._adopted, before = point, self._incumbent.value
-            self._incumbent.offer(point)
-            if self._incumbent.value < before:
-                self._closed = min(self._closed, self._open.close(self._cutoff))
+    @property
+    def bound(self) -> float:
+        """Ranges of rows hold only below the ceiling, so no node's bound counts beyond it."""
+        if self._is_aimless:
+            return self._proved
+        running = [packet.nodes[:, BOUND].min() for packet in self._proving()]
+        ceiling = min(self._incumbent.value, self._guessed_ceiling)
+        return float(max(self._proved, min(ceiling, self._closed, self._open.bound, *running)))
+
+    def step(self, busy_threads: int = 0) -> float:
+        """Keep the workers busy, and wait a moment for them. Returns the multiplications done."""
+        workers, before = self._workers, self._work
+        if not workers.is_remote and not KERNELS.wait(self._clock):
+            return 0.0
+        is_too_low = self._guessed_ceiling < self._incumbent.cutoff or self._is_aimless
+        if is_too_low and self._incumbent.point is not None:
+            self._drop_guess()
+        if not len(self._open) and not self._proving() and not self._next_round():
+            self._is_exhausted = True
+            return 0.0
+        while len(workers.running) < max(workers.slots - busy_threads, 1):
+            if (packet := self._next_packet()) is None:
+                break
+            workers.submit(packet)
+        for packet, findings in workers.collect():
+            self._take_in(packet, findings)
+        return self._work - before
+
+    def pause(self) -> None:
+        """Threads hand back their nodes. An executor's workers are not ours, and go on."""
+        for packet, findings in () if self._workers.is_remote else self._workers.stop():
+            self._take_in(packet, findings)
+
+    def adopt(self, point: Floats) -> None:
+        """Take a point from elsewhere as the cutoff. It is verified like any other."""
+        before = self._incumbent.value
+        self._incumbent.offer(point)
+        if self._incumbent.value < before:
+            self._closed = min(self._closed, self._open.close(self._cutoff))
+            if not self.nodes and not self._workers.running:
+                self._begin_round()
 
     def _begin_round(self) -> None:
         self._guessed_ceiling = math.inf
@@ -113,24 +104,24 @@ class BranchAndBound:
             self._guessed_ceiling = self._form.problem.constant + self._guess
         self._open = OpenNodes(len(self._form.root.vector))
         self._open.add(self._form.root.vector[None])
-        self._closed, self._first_node = math.inf, self._nodes
+        self._closed, self._first_node = math.inf, self.nodes
         self._span = math.inf
 
     def _drop_guess(self) -> None:
         """There is an incumbent now, and this round's ceiling is too low to prove it."""
         for packet, findings in self._workers.stop():
             self._take_in(packet, findings)
-        self._proved, self._form = self._bound(), self._full_form
+        self._proved, self._form = self.bound, self._full_form
         self._begin_round()
 
     def _next_round(self) -> bool:
         """Raise the ceiling. False if there is no higher one to try."""
-        self._proved = self._bound()
+        self._proved = self.bound
         is_last = self._is_aimless or self._guess >= self._largest_excess
         if self._incumbent.point is not None or is_last:
             return False
         # Once a higher ceiling hardly adds nodes, as in an infeasible model, take long strides.
-        nodes, far = self._nodes - self._first_node, _FAR_CEILING * self._form.problem.unit**2
+        nodes, far = self.nodes - self._first_node, _FAR_CEILING * self._form.problem.unit**2
         is_late = nodes > _MANY_NODES or self._guess > far
         is_saturated = is_late and nodes < _CEILING_GROWTH * self._last_round
         self._growth = self._growth**3 if is_saturated else _CEILING_GROWTH
@@ -155,19 +146,9 @@ class BranchAndBound:
     def _proving(self) -> list[Packet]:
         return [packet for packet in self._workers.running if packet.proves]
 
-    def _bound(self) -> float:
-        """Ranges of rows hold only below the ceiling, so no node's bound counts beyond it."""
-        if self._is_aimless:
-            return self._proved
-        running = [packet.nodes[:, BOUND].min() for packet in self._proving()]
-        ceiling = min(self._incumbent.value, self._guessed_ceiling)
-        return float(max(self._proved, min(ceiling, self._closed, self._open.bound, *running)))
-
     def _is_proved(self) -> bool:
         incumbent = self._incumbent
-        return (
-            incumbent.point is not None and incumbent.value - self._bound() <= incumbent.tolerance
-        )
+        return incumbent.point is not None and incumbent.value - self.bound <= incumbent.tolerance
 
     def _next_packet(self) -> Packet | None:
         incumbent, slots, problem = self._incumbent, self._workers.slots, self._form.problem
@@ -201,7 +182,7 @@ class BranchAndBound:
             if packet.proves:
                 self._open.add(packet.nodes)
             return
-        self._nodes += findings.nodes
+        self.nodes += findings.nodes
         self._work += findings.work
         before = self._incumbent.value
         settled = math.inf if findings.leaf is None else self._settle(findings.leaf, packet.proves)
@@ -229,46 +210,23 @@ class BranchAndBound:
         bound = incumbent.solve_leaf(point, self._clock)
         return leaf.bound if self._is_aimless and bound < math.inf else max(leaf.bound, bound)
 
-    def _progress(self) -> TreeProgress:
-        done = self._nodes - self._first_node
+    def outlook(self) -> tuple[int, float]:
+        """How many nodes are open, and about what share of this round's are done."""
+        done = self.nodes - self._first_node
         running = sum(len(packet.nodes) for packet in self._proving())
         left = (
             self._open.nodes_left(self._cutoff, self._span) if self._span < math.inf else math.inf
         )
-        share = done / (done + left + running + 1)
-        count = len(self._open) + running
-        return TreeProgress(self._nodes, count, self._incumbent.value, self._bound(), share)
+        return len(self._open) + running, done / (done + left + running + 1)
 
-    def _stopped(self) -> Solution:
-        for packet, findings in self._workers.stop():
-            self._take_in(packet, findings)
-        return self._solution(Status.OPTIMAL if self._is_proved() else self._clock.stop_status)
-
-    def _finished(self) -> Solution:
+    def outcome(self) -> Solution:
+        """Once it is over. Its points have gone through the incumbent's `verify`."""
         if self._incumbent.is_unbounded:
-            return Solution(Status.UNBOUNDED, "native", checked=True, nodes=self._nodes)
-        if self._is_proved():
-            return self._solution(Status.OPTIMAL)
-        if self._clock.should_stop:
-            return self._solution(self._clock.stop_status)
+            return Solution(Status.UNBOUNDED, "native", checked=True)
         if self._incumbent.point is None and self._closed >= self._guessed_ceiling:
-            notes = tuple(self._workers.notes)
-            return Solution(
-                Status.INFEASIBLE, "native", notes=notes, checked=True, nodes=self._nodes
-            )
+            return Solution(Status.INFEASIBLE, "native", checked=True)
+        bound = self.bound if math.isfinite(self.bound) else None
+        if self._is_proved():
+            return Solution(Status.OPTIMAL, "native", bound=bound, checked=True)
         note = "The tree could not solve some of its leaves accurately, so their bounds remain."
-        status = Status.FAILED if self._incumbent.point is None else Status.FEASIBLE
-        return self._solution(status, note)
-
-    def _solution(self, status: Status, *notes: str) -> Solution:
-        point, bound = self._incumbent.point, min(self._bound(), self._incumbent.value)
-        return Solution(
-            status,
-            "native",
-            point,
-            None if point is None else self._incumbent.value,
-            bound if math.isfinite(bound) else None,
-            notes=(*self._workers.notes, *notes),
-            checked=True,
-            nodes=self._nodes,
-        )
+        return Solution(Status.FAILED, "native", bound=bound, notes=(note,), checked=True)

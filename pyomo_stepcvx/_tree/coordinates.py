@@ -56,11 +56,10 @@ def _whiten(
 ) -> Whitening:
     origin, basis, eigenvalues = _principal_axes(matrix, equalities, sides)
     is_rotated = np.count_nonzero(basis, axis=0) > 1
-    noise = np.where(is_rotated, basis[:, is_rotated].any(axis=1)[:, None], np.abs(basis))
+    noise = np.where(is_rotated, np.any(basis[:, is_rotated], 1, keepdims=True), np.abs(basis))
     largest, gradient = np.abs(matrix).max(initial=0.0), linear + 2 * matrix @ origin
     terms = np.abs(linear) + 2 * np.abs(matrix) @ np.abs(origin)
-    pull = np.abs(gradient)[matrix.diagonal() > 0].max(initial=0.0)
-    curved = eigenvalues > NEARLY_FLAT * max(largest, pull)
+    curved = eigenvalues > NEARLY_FLAT * np.abs(gradient).max(initial=largest)
     straight = ~curved & (eigenvalues <= 10 * NOISE * len(linear) * largest)
     slopes = beyond_rounding(gradient @ basis, terms @ noise)
 

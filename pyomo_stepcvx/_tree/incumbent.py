@@ -2,16 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-
-import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats
-from pyomo_stepcvx._model.program import LinearRows, Program, Steps
-from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._solvers.fallback import run
-from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.fixed_integers import solve_with_integers_of
 from pyomo_stepcvx._solvers.registry import CLARABEL, Solver
 from pyomo_stepcvx._tree.tree_tolerances import LEAST_GAP
 
@@ -52,27 +48,10 @@ class TreeIncumbent:
 
     def solve_leaf(self, point: Floats, clock: Clock) -> float:
         """Hand a leaf that the kernel could not settle to Clarabel. Returns a checked bound."""
-        solution = _solve_with_binaries_of(self._program, point, clock)
-        clock.interrupted |= solution.status is Status.INTERRUPTED
-        program = self._program
+        solution = solve_with_integers_of(self._program, point, Solver(CLARABEL), clock)
         self.is_unbounded |= solution.status is Status.UNBOUNDED
         if solution.point is not None:
-            found = np.where(program.integer, point, solution.point)
-            self.offer(found.clip(program.lower, program.upper))
+            self.offer(solution.point.clip(self._program.lower, self._program.upper))
         if solution.checked and solution.status is Status.INFEASIBLE:
             return math.inf
         return solution.bound if solution.checked and solution.bound is not None else -math.inf
-
-
-def _solve_with_binaries_of(program: Program, point: Floats, clock: Clock) -> Solution:
-    steps = program.steps
-    limit = np.where(steps.literals(point) == 1, steps.big_m, 0.0)
-    rows = LinearRows.between(-np.inf, steps.x, limit)[np.isfinite(limit)]
-    leaf = replace(
-        program.relaxed(),
-        lower=np.where(program.integer, point, program.lower),
-        upper=np.where(program.integer, point, program.upper),
-        rows=LinearRows.stack([program.rows, rows]),
-        steps=Steps.empty(program.width),
-    )
-    return run(leaf, Solver(CLARABEL), Options(time_limit=clock.remaining))

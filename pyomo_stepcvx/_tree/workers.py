@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import os
 import time
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_stepcvx._numerics.threads import available_cores
 from pyomo_stepcvx._tree.packets import Findings, Packet
 
 _POLL_SECONDS = 0.02
 _MOST_FAILURES = 5
 # A packet is overdue after so many seconds, or after so many times the slowest answer so far.
 _LEAST_PATIENCE, _PATIENCE_FACTOR = 15.0, 4.0
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class _Dispatch(NamedTuple):

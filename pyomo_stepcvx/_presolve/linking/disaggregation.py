@@ -78,8 +78,13 @@ def undo_hulls(program: Program, first_label: int) -> Reaggregation | None:
     wanted = _tied_to_curvature(program, equalities)
     taken, gone = set[int](), list[int]()
     new, solved = list[_Row](), list[tuple[int, Case, Terms]]()
-    for cases, copies in _disjunctions(program, rows, candidate):
+    disjunctions = list(_disjunctions(program, rows, candidate))
+    switched = set[int]().union(*(copies for _, copies in disjunctions))
+    for cases, copies in disjunctions:
         values = _copy_values(cases, copies, {c: [rows[p] for p in uses[c]] for c in copies})
+        # A sum of variables that each have a binary of their own, as in best subset, is no hull.
+        if any(len(switched & terms.keys()) > 1 for known in values for terms in known.values()):
+            continue
         places = {place for copy in values[0] for place in uses[copy]}
         own = [rows[place] for place in sorted(places)]
         binaries = {NONE, *(binary for binary, _ in cases)}

@@ -8,11 +8,9 @@ from scipy.optimize import nnls
 
 from pyomo_stepcvx._model.functions import Affine, Bools, Floats
 from pyomo_stepcvx._model.program import LinearRows, Program
-from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE, NEGLIGIBLE, RELAXED
-from pyomo_stepcvx._presolve.reduction import presolve
-from pyomo_stepcvx._solvers.fallback import run
-from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.fixed_integers import solve_with_integers_of
 from pyomo_stepcvx._solvers.registry import Solver
 
 _MOST_VARIABLES = 600
@@ -33,19 +31,9 @@ def with_fixed(program: Program, values: Floats, fixed: Bools) -> Program:
     return replace(program, lower=lower, upper=upper)
 
 
-def complete(
-    program: Program, values: Floats, fixed: Bools, solver: Solver, options: Options
-) -> Candidate | None:
-    """Solve for the other variables. The fixed ones are substituted, so no M is left to leak."""
-    reduction = presolve(with_fixed(program, values, fixed))
-    if reduction is None:
+def complete(program: Program, values: Floats, solver: Solver, clock: Clock) -> Candidate | None:
+    if (point := solve_with_integers_of(program, values, solver, clock).point) is None:
         return None
-    solution = run(reduction.program, solver, options)
-    if solution.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    if solution.point is None:
-        return None
-    point = reduction.restore(solution.point)
     x = program.steps.x
     active = np.abs(x(point)) <= RELAXED * (1 + x.magnitude(point))
     return Candidate(point, program.objective(point), active.astype(float))

@@ -5,6 +5,7 @@ time limit cuts the search short.
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -16,11 +17,14 @@ from pyomo_stepcvx._model.functions import Bools, Floats
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.tolerances import LEAST_GAP
 from pyomo_stepcvx._presolve.tightening import Infeasible, tighten
+from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
 from pyomo_stepcvx._search.points.completion import Candidate, LeastDistance, complete, with_fixed
 from pyomo_stepcvx._search.points.indicator_patterns import Patterns, flipped
 from pyomo_stepcvx._search.points.swaps import improve
 from pyomo_stepcvx._search.rounds import Relaxed
+from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
@@ -30,6 +34,59 @@ _SOLVER_COST = 25
 _KICK_COST = 10
 _SOFTNESS = 0.02
 _LOOSE_GAP = 0.01
+_EFFORTS, _SECONDS_PER_EVALUATION = (4, 20, 100), 0.0003
+
+
+class _FromTheLift(PointFinder):
+    """It works on each new relaxation, with ever more effort."""
+
+    @staticmethod
+    def plan(structure: Structure, solver: Solver) -> Plan:
+        if structure.has_many_scenarios or not structure.indicators:
+            return Plan(Role.NONE, "there are no indicators, or too many")
+        return Plan(Role.FOLLOWS, "it starts once the lift is solved")
+
+    @abstractmethod
+    def candidates(
+        self, points: "PointSearch", relaxed: Relaxed, effort: int
+    ) -> Iterator[Candidate]: ...
+
+    def steps(self) -> Work:
+        search, request = self.search, self.search.request
+        while search.relaxed is None:
+            yield None
+        points = PointSearch(search.program, request.solver, request.seed)
+        for per_row in _EFFORTS:
+            effort = per_row * max(min(len(search.program.steps), 1000), 25)
+            self.next_step = effort * _SECONDS_PER_EVALUATION
+            yield 0.0
+            for candidate in self.candidates(points, search.relaxed, effort):
+                if (
+                    candidate.objective + LEAST_GAP * abs(candidate.objective)
+                    < search.record.objective
+                ):
+                    search.complete(candidate.point)
+                if search.ending:
+                    return
+            yield self.next_step
+
+
+class Sampling(_FromTheLift):
+    name = "sampling"
+
+    def candidates(
+        self, points: "PointSearch", relaxed: Relaxed, effort: int
+    ) -> Iterator[Candidate]:
+        return points.sample(relaxed, effort, self.search.time_left / 5)
+
+
+class Diving(_FromTheLift):
+    name = "diving"
+
+    def candidates(
+        self, points: "PointSearch", relaxed: Relaxed, effort: int
+    ) -> Iterator[Candidate]:
+        return points.dive(relaxed, min(effort // 80 + 1, 30), effort, self.search.time_left / 5)
 
 
 class PointSearch:
@@ -94,13 +151,7 @@ class PointSearch:
     def _made_feasible(self, patterns: list[Floats]) -> Iterator[Candidate]:
         """Candidates from patterns that have none."""
         program = self._program
-        if patterns and (program.integer & ~self._patterns.switch).any():
-            # The other integers were only rounded; let a solver choose them.
-            options = Options(time_limit=min(self._clock.remaining / 4, 10.0), gap=_LOOSE_GAP)
-            solver = self._solver if self._solver.takes_integers else self._solver.auto
-            if found := complete(program, patterns[0], self._patterns.switch, solver, options):
-                yield found
-        elif self._quick and len(program.steps) <= 1000:
+        if self._quick and len(program.steps) <= 1000:
             soft = LeastDistance(program, _SOFTNESS)
 
             def evaluate(pattern: Floats) -> Candidate | None:
@@ -126,10 +177,7 @@ class PointSearch:
             if self._quick:
                 self._seen[key] = self._quick(pattern)
             else:
-                options = Options(time_limit=self._clock.remaining)
-                self._seen[key] = complete(
-                    program, pattern, program.integer, self._solver.auto, options
-                )
+                self._seen[key] = complete(program, pattern, self._solver.auto, self._clock)
         return self._seen[key]
 
     def _released(self, point: Floats) -> Floats:

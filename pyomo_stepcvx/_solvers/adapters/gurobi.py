@@ -26,6 +26,7 @@ from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
 from pyomo_stepcvx._solvers.conic_form.cone_blocks import UPPER_BY_COLUMNS
 from pyomo_stepcvx._solvers.conic_form.evidence import examine
 from pyomo_stepcvx._solvers.conic_form.standard_form import standard_form
+from pyomo_stepcvx._solvers.exchange import Exchange
 from pyomo_stepcvx._solvers.licences import LicenceRefused
 from pyomo_stepcvx._solvers.options import Options
 
@@ -175,9 +176,8 @@ class _Session:
         configure(model, tuned, options, clock)
 
         def callback(model: Any, where: int) -> None:
-            if where == GRB.Callback.MIP and clock.wants_report:
-                values = (GRB.Callback.MIP_OBJBST, GRB.Callback.MIP_OBJBND)
-                clock.report(*(in_user_units(model.cbGet(value), unit) for value in values))
+            if options.exchange and where != GRB.Callback.POLLING:
+                self._trade(options.exchange, where, unit)
             if clock.should_stop:
                 model.terminate()
 
@@ -187,6 +187,17 @@ class _Session:
         # Gurobi catches SIGINT itself while it runs.
         clock.interrupted |= said == "INTERRUPTED" and not clock.should_stop
         return Attempt(said, STATUSES.get(said, Status.FAILED), at_limit=said in _COUNTED)
+
+    def _trade(self, exchange: Exchange, where: int, unit: float) -> None:
+        model, asked = self.model, GRB.Callback
+        if where == asked.MIP:
+            bound = in_user_units(model.cbGet(asked.MIP_OBJBND), unit)
+            exchange.report(model.cbGet(asked.WORK), int(model.cbGet(asked.MIP_NODCNT)), bound)
+        elif where == asked.MIPSOL:
+            exchange.found(model.cbGetSolution(self.x), unit * model.cbGet(asked.MIPSOL_OBJ))
+        elif where == asked.MIPNODE and (point := exchange.take_suggestion()) is not None:
+            model.cbSetSolution(self.x, np.nan_to_num(self.form.extended(point), nan=GRB.UNDEFINED))
+        exchange.gate.pass_through()
 
     def _bound(self, unit: float) -> float:
         try:

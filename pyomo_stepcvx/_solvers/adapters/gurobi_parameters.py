@@ -23,8 +23,6 @@ def configure(model: Any, tuned: Mapping[str, Any], options: Options, clock: Clo
     if options.threads:
         cap = model.Params.Threads
         model.Params.Threads = min(options.threads, cap) if cap > 0 else options.threads
-    if options.node_limit is not None:
-        model.Params.NodeLimit = min(options.node_limit, model.Params.NodeLimit)
     if math.isfinite(clock.remaining):
         model.Params.TimeLimit = min(clock.remaining, model.Params.TimeLimit)
     for name, value in options.settings.items():

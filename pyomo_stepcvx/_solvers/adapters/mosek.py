@@ -56,6 +56,8 @@ _COUNTED = (
     mosek.rescode.trm_num_max_num_int_solutions,
 )
 _PARAMETERS = {"MSK_IPAR_": mosek.iparam, "MSK_DPAR_": mosek.dparam, "MSK_SPAR_": mosek.sparam}
+# Nominal: Mosek reports no measure of work that repeats.
+_SECONDS_PER_RELAXATION = 0.002
 
 
 def refusal(program: Program) -> str | None:
@@ -125,8 +127,6 @@ def _search(linear: LinearObjective, conic: ConicTask, options: Options, clock: 
         tuned["MSK_DPAR_MIO_TOL_ABS_GAP"] = options.absolute_gap / unit
     if options.seed:
         tuned["MSK_IPAR_MIO_SEED"] = options.seed % 2**30
-    if options.node_limit is not None:
-        tuned["MSK_IPAR_MIO_MAX_NUM_RELAXS"] = options.node_limit
     # Mosek completes a start, but only from values for all of the integers.
     if options.start is not None and not np.isnan(options.start[program.integer]).any():
         task.putxx(which, np.nan_to_num(linear.extend(options.start)))
@@ -160,13 +160,12 @@ def _optimize(conic: ConicTask, tuned: Mapping[str, Any], options: Options, cloc
         task.set_Stream(mosek.streamtype.log, sys.stdout.write)
 
     def callback(caller: Any, reals: Any, counts: Any, long_counts: Any) -> int:
-        if clock.wants_report and conic.form.program.integer.any():
-            incumbent, bound = math.inf, -math.inf
-            if counts[mosek.iinfitem.mio_num_int_solutions] > 0:
-                incumbent = in_user_units(reals[mosek.dinfitem.mio_obj_int], unit)
+        if options.exchange and conic.form.program.integer.any():
+            bound, nodes = -math.inf, counts[mosek.iinfitem.mio_num_relax]
             if counts[mosek.iinfitem.mio_obj_bound_defined] > 0:
                 bound = in_user_units(reals[mosek.dinfitem.mio_obj_bound], unit)
-            clock.report(incumbent, bound)
+            options.exchange.report(nodes * _SECONDS_PER_RELAXATION, nodes, bound)
+            options.exchange.gate.pass_through()
         return int(clock.should_stop)
 
     task.set_InfoCallback(callback)

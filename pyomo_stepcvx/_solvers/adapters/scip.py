@@ -1,5 +1,7 @@
 """SCIP: linear, quadratic and second-order cone programs, with or without integers."""
 
+from __future__ import annotations
+
 import math
 import time
 from collections.abc import Iterator
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyscipopt
 import scipy.sparse as sp
-from pyscipopt import SCIP_EVENTTYPE, SCIP_STAGE, quicksum
+from pyscipopt import SCIP_EVENTTYPE, SCIP_HEURTIMING, SCIP_RESULT, SCIP_STAGE, quicksum
 
 from pyomo_stepcvx._model.functions import Affine, Floats, Quadratic, no_ints
 from pyomo_stepcvx._model.program import Program
@@ -26,6 +28,7 @@ from pyomo_stepcvx._solvers.adapters.integer_results import (
 )
 from pyomo_stepcvx._solvers.adapters.objective_units import branching_unit
 from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
+from pyomo_stepcvx._solvers.exchange import Exchange
 from pyomo_stepcvx._solvers.option_errors import bad_setting
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.quiet import quietly
@@ -59,6 +62,8 @@ _EVENTS = (
     | SCIP_EVENTTYPE.SOLFOUND
     | SCIP_EVENTTYPE.ROWADDEDSEPA
 )
+# Nominal seconds of a simplex iteration on a small model, and what a node costs beside those.
+_SECONDS_PER_PIVOT, _PIVOTS_PER_NODE = 1 / 25_000, 10
 # Copying and freeing a model ignore SCIP's clock. They take this share of the time to build it.
 _UNWATCHED = 0.4
 
@@ -82,7 +87,8 @@ def _solve(program: Program, options: Options) -> Solution:
         model.redirectOutput()
     else:
         model.hideOutput()
-    began, for_building = time.monotonic(), Clock(clock.remaining / (1 + _UNWATCHED))
+    began, for_building = time.monotonic(), options.clock()
+    for_building.restart(clock.remaining / (1 + _UNWATCHED))
     try:
         objective = program.objective * (1 / unit)
         builder = _Builder(model, algebraic_form(program), objective, for_building)
@@ -99,7 +105,6 @@ def _solve(program: Program, options: Options) -> Solution:
         "limits/absgap": 0.9 * options.absolute_gap / unit,
         "lp/threads": min(options.threads or 0, 64),
         "randomization/randomseedshift": options.seed % 2**30,
-        "limits/nodes": -1 if options.node_limit is None else options.node_limit,
         "misc/catchctrlc": False,
     }
     for name, value in {
@@ -112,7 +117,12 @@ def _solve(program: Program, options: Options) -> Solution:
             model.setParam(name, value)
         except (KeyError, TypeError, ValueError) as error:
             raise bad_setting("SCIP", name, value, model.getParams(), error) from None
-    model.includeEventhdlr(_Listener(clock, unit), "watch", "stops on request")
+    listener = _Listener(builder, clock, unit, options.exchange)
+    model.includeEventhdlr(listener, "watch", "pauses and stops on request")
+    if options.exchange:
+        options.exchange.holds_the_gil = True
+        courier, timing = _Courier(builder, options.exchange), SCIP_HEURTIMING.BEFORENODE
+        model.includeHeur(courier, "courier", "brings the caller's points", "y", timingmask=timing)
     try:
         with clock.deferring_interrupts():
             # Not optimizeNogil: it crashes once any model has sent its log through Python.
@@ -139,20 +149,43 @@ def _solve(program: Program, options: Options) -> Solution:
 class _Listener(pyscipopt.Eventhdlr):
     """Python sees a signal only while it runs, so SCIP has to call it often."""
 
-    def __init__(self, clock: Clock, unit: float) -> None:
-        self.clock, self.unit = clock, unit
+    def __init__(
+        self, builder: _Builder, clock: Clock, unit: float, exchange: Exchange | None
+    ) -> None:
+        self.builder, self.clock, self.unit, self.exchange = builder, clock, unit, exchange
+        self.seconds_per_pivot = _SECONDS_PER_PIVOT * (1 + builder.form.rows.matrix.nnz / 2000)
 
     def eventinit(self) -> None:
         self.model.catchEvent(_EVENTS, self)
 
     def eventexec(self, event: Any) -> None:
-        model, clock = self.model, self.clock
-        stage = model.getStage()
-        if clock.wants_report and stage == SCIP_STAGE.SOLVING:
-            values = (model.getPrimalbound(), model.getDualbound())
-            clock.report(*(in_user_units(value, self.unit) for value in values))
-        if clock.should_stop and stage in (SCIP_STAGE.PRESOLVING, SCIP_STAGE.SOLVING):
+        model, exchange, stage = self.model, self.exchange, self.model.getStage()
+        if exchange and stage == SCIP_STAGE.SOLVING:
+            if event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND:
+                value = self.unit * model.getSolObjVal(model.getBestSol())
+                exchange.found(self.builder.best_point(), value)
+            nodes, pivots = model.getNTotalNodes(), model.getNLPIterations()
+            work = self.seconds_per_pivot * (pivots + _PIVOTS_PER_NODE * nodes)
+            exchange.report(work, nodes, in_user_units(model.getDualbound(), self.unit))
+        if exchange:
+            exchange.gate.pass_through()
+        if self.clock.should_stop and stage in (SCIP_STAGE.PRESOLVING, SCIP_STAGE.SOLVING):
             model.interruptSolve()
+
+
+class _Courier(pyscipopt.Heur):
+    """SCIP takes points from outside only through a heuristic."""
+
+    def __init__(self, builder: _Builder, exchange: Exchange) -> None:
+        self.builder, self.exchange = builder, exchange
+
+    def heurexec(self, timing: Any, is_infeasible: bool) -> dict[str, Any]:
+        point = self.exchange.take_suggestion()
+        if point is None or np.isnan(point).any():
+            return {"result": SCIP_RESULT.DIDNOTRUN}
+        solution = self.builder.filled(self.model.createOrigSol(self), point)
+        is_taken = self.model.trySol(solution, printreason=False)
+        return {"result": SCIP_RESULT.FOUNDSOL if is_taken else SCIP_RESULT.DIDNOTFIND}
 
 
 class _Builder:
@@ -178,9 +211,11 @@ class _Builder:
         else:
             self._add_cones_as_norms()
         steps = form.program.logical_steps
+        self.slacks = []
         for k, body in enumerate(self._rows(steps.x.matrix)):
             z, active = self.x[steps.indicator[k]], bool(steps.negated[k])
-            model.addConsIndicator(body <= -steps.x.offset[k], z, activeone=active)
+            added = model.addConsIndicator(body <= -steps.x.offset[k], z, activeone=active)
+            self.slacks.append(model.getSlackVarIndicator(added))
         self.epigraph, self.squares = None, Affine.variables(no_ints(), form.width)
         if not objective.is_linear:
             # Expanded, the squares would cancel, and SCIP would branch on their variables for ever.
@@ -192,6 +227,12 @@ class _Builder:
         )
 
     def suggest(self, start: Floats) -> None:
+        if partial := np.isnan(start).any():
+            self.model.setParam("heuristics/completesol/maxunknownrate", 1.0)
+        solution = self.model.createPartialSol() if partial else self.model.createSol()
+        self.model.addSol(self.filled(solution, start))
+
+    def filled(self, solution: Any, start: Floats) -> Any:
         x = self.form.extended(start)
         values = list(zip(self.x, x, strict=True))
         for root, variables in self.roots:
@@ -199,17 +240,11 @@ class _Builder:
         if self.epigraph is not None:
             values.append((self.epigraph, float((self.squares(x) ** 2).sum())))
         steps = self.form.program.logical_steps
-        indicators = [c for c in self.model.getConss() if c.getConshdlrName() == "indicator"]
-        slacks = map(self.model.getSlackVarIndicator, indicators)
-        values += zip(slacks, np.maximum(steps.x(start), 0) * steps.literals(start), strict=True)
-        partial = np.isnan(x).any()
-        if partial:
-            self.model.setParam("heuristics/completesol/maxunknownrate", 1.0)
-        solution = self.model.createPartialSol() if partial else self.model.createSol()
-        for variable, value in values:
+        excess = np.maximum(steps.x(start), 0) * steps.literals(start)
+        for variable, value in [*values, *zip(self.slacks, excess, strict=True)]:
             if not math.isnan(value):
                 self.model.setSolVal(solution, variable, value)
-        self.model.addSol(solution)
+        return solution
 
     def best_point(self) -> Floats:
         solution = self.model.getBestSol()

@@ -1,0 +1,1 @@
+"""The parts of the search that raise the bound."""

@@ -1,0 +1,112 @@
+"""How much of the time each part deserves, from what it has done with its time so far."""
+
+import math
+from bisect import bisect_right
+from dataclasses import dataclass, field
+
+from pyomo_stepcvx._search.part import Part, Prover, Role, Work
+
+# Shares are weights beside the leading prover's, which is 1.
+_UNTRIED, _RIVAL, _BEHIND, _OUTRUN = 0.15, 0.35, 0.08, 0.03
+# A prover is judged only after this many seconds of work.
+_TRIAL = 0.05
+# The first guess keeps its lead until another prover promises to end this many times sooner.
+_BENEFIT_OF_THE_DOUBT = 4.0
+# An end that is forecast beyond this multiple of the time spent is not in sight.
+_HORIZON = 30.0
+# A bound's rise is measured over this factor in time.
+_WINDOW = 4.0
+# A rival's gap is at most this multiple of the leader's.
+_CLOSE_BEHIND = 1.25
+# What all finders get together, while there is no point or no proof in sight, and otherwise.
+_FINDERS_WHEN_NEEDED, _FINDERS = 0.6, 0.12
+# A finder's share halves after this long without success, plus as long as its success took.
+_PATIENCE = 0.05
+_LEAST_PATIENCE_LEFT = 0.1
+# A reserve is among the provers only once it has been called up.
+_PRECEDENCE = (Role.LEADS, Role.RESERVE, Role.FOLLOWS)
+
+
+@dataclass(eq=False)
+class Account:
+    """A part, with the seconds that it has had and what came of them."""
+
+    part: Part
+    work: Work
+    spent: float = 0.0
+    spent_at_success: float = 0.0
+    is_waiting: bool = False
+    history: list[tuple[float, float]] = field(default_factory=list)
+
+    @property
+    def fruitless(self) -> float:
+        return self.spent - self.spent_at_success
+
+    @property
+    def bound(self) -> float:
+        return self.history[-1][1] if self.history else -math.inf
+
+    def forecast(self, incumbent: float) -> float:
+        """The seconds that a prover still needs; infinite if its end is not in sight.
+
+        A tree's bound rises by about the same amount each time that its work doubles.
+        """
+        assert isinstance(self.part, Prover)
+        if self.part.share_done:
+            growth = -math.log(self.part.share_done)
+        elif (earlier := bisect_right(self.history, (self.spent / _WINDOW, math.inf))) > 0:
+            then, bound = self.history[earlier - 1]
+            if not -math.inf < bound < self.bound:
+                return math.inf
+            growth = (incumbent - self.bound) / (self.bound - bound) * math.log(self.spent / then)
+        else:
+            return math.inf
+        is_in_sight = incumbent < math.inf and growth < math.log(_HORIZON)
+        return self.spent * math.expm1(max(growth, 0.0)) if is_in_sight else math.inf
+
+
+def shares(accounts: list[Account], incumbent: float) -> dict[Account, float]:
+    """Every part gets some, so a wrong guess costs a bounded factor and is found out."""
+    provers = [account for account in accounts if isinstance(account.part, Prover)]
+    finders = [account for account in accounts if account not in provers]
+    result, is_in_sight = dict.fromkeys(provers, _UNTRIED), False
+    if working := [account for account in provers if not account.is_waiting]:
+        leader = _leader(working, incumbent)
+        is_in_sight = leader.forecast(incumbent) < math.inf
+        for account in working:
+            if account.spent >= _TRIAL:
+                result[account] = _beside(leader, account, incumbent)
+        result[leader] = 1.0
+    needed = _FINDERS if is_in_sight else _FINDERS_WHEN_NEEDED
+    each = needed / max(sum(not account.is_waiting for account in finders), 1)
+    for account in finders:
+        patience = 1 / (1 + account.fruitless / (_PATIENCE + account.spent_at_success))
+        eagerness = 1.0 if account.part.role is Role.LEADS else each
+        result[account] = eagerness * max(patience, _LEAST_PATIENCE_LEFT)
+    return result
+
+
+def _leader(provers: list[Account], incumbent: float) -> Account:
+    first = min(provers, key=lambda account: _PRECEDENCE.index(account.part.role))
+    if first.spent < _WINDOW * _TRIAL:
+        return first
+
+    def promise(account: Account) -> tuple[float, float, bool]:
+        benefit = _BENEFIT_OF_THE_DOUBT if account is first else 1.0
+        gap = _gap(account, incumbent) / (_CLOSE_BEHIND if account is first else 1.0)
+        return account.forecast(incumbent) / benefit, gap, account is not first
+
+    return min((account for account in provers if account.spent >= _TRIAL), key=promise)
+
+
+def _beside(leader: Account, account: Account, incumbent: float) -> float:
+    ahead, behind = leader.forecast(incumbent), account.forecast(incumbent)
+    if ahead < math.inf:
+        return _RIVAL if behind < _BENEFIT_OF_THE_DOUBT * ahead else _OUTRUN
+    is_close = _gap(account, incumbent) <= _CLOSE_BEHIND * _gap(leader, incumbent)
+    return _RIVAL if is_close or account.part.role is Role.LEADS else _BEHIND
+
+
+def _gap(account: Account, incumbent: float) -> float:
+    """With no point yet, bounds show nothing, since the program may have none."""
+    return max(incumbent - account.bound, 0.0) if incumbent < math.inf else 1.0
