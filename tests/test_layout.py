@@ -28,6 +28,11 @@ def test_tolerances_live_in_few_files():
     assert len(holders) <= 15, holders
 
 
+def test_a_shared_constant_has_one_value():
+    text = "\n".join(SOURCES.values())
+    assert not repeated(re.findall(r"^([A-Z][A-Z_]+) = \d", text, re.MULTILINE))
+
+
 def test_the_diagram_shows_the_layers_that_are_checked():
     checked = re.search(r"^layers = \[(.*?)\]", (ROOT / "pyproject.toml").read_text(), re.M | re.S)
     diagram = (ROOT / "docs/architecture.md").read_text("utf-8").split("```")[1]

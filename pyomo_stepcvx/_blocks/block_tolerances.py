@@ -3,8 +3,5 @@
 VIOLATED = 1e-6
 """How far above zero a row must be for `StepPenalty.violated` to list it, by default."""
 
-CANCELLED = 1e-13
-"""A sum is zero if it is this small against its terms: a transformation has rounded them."""
-
 IMPLIED = 1e-9
 """One row implies another if it misses by this share of their constants, at most."""

@@ -18,7 +18,7 @@ _MOST_USES = 4
 
 @dataclass(frozen=True)
 class Epigraph:
-    """A variable that the objective presses against one quadratic constraint.
+    """A variable whose cost keeps one quadratic constraint tight.
 
     Attributes:
         key: The position of the constraint.
@@ -80,10 +80,10 @@ def _find_epigraphs(program: Program) -> tuple[Epigraph, ...]:
     found = []
     for key, quadratic in enumerate(program.quadratics):
         columns, slopes = quadratic.linear_columns, quadratic.linear_values
-        pressed = np.flatnonzero(alone[columns] & (cost[columns] * slopes < 0))
-        if not len(pressed):
+        tight = np.flatnonzero(alone[columns] & (cost[columns] * slopes < 0))
+        if not len(tight):
             continue
-        column, slope = int(columns[pressed[0]]), float(slopes[pressed[0]])
+        column, slope = int(columns[tight[0]]), float(slopes[tight[0]])
         near, far = (program.lower[column], program.upper[column])[:: 1 if slope < 0 else -1]
         others = columns != column
         # A bound such as `t >= 0` may stay behind if the quadratic implies it.

@@ -12,10 +12,10 @@ from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._read.parsed_model import ParsedModel
 from pyomo_stepcvx._read.reading_tolerances import (
     BINDING_M,
-    CANCELLED,
     IMPLIED_M,
     SMALLEST_EPSILON,
     SOLVER_TOLERANCE,
+    WRITTEN_ALIKE,
 )
 
 
@@ -87,7 +87,7 @@ def on_epsilons(parsed: ParsedModel) -> list[str]:
     if steps.mirrored.any():
         first, second = _opposite_rows(steps.indicator, steps.negated)
         sums = abs(matrix[first] + matrix[second]).sum(axis=1)
-        opposed = sums <= CANCELLED * abs(matrix[first]).sum(axis=1)
+        opposed = sums <= WRITTEN_ALIKE * abs(matrix[first]).sum(axis=1)
         first, second = first[opposed], second[opposed]
         margin[first] = margin[second] = np.abs(offset[first] + offset[second])
         noise[first] = noise[second] = noise[first] + noise[second]

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Affine, Quadratic
 from pyomo_stepcvx._numerics.convexity import as_squares, is_nonnegative
 from pyomo_stepcvx._read.columns import Columns, RowList
-from pyomo_stepcvx._read.reading_tolerances import CANCELLED
+from pyomo_stepcvx._read.reading_tolerances import WRITTEN_ALIKE
 
 
 def as_product(q: Quadratic, columns: Columns) -> tuple[int, Quadratic, Quadratic] | None:
@@ -83,4 +83,4 @@ def _square(affine: Quadratic) -> Quadratic:
 def _is_kept_nonnegative(affine: Quadratic, columns: Columns) -> bool:
     lower, upper, _ = columns.limits(affine.linear_columns)
     terms = affine.linear_values * np.where(affine.linear_values > 0, lower, upper)
-    return terms.sum() + affine.constant >= -CANCELLED * abs(affine.constant)
+    return terms.sum() + affine.constant >= -WRITTEN_ALIKE * abs(affine.constant)

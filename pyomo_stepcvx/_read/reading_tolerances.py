@@ -6,8 +6,8 @@ SOLVER_TOLERANCE = 1e-6
 SMALLEST_EPSILON = 1e-14
 """An offset below this is rounding error, and not an attempt at a strict inequality."""
 
-CANCELLED = 1e-12
-"""A sum is zero if it is this small a share of its terms."""
+WRITTEN_ALIKE = 1e-12
+"""Numbers that the user computed apart, and that differ by this share, were meant to be equal."""
 
 IMPLIED_M = 1e-9
 """An M within this share of what the bounds allow cuts nothing off."""

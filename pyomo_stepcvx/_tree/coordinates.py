@@ -8,7 +8,7 @@ import scipy.linalg
 from pyomo_stepcvx._model.functions import Floats, Ints, no_ints
 from pyomo_stepcvx._numerics.domain import beyond_rounding
 from pyomo_stepcvx._numerics.tolerances import CANCELLED
-from pyomo_stepcvx._tree.tree_tolerances import NEARLY_FLAT, NEGLIGIBLE, NOISE
+from pyomo_stepcvx._tree.tree_tolerances import DEPENDENT, NEARLY_FLAT, NOISE
 
 # A variable that would be stretched more than this really has next to no curvature.
 _MOST_STRETCH = 300.0
@@ -94,8 +94,8 @@ def _principal_axes(
     if len(sides):
         lengths = np.linalg.norm(equalities, axis=1)
         equalities, sides = equalities[:, tied] / lengths[:, None], sides / lengths
-        origin[tied] = np.linalg.lstsq(equalities, sides, rcond=NEGLIGIBLE)[0]
-        within = scipy.linalg.null_space(equalities, rcond=NEGLIGIBLE)
+        origin[tied] = np.linalg.lstsq(equalities, sides, rcond=DEPENDENT)[0]
+        within = scipy.linalg.null_space(equalities, rcond=DEPENDENT)
     eigenvalues, vectors = np.linalg.eigh(within.T @ matrix[tied][:, tied] @ within)
     axes = np.eye(count)
     basis = np.c_[axes[:, ~tied], axes[:, tied] @ within @ vectors]

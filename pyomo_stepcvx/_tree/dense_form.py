@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from pyomo_stepcvx._model.functions import Floats, entry_rows
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._numerics.domain import beyond_rounding, implied_box
-from pyomo_stepcvx._numerics.tolerances import INHERITED
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED
 from pyomo_stepcvx._presolve.far_sides import FAR_SIDE, FAR_SIDE_FOR_BRANCHING
 from pyomo_stepcvx._tree.coordinates import whiten
 from pyomo_stepcvx._tree.inequalities import Inequalities, continuous_columns, split_constraints
@@ -26,7 +26,7 @@ from pyomo_stepcvx._tree.kernels.records import (
     padded,
 )
 from pyomo_stepcvx._tree.row_structure import depths, monotone_binaries, rounded_down
-from pyomo_stepcvx._tree.tree_tolerances import NEGLIGIBLE, SATISFIED
+from pyomo_stepcvx._tree.tree_tolerances import SATISFIED
 
 # A big-M joins the bound where its row is mostly flat, or it is within this many units of the
 # row's violation. It then costs each of its binaries several unknowns, and seldom adds much.
@@ -55,7 +55,7 @@ class DenseForm:
         monotone, role = monotone_binaries(rows, cost, first_binary_row)
         enforcing = np.isin(2 * np.arange(len(cost)) + 1, rows.literal)
         depth = depths(rows, first_binary_row)
-        equality = depth <= NEGLIGIBLE * self._unit / 1000
+        equality = depth <= CANCELLED * self._unit
 
         free = len(whitening.curvature)
         size = padded(max(free, 1), 4)

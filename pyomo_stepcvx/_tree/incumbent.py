@@ -9,7 +9,6 @@ from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._solvers.fixed_integers import solve_with_integers_of
 from pyomo_stepcvx._solvers.registry import CLARABEL, Solver
-from pyomo_stepcvx._tree.tree_tolerances import LEAST_GAP
 
 Verify = Callable[[Floats], float | None]
 
@@ -25,7 +24,7 @@ class TreeIncumbent:
         self.value = math.inf
         self.is_unbounded = False
         self._program, self._verify = program, verify
-        self._gap, self._absolute_gap = max(gap, LEAST_GAP), absolute_gap
+        self._gap, self._absolute_gap = gap, absolute_gap
 
     @property
     def tolerance(self) -> float:

@@ -7,14 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints, entry_rows
+from pyomo_stepcvx._numerics.tolerances import CANCELLED
 from pyomo_stepcvx._tree.inequalities import Inequalities
 from pyomo_stepcvx._tree.kernels.records import BUDGET, ORDINARY, UNPRICED
-from pyomo_stepcvx._tree.tree_tolerances import NEGLIGIBLE, PARALLEL_DIGITS, SATISFIED
+from pyomo_stepcvx._tree.tree_tolerances import DEPENDENT, PARALLEL_DIGITS, SATISFIED
 
 
 def rounded_down(rows: Inequalities) -> Inequalities:
     """Rows that count binaries get a whole number for their side."""
-    fractional = np.abs(np.abs(rows.binary.data) - 1) > NEGLIGIBLE / 1000
+    fractional = np.abs(np.abs(rows.binary.data) - 1) > CANCELLED
     counts = np.bincount(entry_rows(rows.binary), fractional, len(rows)) == 0
     counts &= np.diff(rows.binary.indptr) > 0
     whole = np.ceil(rows.offset - SATISFIED * (1 + np.abs(rows.offset)))
@@ -58,7 +59,7 @@ def monotone_binaries(rows: Inequalities, cost: Floats, count: int) -> tuple[Boo
     for i in steps[rows.literal[steps] & 1 == 1]:
         first = first_sides.get((keys[i][1], rows.literal[i] - 1), math.inf)
         monotone[rows.literal[i] >> 1] &= (
-            first + rows.offset[i] <= NEGLIGIBLE * abs(first) < math.inf
+            first + rows.offset[i] <= DEPENDENT * abs(first) < math.inf
         )
     monotone[binary.indices[row < count]] = False
 

@@ -1,10 +1,10 @@
 """The tree's tolerances. Rows have unit length, and curved directions have unit curvature."""
 
-ROUNDING = 1e-13
+MARGIN = 1e-13
 """Every bound is lowered by this share of the sizes of its terms, some hundreds of roundings."""
 
-NEGLIGIBLE = 1e-10
-"""A row, a curvature or a singular value that is this share of its kind is rounding error."""
+DEPENDENT = 1e-10
+"""Rows that are this near to being combinations of each other are so, but for rounding."""
 
 SATISFIED = 1e-9
 """A row on binaries alone, or a constant one, may be violated by this share of its terms."""
@@ -26,9 +26,6 @@ PROXIMAL = 1e-4
 
 WIDENING = 1e-6
 """A range derived from a node's ellipsoid is widened by this share."""
-
-LEAST_GAP = 1e-9
-"""The share of the objective's size within which two values count as the same."""
 
 NEARLY_FLAT = 1e-7
 """A direction with this share of the largest curvature or slope is treated as flat."""

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_stepcvx._blocks.block_tolerances import CANCELLED
 from pyomo_stepcvx._blocks.terms import Name, parse, unfixed
+from pyomo_stepcvx._numerics.tolerances import CANCELLED
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from pyomo_stepcvx._model.program import Steps
 from pyomo_stepcvx._read.builder import Literal, ProgramBuilder, affine, shifted, weighted
 from pyomo_stepcvx._read.columns import RowList
 from pyomo_stepcvx._read.parsed_model import Origin
-from pyomo_stepcvx._read.spellings.pressing import Pressure
+from pyomo_stepcvx._read.spellings.monotonicity import Monotonicity
 from pyomo_stepcvx._read.spellings.settling import Settlement
 from pyomo_stepcvx._read.spellings.staircases import Staircase, StaircasePoint
 
@@ -94,13 +94,13 @@ class Definitions:
             rigid.update(row.linear_columns.tolist())
         rigid.update(jump.passed.column for jump in self._jumps)
         keys = [key for key, _ in self._quadratics]
-        pressure = Pressure(self._builder.program(objective), keys, rigid)
+        monotonicity = Monotonicity(self._builder.program(objective), keys, rigid)
 
         for place, (_, refusal) in enumerate(self._quadratics):
-            if not pressure.can_restore(place, 1):
+            if not monotonicity.can_restore(place, 1):
                 raise ModelError(refusal)
         for column, _, source in self._norms:
-            if not pressure.can_move(column, -1):
+            if not monotonicity.can_move(column, -1):
                 raise ModelError(
                     f"Constraint '{source.name}' sets a variable equal to a norm or an absolute "
                     "value, and the model may gain from its being large, which is nonconvex. If it "
@@ -109,14 +109,14 @@ class Definitions:
         rows, literals = RowList(), list[Literal]()
         sources = list[Any]()
         for fails, own, comparison, source in self._conditions:
-            if not pressure.can_move(fails.column, -1):
+            if not monotonicity.can_move(fails.column, -1):
                 raise ModelError(_open_condition(comparison, source))
             for row in own:
                 rows.add_function(row)
                 literals.append(fails)
                 sources.append(source)
         for jump in self._jumps:
-            if step := self._add_jump(jump, pressure):
+            if step := self._add_jump(jump, monotonicity):
                 rows.add_function(step[0])
                 literals.append(step[1])
 
@@ -128,15 +128,19 @@ class Definitions:
             big_m=np.full(len(columns), np.inf),
             label=np.arange(len(columns)),
         )
-        followers = [(column, pressure.equality(row)) for row, column in pressure.followers.items()]
+        followers = [
+            (column, monotonicity.equality(row)) for row, column in monotonicity.followers.items()
+        ]
         norms = [(column, square) for column, square, _ in self._norms]
         return Settlement(steps, sources, norms, followers[::-1])
 
-    def _add_jump(self, jump: _Jump, pressure: Pressure) -> tuple[Quadratic, Literal] | None:
+    def _add_jump(
+        self, jump: _Jump, monotonicity: Monotonicity
+    ) -> tuple[Quadratic, Literal] | None:
         """One step if the model prefers one side of the jump; then its row and literal too."""
         builder, (passed, beyond, is_whole, source) = self._builder, jump
         for direction, literal, row in ((-1, passed, beyond), (1, ~passed, beyond * -1)):
-            if pressure.can_move(passed.column, direction):
+            if monotonicity.can_move(passed.column, direction):
                 builder.add_step(row, ~literal, Origin("Piecewise", source, -direction))
                 return row, literal
         finished = started = passed

@@ -163,4 +163,4 @@ def proves_infeasible(form: StandardForm, ray: Floats) -> bool:
     ray = np.where(np.abs(ray) < RESOLUTION, 0.0, ray)
     dual = DualBound.of(aimless, np.clip(0.0, form.lower, form.upper), ray)
     margin = INHERITED * float(np.abs(dual.z) @ np.abs(form.offset)) + np.finfo(float).tiny
-    return dual.proved(enough=margin) >= margin
+    return bool(dual.proved(enough=margin) >= margin)

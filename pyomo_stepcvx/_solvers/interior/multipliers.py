@@ -138,7 +138,7 @@ def _of_curved_subsets(own: Multipliers) -> Multipliers:
     z[: form.caps.stop] = 0
     stays = ~changes_along(form.measurements.squared, form.flat).any(axis=1)
     for family in form.families:
-        kept = stays[family.members].all(axis=0)
+        kept = np.asarray(stays)[family.members].all(axis=0)
         family.matrices(z)[:] *= kept
         z[family.margins] *= np.tile(kept, family.size)
     return Multipliers.of(form, (form.cone_adjoint @ z)[: len(own.y)] * form.subset_rows, z)

@@ -2,7 +2,7 @@
 
 DEFINITE = 1e-10
 """The least pivot of the objective's curvature, as a share of its diagonal entry."""
-CANCELLED = 1e-11
+CONSTANT_ROW = 1e-11
 """A row that is this much shorter in the lift than outside it is a constant there."""
 CONSTANT_ROW = 1e-9
 """By how much such a constant may miss its side, as a share of its terms."""
@@ -26,7 +26,7 @@ IDLE_COLUMN = 1e-4
 """A column of `V` with less than this share of the largest one's square is idle."""
 REVIVED_COLUMN = 1e-5
 """The least such share with which a warm start begins."""
-NOISE = 1e-13
+MERIT_NOISE = 1e-13
 """A change in the merit function below this share of its terms may be rounding error."""
 TINY = 1e-150
 """Keeps a denominator from zero. Its square is still a normal number."""

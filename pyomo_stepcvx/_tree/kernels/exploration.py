@@ -84,7 +84,8 @@ def explore(
         The new top, where the nodes put aside begin, and how the solve of a leaf left in `node`
         ended, or -1 if there is none.
     """
-    state, header, rise, aside = point.state[0], node.header, system.second, len(stack)
+    state, header, aside, binaries = point.state[0], node.header, len(stack), len(node.value)
+    constrained, rise, score = np.empty(binaries), np.empty(2 * binaries), np.empty(2 * binaries)
     while top and top + 2 <= aside and state["work"] < effort and state["nodes"] < most_nodes:
         top -= 1
         _copy(stack[top], node.vector)
@@ -92,7 +93,7 @@ def explore(
         if header[BOUND] < cutoff:
             offspring[parent, CLASSES] += 1
             state["work"] += 2000 + 10 * len(node.vector)
-            if not propagate(problem, node, system.first):
+            if not propagate(problem, node, constrained):
                 continue
             state["nodes"] += 1
             outcome = solve_node(problem, node, point, system, cutoff, ceiling, stop)
@@ -119,7 +120,7 @@ def explore(
             if not (state["linear"] and hold_flat_directions(problem, node, point, system)):
                 measure_fixings(problem, node, point, system, rise)
                 fix_binaries(node, point, rise, cutoff)
-                literal, is_wanted = choose_literal(problem, node, point, system, system.first)
+                literal, is_wanted = choose_literal(problem, node, point, system, score)
                 if outcome == SOLVED and not state["linear"]:
                     move(node, point, system, safe_length(point, system))
         if literal < 0:

@@ -18,7 +18,7 @@ from pyomo_stepcvx._tree.kernels.records import (
     NewtonSystem,
     Node,
 )
-from pyomo_stepcvx._tree.tree_tolerances import NEGLIGIBLE, SATISFIED, WIDENING
+from pyomo_stepcvx._tree.tree_tolerances import DEPENDENT, SATISFIED, WIDENING
 
 # A hard row holds a flat direction if its range is at most this many times the problem's unit.
 _LONGEST_RANGE = 3000.0
@@ -107,14 +107,14 @@ def hold_flat_directions(
             if earlier < at:
                 for c in range(flat):
                     basis[at + c] -= product * basis[earlier + c]
-            elif product > math.sqrt(NEGLIGIBLE):
+            elif product > math.sqrt(DEPENDENT):
                 for c in range(flat):
                     basis[at + c] /= math.sqrt(product)
-                system.chosen[found] = i
+                system.candidates[found] = i
                 found += 1
     if found < flat:
         return False
-    for i in system.chosen[:flat]:
+    for i in system.candidates[:flat]:
         node.multiplier[i] = max(node.multiplier[i], node.header[BARRIER] * node.secant[i])
     node.header[HELD] = 1
     return True

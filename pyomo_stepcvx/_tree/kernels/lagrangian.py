@@ -37,7 +37,7 @@ from pyomo_stepcvx._tree.kernels.tiles import (
     rounded_up,
     subtract_product,
 )
-from pyomo_stepcvx._tree.tree_tolerances import NO_CURVATURE, NOISE, PROXIMAL, ROUNDING
+from pyomo_stepcvx._tree.tree_tolerances import MARGIN, NO_CURVATURE, NOISE, PROXIMAL
 
 # The multiple of `x²` that is added for a row which can only be 0.
 _EQUALITY_WEIGHT = 1000.0
@@ -225,7 +225,7 @@ def _minimise_coupled(
     problem: DenseProblem, node: Node, point: DualPoint, excess: float, bends: float
 ) -> tuple[float, float]:
     """Turn `w` into the minimiser. Returns the least value of the terms in `w`, and their size."""
-    size, w, descent, squared, pressure = problem.size, point.w, 0.0, 0.0, 0.0
+    size, w, descent, squared, total_multiplier = problem.size, point.w, 0.0, 0.0, 0.0
     forward(point.factor, point.reciprocal, size, problem.width, w)
     for c in range(size):
         descent += w[c] * w[c]
@@ -234,10 +234,10 @@ def _minimise_coupled(
     for c in range(size):
         squared += w[c] * w[c]
     for i in point.rows[: point.state[0]["count"]]:
-        pressure += node.multiplier[i] if i < problem.first_binary_row else 0.0
+        total_multiplier += node.multiplier[i] if i < problem.first_binary_row else 0.0
     # The factor is exact for a matrix near `S`, which matters as far out as a better point can be.
     extent = squared + problem.unit**2 + abs(excess - descent)
-    return -descent, descent + bends * extent + pressure * math.sqrt(extent)
+    return -descent, descent + bends * extent + total_multiplier * math.sqrt(extent)
 
 
 @inner_kernel
@@ -277,7 +277,7 @@ def _minimise_separately(
                 lost = math.inf
             else:
                 lost += own - (slope + curvature * best) * best
-                lost += ROUNDING * (terms + curvature * abs(best)) * abs(best)
+                lost += MARGIN * (terms + curvature * abs(best)) * abs(best)
     return least, magnitude, lost
 
 
@@ -306,7 +306,7 @@ def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
             problem, node, point, value + exact - problem.constant, bends
         )
     magnitude = of_binaries + of_rows + of_w
-    estimate = value + least + exact - ROUNDING * magnitude
+    estimate = value + least + exact - MARGIN * magnitude
     if not abs(estimate) + abs(smooth) + abs(log_det) < math.inf:
         return False
     state["estimate"], state["bound"], state["noise"] = estimate, estimate - lost, NOISE * magnitude

@@ -2,8 +2,9 @@
 
 An unknown is a working row's `u`, or the logarithm of a step's `s` where that matters. It acts
 through entries: changes to the slope `u - 2 d x` and to the bend `d` of some slots. With
-`G = A S⁻¹ A'`, the Hessian is `G / 2` on slopes and `μ G∘G` on bends. An unknown may also pull on
-binaries, whose relaxed values give way against their stiffness, and so bend all of their steps.
+`G = A S⁻¹ A'`, the Hessian is `G / 2` on slopes and `μ G∘G` on bends. The binaries' relaxed values
+are eliminated by a Schur complement: a `pull` is an unknown's mixed derivative with one of them,
+and its `stiffness` is its own second derivative. Through it, the unknown bends all of its steps.
 
 The first `singles` unknowns have one entry and one pull each, and are assembled in vectors.
 """
@@ -69,7 +70,7 @@ def add_single_unknowns(
             pull = node.spread[i] = math.sqrt(moment)
             softness = 1 / system.stiffness[pulled]
             bend, own = u * softness, moment * softness
-            point.root[2 * pulled], system.lever[slot] = bend * pull, u / (2 * pull)
+            point.root[2 * pulled], system.bend_by_binary[slot] = bend * pull, u / (2 * pull)
             system.head[pulled], system.following[slot] = slot, -1
         slope, gradient = 1 - 2 * x * bend, x - bend * moment
         if u == 0 and gradient <= 0:
@@ -84,7 +85,7 @@ def add_single_unknowns(
 def link_shared_steps(
     problem: DenseProblem, node: Node, point: DualPoint, system: NewtonSystem
 ) -> None:
-    """List the other steps by binary, and find how each binary gives way."""
+    """List the other steps by binary, and find each binary's derivatives."""
     state, rows, root, barrier = point.state[0], point.rows, point.root, node.header[BARRIER]
     for slot in range(state["singles"], state["count"]):
         if point.kind[rows[slot]] == FREE:
@@ -115,7 +116,7 @@ def link_shared_steps(
             i = rows[slot]
             u = node.multiplier[i]
             node.spread[i] = node.spread[i] * factor if u > 0 else math.sqrt(system.moment[slot])
-            system.lever[slot] = u * system.rate[problem.literal[i]] / (2 * node.spread[i])
+            system.bend_by_binary[slot] = u * system.rate[problem.literal[i]] / (2 * node.spread[i])
             slot = system.following[slot]
 
 
@@ -134,7 +135,7 @@ def _add_pull(
     system.pulled[at], system.pull[at], system.pull_end[k + 1] = j, pull, at + 1
     slot, moved = system.head[j], pull / system.stiffness[j]
     while slot >= 0:
-        i, bend = point.rows[slot], system.lever[slot] * moved
+        i, bend = point.rows[slot], system.bend_by_binary[slot] * moved
         _add_entry(system, k, slot, -2 * point.x[i] * bend, bend)
         system.gradient[k] += (node.spread[i] ** 2 - system.moment[slot]) * bend
         slot = system.following[slot]
@@ -197,16 +198,17 @@ def assemble(node: Node, point: DualPoint, system: NewtonSystem) -> None:
     state, matrix, barrier = point.state[0], system.matrix, node.header[BARRIER]
     singles, unknowns, slope, bend = state["singles"], state["unknowns"], system.slope, system.bend
     width, gram_width = rounded_up(unknowns, LANES), rounded_up(state["count"], LANES)
-    first, second, zero = system.first, system.second, repeat(0.0)
+    by_slope, by_bend, zero = system.by_slope, system.by_bend, repeat(0.0)
     for slot in range(rounded_up(singles, LANES)):
-        first[slot], second[slot] = (slope[slot], bend[slot]) if slot < singles else (0.0, 0.0)
+        by_slope[slot] = slope[slot] if slot < singles else 0.0
+        by_bend[slot] = bend[slot] if slot < singles else 0.0
     for k in range(rounded_up(unknowns, 4)):
         end = rounded_up(singles, LANES) if k < singles else k & -LANES
         of_slopes, of_bends = repeat(slope[k] / 2), repeat(barrier * bend[k])
         for j in range(k & -LANES, end, LANES):
             row = load(system.gram, k * gram_width + j)
-            inner = times(of_slopes, load(first, j))
-            inner = plus_product(inner, times(of_bends, load(second, j)), row)
+            inner = times(of_slopes, load(by_slope, j))
+            inner = plus_product(inner, times(of_bends, load(by_bend, j)), row)
             store(matrix, k * width + j, times(inner, row))
         for j in range(end, width, LANES):
             store(matrix, k * width + j, zero)
@@ -219,20 +221,20 @@ def assemble(node: Node, point: DualPoint, system: NewtonSystem) -> None:
                 row = load(system.gram, system.entry_slot[at] * gram_width + j)
                 slopes = plus_product(slopes, repeat(slope[at]), row)
                 bends = plus_product(bends, repeat(bend[at]), times(row, row))
-            store(first, j, times(slopes, repeat(0.5)))
-            store(second, j, times(bends, repeat(barrier)))
+            store(by_slope, j, times(slopes, repeat(0.5)))
+            store(by_bend, j, times(bends, repeat(barrier)))
         for at in range(system.pull_end[k], system.pull_end[k + 1]):
             j = system.pulled[at]
             stiffness = system.stiffness[j] if j < binaries else -system.stiffness[j - binaries]
             given[j] = system.pull[at] / stiffness
         for other in range(singles):
-            value = slope[other] * first[other] + bend[other] * second[other]
+            value = slope[other] * by_slope[other] + bend[other] * by_bend[other]
             matrix[other * width + k] = value + system.pull[other] * given[system.pulled[other]]
         for other in range(singles, k + 1):
             value = 0.0
             for at in range(system.entry_end[other], system.entry_end[other + 1]):
                 slot = system.entry_slot[at]
-                value += slope[at] * first[slot] + bend[at] * second[slot]
+                value += slope[at] * by_slope[slot] + bend[at] * by_bend[slot]
             for at in range(system.pull_end[other], system.pull_end[other + 1]):
                 value += system.pull[at] * given[system.pulled[at]]
             matrix[other * width + k] = value

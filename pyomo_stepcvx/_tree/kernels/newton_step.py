@@ -39,7 +39,7 @@ def find_step(node: Node, point: DualPoint, system: NewtonSystem) -> float:
 
     Returns the step's first-order gain, or NaN if the matrix could not be factored.
     """
-    state, step, lowest, target = point.state[0], system.step, system.lowest, system.first
+    state, step, lowest, target = point.state[0], system.step, system.lowest, system.target
     unknowns, matrix, reciprocal = state["unknowns"], system.matrix, system.reciprocal
     size, width, columns = rounded_up(unknowns, 4), rounded_up(unknowns, LANES), system.columns
     if not cholesky(matrix, reciprocal, size, width):
@@ -95,7 +95,7 @@ def find_step(node: Node, point: DualPoint, system: NewtonSystem) -> float:
 @inner_kernel
 def safe_length(point: DualPoint, system: NewtonSystem) -> float:
     """The share of the step that, to first order, keeps `S` positive definite."""
-    state, bends = point.state[0], system.first
+    state, bends = point.state[0], system.by_bend
     count, width = state["count"], rounded_up(state["count"], LANES)
     for slot in range(width):
         bends[slot] = system.bend[slot] * system.step[slot] if slot < state["singles"] else 0.0

@@ -54,6 +54,8 @@ _ITERATIONS, _MOST_ITERATIONS = 10, 100
 _RETREATS = 12
 # A drift that keeps this share of the last one is not converging.
 _STEADY = 0.9
+# The share of its drift by which the centre passes rows that need not bind.
+_OVERSHOOT = 0.1
 
 
 @inner_kernel
@@ -118,6 +120,19 @@ def _drift(node: Node, point: DualPoint) -> float:
     return drift
 
 
+@inlined_kernel
+def _is_one_sided(problem: DenseProblem, node: Node, point: DualPoint, c: int) -> bool:
+    """Whether only the proximal term opposes the rows along this flat direction.
+
+    Their multipliers must then be exactly 0 for any bound, which they only approach from outside.
+    """
+    rises = falls = False
+    for i in point.rows[: point.state[0]["count"]]:
+        term = node.multiplier[i] * problem.matrix[i * problem.width + c]
+        rises, falls = rises or term > 0, falls or term < 0
+    return rises != falls and problem.linear[c] == 0 and problem.curvature[c] == 0
+
+
 @inner_kernel
 def _recentre(problem: DenseProblem, node: Node, point: DualPoint, previous: float) -> bool:
     """Move the proximal term to the minimiser. False if nothing stops the objective's fall.
@@ -125,7 +140,7 @@ def _recentre(problem: DenseProblem, node: Node, point: DualPoint, previous: flo
     A drift that has not shrunk since the `previous` one follows a slope, and may have very far to
     go. The centre then goes on to the first row in its way, as in a simplex method's ratio test.
     """
-    drift, length, heaviest = _drift(node, point), 0.0, 0.0
+    drift, length, heaviest = _drift(node, point), 0.0, problem.unit
     if drift > _STEADY * previous:
         descent = curvature = 0.0
         for c in range(problem.flat):
@@ -143,8 +158,9 @@ def _recentre(problem: DenseProblem, node: Node, point: DualPoint, previous: flo
                     length = min(length, max(-excess, 0.0) / rise)
     is_stopped = length < math.inf
     for c in range(problem.flat):
-        node.centre[c] = point.w[c] + (length if is_stopped else 0) * (point.w[c] - node.centre[c])
-    # A slope with a single term vanishes only with its multiplier, which no step makes exactly 0.
+        beyond = _OVERSHOOT * _is_one_sided(problem, node, point, c) + (length if is_stopped else 0)
+        node.centre[c] = point.w[c] + beyond * (point.w[c] - node.centre[c])
+    # A multiplier that is rounding error beside the others would still leave a slope.
     for i in point.rows[: point.state[0]["count"]]:
         heaviest = max(heaviest, node.multiplier[i])
     for i in point.rows[: point.state[0]["count"]]:

@@ -176,25 +176,29 @@ class NewtonSystem(NamedTuple):
         gram: `G`, by slot.
         variance: For each row, its diagonal entry of `G` when it last was a working row.
         moment: For each slot, `x² + μ G`.
-        lever: For each slot, how its `d` moves as its binary gives way.
+        bend_by_binary: For each slot, the derivative of its `d` by its binary's relaxed value.
         head: With `following`, a linked list of each binary's slots.
-        rate: For each literal, how its root moves as its binary gives way.
-        stiffness: For each binary, the pull that it takes to move it.
+        rate: For each literal, the derivative of its root by its binary's relaxed value.
+        stiffness: For each binary, the second derivative of its own terms.
         slot: For each unknown, its row's.
         slope: With `bend` and `entry_slot`, the entries; those of `k` end at `entry_end[k + 1]`.
-        pull: With `pulled` and `pull_end`, likewise the pulls on binaries.
+        pull: With `pulled` and `pull_end`, likewise each unknown's mixed derivatives with binaries.
         matrix: With `reciprocal`, minus the Hessian and then its factor.
         lowest: The most that each unknown may fall, as a negative number.
         origin: The unknowns' values before the step.
         columns: Those of the inverse, for the unknowns that are `blocked` at their lowest.
-        first: Like `second`, `by_literal` and `chosen`, space for any kernel's use.
+        target: The maximum of Newton's model, with those unknowns held.
+        by_slope: With `by_bend`, for each slot, its share in one row of the Hessian.
+        by_literal: Likewise for each binary.
+        candidates: Rows that may get a multiplier, each with its `violation`.
+        favourite: For each literal, its most violated step, with that step's `promise`.
     """
 
     solved: Floats
     gram: Floats
     variance: Floats
     moment: Floats
-    lever: Floats
+    bend_by_binary: Floats
     head: Ints
     following: Ints
     rate: Floats
@@ -216,10 +220,14 @@ class NewtonSystem(NamedTuple):
     origin: Floats
     columns: Floats
     blocked: Ints
-    first: Floats
-    second: Floats
+    target: Floats
+    by_slope: Floats
+    by_bend: Floats
     by_literal: Floats
-    chosen: Ints
+    candidates: Ints
+    violation: Floats
+    favourite: Ints
+    promise: Floats
 
 
 def padded(count: int, multiple: int = LANES) -> int:
@@ -283,7 +291,7 @@ def newton_system(problem: DenseProblem) -> NewtonSystem:
         gram=_aligned(slots * slots),
         variance=np.ones(rows),
         moment=_aligned(slots),
-        lever=_aligned(slots),
+        bend_by_binary=_aligned(slots),
         head=_indices(binaries),
         following=_indices(slots),
         rate=np.zeros(2 * binaries),
@@ -305,10 +313,14 @@ def newton_system(problem: DenseProblem) -> NewtonSystem:
         origin=_aligned(unknowns),
         columns=_aligned(unknowns * unknowns),
         blocked=_indices(unknowns),
-        first=_aligned(max(unknowns, rows, 2 * binaries)),
-        second=_aligned(max(unknowns, rows, 2 * binaries)),
+        target=_aligned(unknowns),
+        by_slope=_aligned(slots),
+        by_bend=_aligned(slots),
         by_literal=np.zeros(2 * binaries + 1),
-        chosen=_indices(rows + 2 * binaries),
+        candidates=_indices(rows),
+        violation=np.zeros(rows),
+        favourite=_indices(2 * binaries),
+        promise=np.zeros(2 * binaries),
     )
 
 

@@ -36,12 +36,12 @@ def relaxed_row(problem: DenseProblem, node: Node, point: DualPoint, i: int) -> 
 @inlined_kernel
 def accuracy(problem: DenseProblem, node: Node, point: DualPoint) -> float:
     """How near to 0 a row can be brought."""
-    length, pressure = problem.unit, 0.0
+    length, total_multiplier = problem.unit, 0.0
     for c in range(problem.size):
         length = max(length, abs(point.w[c]))
     for slot in range(point.state[0]["count"]):
-        pressure += node.multiplier[point.rows[slot]]
-    return CONVERGED * length + NOISE * pressure / (PROXIMAL if problem.flat else 1.0)
+        total_multiplier += node.multiplier[point.rows[slot]]
+    return CONVERGED * length + NOISE * total_multiplier / (PROXIMAL if problem.flat else 1.0)
 
 
 @inner_kernel
@@ -51,8 +51,8 @@ def choose_rows(problem: DenseProblem, node: Node, point: DualPoint, system: New
     evaluate_rows(problem, point)
     least = accuracy(problem, node, point) if state["linear"] else 0.0
     threshold = 0.0 if state["linear"] else _LEAST_PROMISE * barrier
-    waiting, urgency, best = system.chosen, system.first, system.second
-    favourite = system.chosen[len(point.kind) :]
+    waiting, urgency, best = system.candidates, system.violation, system.promise
+    favourite = system.favourite
     for j in point.undecided[: state["undecided"]]:
         system.head[j], best[2 * j], best[2 * j + 1] = 0, 0.0, 0.0
     count = candidates = 0

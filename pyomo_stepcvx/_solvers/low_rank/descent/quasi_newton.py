@@ -65,7 +65,7 @@ def line_search(merit: Merit, start: TrialPoint, direction: Floats) -> TrialPoin
     for _ in range(_TRIALS):
         trial = merit(start.root + length * direction)
         slope, rise = float(np.vdot(trial.gradient, direction)), trial.value - start.value
-        if abs(rise) <= tolerances.NOISE * start.noise:
+        if abs(rise) <= tolerances.MERIT_NOISE * start.noise:
             rise = length * (first_slope + slope) / 2
         if not rise <= _SUFFICIENT * length * first_slope:
             long, span = length, length - short

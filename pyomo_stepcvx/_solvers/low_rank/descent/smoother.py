@@ -116,5 +116,5 @@ class Smoother:
         hessian = form.curvature + (rows.T * weights) @ rows
         compliances = np.einsum("ij,ji->i", rows, np.linalg.solve(hessian, rows.T))
         # Each row's own curvature is taken out again.
-        compliances /= (1 - weights * compliances).clip(tolerances.NOISE)
+        compliances /= (1 - weights * compliances).clip(tolerances.MERIT_NOISE)
         return float(np.median(prices * compliances)) / _HARD_ROW_PENALTY

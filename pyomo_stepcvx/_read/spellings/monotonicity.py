@@ -22,7 +22,7 @@ _DEPTH = 50
 _CANDIDATES = 20
 
 
-class Pressure:
+class Monotonicity:
     """Equalities are numbered with the relaxed quadratic ones first, then the linear ones.
 
     Attributes:
