@@ -64,7 +64,7 @@ def ours(instance, seconds, threads):
     began, log = time.perf_counter(), io.StringIO()
     with contextlib.redirect_stdout(log):
         result = sc.solve(instance.model(), time_limit=seconds, threads=threads, tee=True)
-    lines = [line.split() for line in log.getvalue().splitlines()[1:]]
+    lines = [line.split() for line in log.getvalue().split("\n\n")[0].splitlines()[1:]]
     trace = [
         (float(line[0][:-1]), float(line[2]), float(line[3]))
         for line in lines

@@ -22,11 +22,11 @@ from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._search.parts import PARTS
 from pyomo_stepcvx._search.progress import Log
 from pyomo_stepcvx._search.record import Record
-from pyomo_stepcvx._search.schedule import search
-from pyomo_stepcvx._search.stages import Stages
-from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._search.scheduler import run_search
+from pyomo_stepcvx._search.search import Request, Search
 from pyomo_stepcvx._solvers.registry import Solver
 
 GAP = 1e-6
@@ -174,10 +174,10 @@ def by_tree(program, threads=1, executor=None):
     if (reduction := presolve(program)) is None:
         return Solution(Status.INFEASIBLE, "native"), 0.0
     reduction, solver = reduction.scaled(), Solver.named("native", threads)
-    record, options = Record(reduction, GAP), Options(time_limit=SECONDS, gap=GAP)
-    stages = Stages(reduction, None, solver, options, record, Log(record, None))
+    record, request = Record(reduction, GAP), Request(solver, SECONDS, GAP, executor=executor)
+    search = Search(reduction, request, record, Clock(SECONDS))
     with solver:
-        outcome = record.outcome(search(stages, solver, 1, executor), "native")
+        outcome = record.outcome(run_search(search, PARTS, Log(record)), "native")
     scaling = reduction.scaling
     return scaling.restore_solution(outcome), scaling.objective_unit * record.resolution
 

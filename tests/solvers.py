@@ -1,8 +1,11 @@
-"""Marks that skip a test where a solver is missing or has no licence."""
+"""Marks that skip a test where a solver cannot run, and ways to take parts out of a search."""
 
 import pytest
 
-from pyomo_stepcvx import _tree
+from pyomo_stepcvx._api import solve
+from pyomo_stepcvx._search.part import PointFinder
+from pyomo_stepcvx._search.provers import outside
+from pyomo_stepcvx._solvers import pausable
 from pyomo_stepcvx._solvers.licences import unavailable
 
 
@@ -12,7 +15,17 @@ def needs(solver):
 
 
 def without_tree(monkeypatch):
-    monkeypatch.setattr(_tree, "refusal", lambda program: "this test says so")
+    monkeypatch.setattr(solve, "PARTS", [p for p in solve.PARTS if not getattr(p, "checks", 0)])
+
+
+def without_finders(monkeypatch):
+    monkeypatch.setattr(solve, "PARTS", [p for p in solve.PARTS if not issubclass(p, PointFinder)])
+
+
+def in_place_of_outside_solvers(monkeypatch, run):
+    """For the provers alone: points are still completed by the real ones."""
+    monkeypatch.setattr(pausable, "run", run)
+    monkeypatch.setattr(outside, "run", run)
 
 
 def each(*solvers):

@@ -1,48 +1,52 @@
 """Every bound says where it came from, and none outlives a point that refutes it."""
 
-from dataclasses import replace
-
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_stepcvx as sc
-from pyomo_stepcvx import _tree
 from pyomo_stepcvx._model.solution import Solution
-from pyomo_stepcvx._search import stages
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._read.indicators import read_with_indicators
+from pyomo_stepcvx._search.provers import row_tree
 from pyomo_stepcvx._search.record import Record
+from pyomo_stepcvx._search.search import Request, Search
+from pyomo_stepcvx._solvers import fallback
 from pyomo_stepcvx._solvers.adapters import scip
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx.svm import cardinality_model
 from tests.models import svm_model
 from tests.programs import CASES
+from tests.solvers import in_place_of_outside_solvers
 
 SVM = CASES["svm"][0]
-OUTSIDE = ["order 1", "big-M", "order 2", "decomposition", "strict"]
 
 
 @pytest.mark.parametrize("checked", [False, True])
-@pytest.mark.parametrize("faulty", [*OUTSIDE, "tree"])
-def test_a_wrong_bound_from_any_stage_is_reported_and_discarded(monkeypatch, faulty, checked):
-    """The other stages prove nothing, so only the wrong bound could close the gap."""
-    offer = Record.offer_claim
-
-    def offer_wrongly(record, solution, stage):
-        bound = 1e6 if stage == faulty else None
-        offer(record, replace(solution, bound=bound, checked=checked), stage)
-
-    monkeypatch.setattr(Record, "offer_claim", offer_wrongly)
-    monkeypatch.setattr(stages, "run", lambda *_: Solution(sc.Status.TIME_LIMIT, "scip"))
-    result = sc.solve(svm_model(SVM), solver="auto" if faulty == "tree" else "scip")
-    assert (result.status, result.bound) == ("feasible", None)
-    assert result.objective == pytest.approx(SVM["optimum"], rel=1e-4)
-    assert f"The {faulty} stage was ignored" in str(result)
+@pytest.mark.parametrize("faulty", ["order 1", "order 2", "big-M", "strict", "tree"])
+def test_a_wrong_bound_from_any_stage_is_reported_and_discarded(faulty, checked):
+    reduction = presolve(read_with_indicators(svm_model(SVM)).program).scaled()
+    record = Record(reduction, 1e-4)
+    search = Search(reduction, Request(Solver()), record, Clock())
+    record.offer_checked_bound(0.0, "honest", "native")
+    search.conclude(Solution(sc.Status.OPTIMAL, "scip", bound=1e9, checked=checked), faulty)
+    assert record.bound == 1e9
+    point = fallback.run(reduction.program, Solver.named("scip"), Options()).point
+    assert search.complete(point) == record.objective
+    assert (record.bound, record.is_closed) == (0, False)
+    assert f"The {faulty} stage was ignored" in next(iter(record.notes))
 
 
-def test_after_a_wrong_bound_another_stage_gives_the_proof(monkeypatch):
-    search = _tree.search
-    monkeypatch.setattr(_tree, "search", lambda *a, **k: replace(search(*a, **k), bound=1e6))
-    result = sc.solve(svm_model(SVM))
+def test_after_a_wrong_bound_another_part_gives_the_proof(monkeypatch):
+    def wrong(program, *_):
+        return Solution(sc.Status.OPTIMAL, "scip", bound=1e6)
+
+    monkeypatch.setattr(row_tree, "_drawback", lambda _: "this test says so")
+    in_place_of_outside_solvers(monkeypatch, wrong)
+    result = sc.solve(svm_model(SVM), threads=1)
     assert (result.status, result.bound) == ("optimal", pytest.approx(SVM["optimum"], rel=2e-4))
-    assert "The tree stage was ignored" in str(result)
+    assert result.checked
 
 
 def test_the_result_says_whose_word_the_bound_is():

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 import pyomo_stepcvx as sc
 from pyomo_stepcvx._model.solution import Solution
-from pyomo_stepcvx._search import relaxation, stages
+from pyomo_stepcvx._search import relaxation
 from tests import models
 from tests.models import build, enumerated_optimum, random_instance, svm_model
 from tests.programs import CASES
-from tests.solvers import each, without_tree
+from tests.solvers import each, in_place_of_outside_solvers, without_tree
 
 SVM = CASES["svm"][0]
 pytestmark = pytest.mark.filterwarnings("ignore::pyomo_stepcvx.ModelWarning")
@@ -121,7 +121,7 @@ def test_a_decomposition_never_reports_more_than_its_lift(monkeypatch, answer):
 )
 def test_a_stage_that_contradicts_a_checked_result_is_ignored(monkeypatch, answer):
     without_tree(monkeypatch)
-    monkeypatch.setattr(stages, "run", lambda *_: answer)
+    in_place_of_outside_solvers(monkeypatch, lambda *_: answer)
     result = sc.solve(svm_model(SVM))
     assert (result.status, result.bound) == ("feasible", pytest.approx(SVM["order2"], rel=2e-4))
     assert "was ignored" in str(result)

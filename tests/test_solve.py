@@ -10,17 +10,17 @@ from hypothesis import strategies as st
 import pyomo_stepcvx as sc
 from pyomo_stepcvx._formulate.big_m import with_tight_m
 from pyomo_stepcvx._model.solution import Solution
+from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._read.indicators import read_with_indicators
-from pyomo_stepcvx._search import stages
 from pyomo_stepcvx._search.points.completion import LeastDistance, complete
-from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers import fallback
 from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx.svm import cardinality_model, make_outliers
 from tests import models
 from tests.models import build, enumerated_optimum, largest_violation, random_instance, svm_model
 from tests.programs import CASES, svm_program
-from tests.solvers import each, needs, without_tree
+from tests.solvers import each, in_place_of_outside_solvers, needs, without_finders, without_tree
 
 SVM = CASES["svm"][0]
 
@@ -32,12 +32,12 @@ def without_branching(monkeypatch, outcome):
         return Solution(outcome, "scip")
 
     without_tree(monkeypatch)
-    monkeypatch.setattr(stages, "run", run)
+    in_place_of_outside_solvers(monkeypatch, run)
 
 
 def without_heuristics(monkeypatch):
     without_tree(monkeypatch)
-    monkeypatch.setattr(stages.Stages, "find_points", lambda *_: None)
+    without_finders(monkeypatch)
 
 
 @pytest.mark.parametrize("case", CASES["svm"] + CASES["sign"])
@@ -81,7 +81,7 @@ def test_without_a_feasible_point_it_says_so_and_loads_nothing():
 def test_a_point_that_leaks_through_a_large_m_is_never_loaded(monkeypatch):
     without_heuristics(monkeypatch)
     leak = np.r_[np.zeros(4), np.full(12, 1e-7)]
-    real, stages_run = stages.run, []
+    real, stages_run = fallback.run, []
 
     def run(program, solver, options):
         stages_run.append(len(program.logical_steps))
@@ -89,7 +89,7 @@ def test_a_point_that_leaks_through_a_large_m_is_never_loaded(monkeypatch):
             return real(program, solver, options)
         return Solution(sc.Status.OPTIMAL, "scip", np.resize(leak, program.width), 0.0, 0.0)
 
-    monkeypatch.setattr(stages, "run", run)
+    in_place_of_outside_solvers(monkeypatch, run)
     m = svm_model(SVM, big_m=1e7)
     result = sc.solve(m)
     assert (result.status, result.objective) == ("optimal", pytest.approx(SVM["optimum"], rel=1e-4))
@@ -106,7 +106,7 @@ def test_a_huge_m_does_no_harm(solver, big_m):
 
 @each("scip", "gurobi")
 def test_the_decomposition_can_finish_the_job(monkeypatch, solver, capsys):
-    real = stages.run
+    real = fallback.run
 
     def run(program, solver, options):
         return (
@@ -115,7 +115,7 @@ def test_the_decomposition_can_finish_the_job(monkeypatch, solver, capsys):
             else Solution(sc.Status.TIME_LIMIT, solver.name)
         )
 
-    monkeypatch.setattr(stages, "run", run)
+    in_place_of_outside_solvers(monkeypatch, run)
     result = sc.solve(svm_model(SVM), solver=solver, order=1, tee=True)
     assert (result.status, result.objective) == ("optimal", pytest.approx(SVM["optimum"], rel=1e-4))
     assert "decomposition" in capsys.readouterr().out
@@ -138,7 +138,7 @@ def test_other_integer_variables(solver):
 
 def test_progress_is_printed_in_the_models_sense(capsys):
     result = sc.solve(build(random_instance(1), maximize=True), tee=True)
-    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    lines = [line.split() for line in capsys.readouterr().out.split("\n\n")[0].splitlines()]
     assert lines[0] == ["time", "stage", "incumbent", "bound", "gap", "nodes", "open", "done"]
     assert lines[-1][1] == "optimal"
     assert float(lines[-1][2]) == pytest.approx(result.objective)
@@ -160,7 +160,7 @@ def test_a_solver_without_integers_does_the_bounds_and_the_result_names_both(mon
 
 def test_an_order_that_does_not_fit_is_left_out_aloud(monkeypatch):
     without_branching(monkeypatch, sc.Status.TIME_LIMIT)
-    monkeypatch.setattr(stages.Stages, "find_points", lambda *_: None)
+    without_finders(monkeypatch)
     X, y = make_outliers(1000, 2, random_state=0)
     result = sc.solve(cardinality_model(X, y, 300), order=3)
     assert "Order 3 was left out" in str(result)
@@ -178,7 +178,7 @@ def test_a_solver_that_cannot_take_the_pairs_does_not_end_the_search(monkeypatch
 
 
 def test_a_continuous_remainder_gets_a_second_solver_aloud(monkeypatch):
-    real = stages.run
+    real = fallback.run
 
     def run(program, solver, options):
         return (
@@ -187,7 +187,7 @@ def test_a_continuous_remainder_gets_a_second_solver_aloud(monkeypatch):
             else Solution(sc.Status.FAILED, solver.name)
         )
 
-    monkeypatch.setattr(stages, "run", run)
+    in_place_of_outside_solvers(monkeypatch, run)
     result = sc.solve(cardinality_model([[0.0], [1.0], [2.0]], [0, 1, 0], 0), solver="scip")
     assert (result.status, result.solver) == ("infeasible", "scip + clarabel")
 
@@ -236,7 +236,7 @@ def test_completions_agree_and_the_tight_m_cuts_off_none(seed, two_sided, total,
         pattern = np.zeros(program.width)
         pattern[program.integer] = z
         exact, fast = (
-            complete(program, pattern, program.integer, Solver(), Options()),
+            complete(program, pattern, Solver(), Clock()),
             quick(pattern),
         )
         assert (exact is None) == (fast is None)

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyomo_stepcvx as sc
-from pyomo_stepcvx import _tree
 from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._read.indicators import read_with_indicators
+from pyomo_stepcvx._search.provers.row_tree import refusal
 from tests import models, usual_spellings
 from tests.models import SPELLINGS, build, enumerated_optimum, largest_violation, random_instance
 from tests.solvers import each
@@ -50,7 +50,7 @@ def test_every_spelling_has_the_same_bounds_and_optimum(known, spelling, variant
 
 def presolved(m):
     program = presolve(read_with_indicators(m).program).program
-    return program.width, program.integer.sum(), len(program.steps), _tree.refusal(program)
+    return program.width, program.integer.sum(), len(program.steps), refusal(program)
 
 
 @pytest.fixture(scope="module")

@@ -106,6 +106,8 @@ def solve(
     search = Search(reduction, request, record, call.clock)
     with call.solver, at_most(threads):
         status = run_search(search, PARTS, log)
+    if search.relaxed is not None and not record.is_settled:
+        call.warn(advice.on_curvature(parsed, reduction, search.relaxed.formulation))
     outcome = record.outcome(status, call.solver.name)
     if outcome.point is not None:
         loaded = LiftedPoint(parsed, reduction, outcome.point)

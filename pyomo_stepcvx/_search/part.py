@@ -74,6 +74,7 @@ class Prover(Part):
 
     Attributes:
         checks: Whether its claims are checked, so that it can confirm an outside solver's.
+        uses_executor: Whether it can run on the caller's.
         bound: Its own, so far. It need not be on record.
         nodes: Those that it has searched and not yet put on record.
         open_nodes: Those that wait, if it knows.
@@ -82,6 +83,7 @@ class Prover(Part):
     """
 
     checks: ClassVar[bool] = False
+    uses_executor: ClassVar[bool] = False
 
     bound = -math.inf
     nodes = background_threads = 0

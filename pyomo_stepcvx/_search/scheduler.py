@@ -50,6 +50,8 @@ def plans(
 def run_search(search: Search, parts: Sequence[type[Part]], log: Log) -> Status:
     """Afterwards the record holds the best point and bound."""
     record, errors = search.record, list[Exception]()
+    if search.request.executor is not None:
+        _note_an_idle_executor(search, parts)
     try:
         while (narrowed := _Scheduler(search, parts, log, errors).run()) is not None:
             log.count(CUTOFF, search.program.width - narrowed.program.width)
@@ -71,6 +73,13 @@ def run_search(search: Search, parts: Sequence[type[Part]], log: Log) -> Status:
         raise errors[0]
     record.note(f"{_CAUSES[status]}, and no feasible point was found. Nothing was loaded.")
     return status
+
+
+def _note_an_idle_executor(search: Search, parts: Sequence[type[Part]]) -> None:
+    planned = plans(parts, search.structure, search.request).items()
+    able = [plan for part, plan in planned if issubclass(part, Prover) and part.uses_executor]
+    if able and all(plan.role is Role.NONE for plan in able):
+        search.record.note(f"The executor was not used, because {able[-1].reason}.")
 
 
 class _Scheduler:

@@ -7,16 +7,19 @@ from dataclasses import dataclass, field
 from pyomo_stepcvx._search.part import Part, Prover, Role, Work
 
 # Shares are weights beside the leading prover's, which is 1.
-_UNTRIED, _RIVAL, _BEHIND, _OUTRUN = 0.15, 0.35, 0.08, 0.03
-# A prover is judged only after this many seconds of work.
-_TRIAL = 0.05
+_UNTRIED, _AHEAD, _RIVAL, _BEHIND, _OUTRUN = 0.15, 0.7, 0.2, 0.08, 0.04
+# A prover is judged only after this many seconds of work. The first guess gets longer, since an
+# outside solver shows little progress while it is at its root.
+_TRIAL, _FIRST_TRIAL = 0.05, 1.0
 # The first guess keeps its lead until another prover promises to end this many times sooner.
 _BENEFIT_OF_THE_DOUBT = 4.0
 # An end that is forecast beyond this multiple of the time spent is not in sight.
 _HORIZON = 30.0
+# An estimate of the share done is trusted from this many nodes on.
+_SAMPLE_OF_NODES = 500
 # A bound's rise is measured over this factor in time.
 _WINDOW = 4.0
-# A rival's gap is at most this multiple of the leader's.
+# Gaps within this factor of each other are about the same.
 _CLOSE_BEHIND = 1.25
 # What all finders get together, while there is no point or no proof in sight, and otherwise.
 _FINDERS_WHEN_NEEDED, _FINDERS = 0.6, 0.12
@@ -52,7 +55,7 @@ class Account:
         A tree's bound rises by about the same amount each time that its work doubles.
         """
         assert isinstance(self.part, Prover)
-        if self.part.share_done:
+        if self.part.share_done and self.part.nodes >= _SAMPLE_OF_NODES:
             growth = -math.log(self.part.share_done)
         elif (earlier := bisect_right(self.history, (self.spent / _WINDOW, math.inf))) > 0:
             then, bound = self.history[earlier - 1]
@@ -87,24 +90,28 @@ def shares(accounts: list[Account], incumbent: float) -> dict[Account, float]:
 
 
 def _leader(provers: list[Account], incumbent: float) -> Account:
+    """A smaller gap does not take the lead, since it may never close. Only an end in sight does."""
     first = min(provers, key=lambda account: _PRECEDENCE.index(account.part.role))
-    if first.spent < _WINDOW * _TRIAL:
+    if first.spent < _FIRST_TRIAL:
         return first
 
-    def promise(account: Account) -> tuple[float, float, bool]:
+    def promise(account: Account) -> tuple[float, bool]:
         benefit = _BENEFIT_OF_THE_DOUBT if account is first else 1.0
-        gap = _gap(account, incumbent) / (_CLOSE_BEHIND if account is first else 1.0)
-        return account.forecast(incumbent) / benefit, gap, account is not first
+        return account.forecast(incumbent) / benefit, account is not first
 
     return min((account for account in provers if account.spent >= _TRIAL), key=promise)
 
 
 def _beside(leader: Account, account: Account, incumbent: float) -> float:
+    if account.part.role is Role.LEADS:
+        return _AHEAD
     ahead, behind = leader.forecast(incumbent), account.forecast(incumbent)
     if ahead < math.inf:
         return _RIVAL if behind < _BENEFIT_OF_THE_DOUBT * ahead else _OUTRUN
-    is_close = _gap(account, incumbent) <= _CLOSE_BEHIND * _gap(leader, incumbent)
-    return _RIVAL if is_close or account.part.role is Role.LEADS else _BEHIND
+    own, leaders = _gap(account, incumbent), _gap(leader, incumbent)
+    if _CLOSE_BEHIND * own < leaders and leader.spent >= _FIRST_TRIAL:
+        return _AHEAD
+    return _RIVAL if own <= _CLOSE_BEHIND * leaders else _BEHIND
 
 
 def _gap(account: Account, incumbent: float) -> float:

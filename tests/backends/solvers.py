@@ -33,12 +33,9 @@ def run(program, solver, options):
     options = replace(options, settings={})
     if program.lifts:
         return fallback.run(program, solver, options)
-    scaling, monitor = Scaling.of(program), options.monitor
-    unit = scaling.objective_unit
+    scaling = Scaling.of(program)
     if options.start is not None:
         options = replace(options, start=scaling.apply(options.start))
-    if monitor:
-        options = replace(options, monitor=lambda *values: monitor(*(unit * v for v in values)))
     return scaling.restore_solution(fallback.run(scaling.program, solver, options))
 
 

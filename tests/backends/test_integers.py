@@ -10,9 +10,14 @@ from pytest import approx
 
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.scaling import Scaling
+from pyomo_stepcvx._solvers import fallback
 from pyomo_stepcvx._solvers.adapters.algebraic_form import algebraic_form
 from pyomo_stepcvx._solvers.adapters.integer_results import integer_solution
 from pyomo_stepcvx._solvers.conic_form.attempts import Attempt
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.pausable import PausableSolve
+from pyomo_stepcvx._solvers.registry import Solver
 from tests.backends.models import (
     INF,
     check_point,
@@ -24,7 +29,7 @@ from tests.backends.models import (
     random_svm,
     rows,
 )
-from tests.backends.solvers import INTEGERS, each, solve
+from tests.backends.solvers import INTEGERS, each, need, solve
 from tests.programs import CASES, sign_program, step_program, svm_program
 
 SEARCHES = ("gurobi", "scip", "mosek")
@@ -126,25 +131,32 @@ def test_start_is_the_first_incumbent(solver, partial, big_m):
 
 
 @each(SEARCHES)
-def test_monitor_sees_progress_and_ends_the_search(solver):
-    p, seen = random_svm(80, 10, k=15, big_m=100), []
-    p = replace(p, objective=p.objective * 1e-6)
-
-    def monitor(incumbent, bound):
-        seen.append((incumbent, bound))
-        return incumbent < INF and bound > -INF
-
-    solution = solve(p, solver, monitor=monitor)
-    assert solution.status == "time_limit"
+def test_a_paused_search_keeps_its_tree_and_ends_as_at_a_time_limit(solver):
+    need(solver)
+    p, seen = Scaling.of(random_svm(80, 10, k=15, big_m=100)).program, []
+    search = PausableSolve(p, Solver.named(solver, 1), Options())
+    while not seen or seen[-1][0] < 50:
+        assert search.advance(by_work=True) is not None
+        seen.append((search.exchange.nodes, search.exchange.bound))
+    point = search.exchange.take_point(below=INF)
+    solution = search.finish()
+    assert seen == sorted(seen) and solution.status == "time_limit"
     check_point(p, solution)
-    incumbent, bound = seen[-1]
-    assert bound - 1e-12 <= solution.bound < solution.objective <= incumbent * (1 + 1e-5) < 1e-1
+    assert seen[-1][1] - 1e-9 <= solution.bound < solution.objective
+    assert solution.objective <= p.objective(point[: p.width]) * (1 + 1e-5)
 
 
 @each(SEARCHES)
-def test_error_in_the_monitor_reaches_the_caller(solver):
-    with pytest.raises(ZeroDivisionError):
-        solve(random_svm(80, 10, k=15, big_m=100), solver, monitor=lambda *_: 1 / 0)
+def test_a_point_that_is_passed_in_between_turns_is_taken(solver):
+    need(solver)
+    p = Scaling.of(random_svm(40, 5, k=8, big_m=100)).program
+    best = fallback.run(p, Solver.named(solver), Options())
+    search = PausableSolve(p, Solver.named(solver, 1), Options())
+    search.advance(by_work=True)
+    search.exchange.suggest(best.point, best.objective)
+    while search.exchange.nodes < 5 and search.advance(by_work=True) is not None:
+        pass
+    assert search.finish().objective == approx(best.objective, rel=1e-3)
 
 
 @each(SEARCHES)

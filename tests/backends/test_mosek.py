@@ -14,6 +14,7 @@ from pyomo_stepcvx._solvers.adapters import mosek as backend
 from pyomo_stepcvx._solvers.adapters.mosek_task import TRIANGLE, ConicTask
 from pyomo_stepcvx._solvers.conic_form.epigraph import LinearObjective
 from pyomo_stepcvx._solvers.conic_form.standard_form import standard_form
+from pyomo_stepcvx._solvers.exchange import Exchange
 from pyomo_stepcvx._solvers.licences import unavailable
 from pyomo_stepcvx._solvers.options import Options
 from tests.backends import mosek_stand_in
@@ -144,21 +145,22 @@ def test_options_reach_the_task(token, monkeypatch, capsys):
 
 
 def test_callback_reports_and_stops(token, monkeypatch):
-    callbacks, seen = [], []
+    callbacks, exchange = [], Exchange()
 
     def optimize(task):
         reals, counts = [0.0] * 1000, [0] * 1000
         reals[mosek.dinfitem.mio_obj_int], reals[mosek.dinfitem.mio_obj_bound] = 5.0, 2.0
         counts[mosek.iinfitem.mio_num_int_solutions] = 1
         counts[mosek.iinfitem.mio_obj_bound_defined] = 1
+        exchange.gate.dismiss()
         assert callbacks[0](mosek.callbackcode.im_mio, reals, counts, counts) == 1
         return mosek.rescode.trm_user_callback
 
     monkeypatch.setattr(mosek.Task, "set_InfoCallback", lambda task, f: callbacks.append(f))
     monkeypatch.setattr(mosek.Task, "optimize", optimize)
-    options = Options(monitor=lambda *values: seen.append(values) or True)
+    options = Options(exchange=exchange)
     assert backend.solve(random_program(0, integer=True), options).status == "time_limit"
-    assert seen == [(5, 2)]
+    assert exchange.bound == 2
 
 
 @pytest.mark.parametrize(

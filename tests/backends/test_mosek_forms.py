@@ -153,7 +153,9 @@ def test_an_iteration_limit_is_not_taken_for_an_optimum():
 def test_a_search_that_is_cut_short_reports_moseks_own_bound():
     p = random_svm(14, 2, k=3, big_m=100)
     optimum = solve(p, "scip").objective
-    solution = solve(p, STAND_IN, node_limit=3, expected_objective=1e3)
+    solution = solve(
+        p, STAND_IN, settings={"MSK_IPAR_MIO_MAX_NUM_RELAXS": 3}, expected_objective=1e3
+    )
     assert solution.status != "optimal" and solution.at_limit
     assert solution.nodes == 3 and -1e-4 <= solution.bound < 0.99 * optimum
 

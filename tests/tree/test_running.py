@@ -1,19 +1,18 @@
 """Seeds, threads, executors, limits and the log."""
 
-import math
 import os
 import signal
 from concurrent.futures import Executor, ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 import pyomo_stepcvx as sc
 from benchmarks import families
-from pyomo_stepcvx._search import tree_stage
 from pyomo_stepcvx._search.record import Record
-from pyomo_stepcvx._search.stages import Stages
 from pyomo_stepcvx._tree import branch_and_bound
 from tests.models import largest_violation
+from tests.solvers import without_finders
 
 MEDIUM = families.svm(50, 15, 1.0, 14)
 HOPELESS = families.svm(150, 40, 1.0, 45)
@@ -89,7 +88,9 @@ def test_a_time_limit_gives_a_point_a_checked_bound_and_a_log(capsys):
     result = sc.solve(m := HOPELESS.model(), time_limit=1.5, threads=1, order=1, tee=True)
     assert (result.status, result.checked) == ("feasible", True)
     assert 0 < result.bound < result.objective and largest_violation(m) <= 1e-6
-    heading, *lines = (line.split() for line in capsys.readouterr().out.splitlines())
+    heading, *lines = (
+        line.split() for line in capsys.readouterr().out.split("\n\n")[0].splitlines()
+    )
     assert heading[2:] == ["incumbent", "bound", "gap", "nodes", "open", "done"]
     assert any(line[1] == "tree" and line[-1].endswith("%") for line in lines)
 
@@ -100,7 +101,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
 
     def interrupting(self, packet, findings):
         take_in(self, packet, findings)
-        if self._incumbent.point is not None and not self._clock.interrupted:
+        if self._incumbent.point is not None:
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(search, "_take_in", interrupting)
@@ -109,33 +110,33 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch):
     assert largest_violation(m) <= 1e-6
 
 
-@pytest.mark.parametrize(("owner", "method"), [(Stages, "find_points"), (Record, "offer_point")])
-def test_ctrl_c_ends_what_the_tree_waits_for_and_keeps_its_nodes(owner, method, monkeypatch):
-    real, pressed = getattr(owner, method), []
+def test_ctrl_c_while_a_point_is_checked_keeps_the_nodes(monkeypatch):
+    real, offered = Record.offer_point, []
 
-    def press(*arguments):
-        if pressed:
-            return real(*arguments)
-        pressed.append(method)
-        signal.raise_signal(signal.SIGINT)
-        pytest.fail("The work went on.")
+    def press(record, point):
+        offered.append(point)
+        if len(offered) == 4:
+            signal.raise_signal(signal.SIGINT)
+            pytest.fail("The work went on.")
+        return real(record, point)
 
-    monkeypatch.setattr(tree_stage, "_ROUNDINGS", [(1, tree_stage.QUICK)])
-    monkeypatch.setattr(owner, method, press)
+    monkeypatch.setattr(Record, "offer_point", press)
+    without_finders(monkeypatch)
     result = sc.solve(MEDIUM.model(), threads=1)
-    assert pressed and "Interrupted" in result.notes[-1] and result.nodes
+    assert "Interrupted" in result.notes[-1] and result.nodes
 
 
-def test_a_point_from_rounding_the_lift_becomes_the_trees_cutoff(monkeypatch, optimum):
-    search, ceilings = branch_and_bound.BranchAndBound, []
-    next_packet = search._next_packet
+def test_a_free_intercept_takes_few_iterations_where_only_one_class_is_enforced(monkeypatch):
+    """Such a node has a bound only once its multipliers are exactly 0."""
+    search, counts = branch_and_bound.BranchAndBound, []
+    take_in = search._take_in
 
-    def recording(self):
-        ceilings.append(self._incumbent.value)
-        return next_packet(self)
+    def counting(self, packet, findings):
+        counts.append((findings.nodes, findings.state[0]["iterations"]))
+        take_in(self, packet, findings)
 
-    monkeypatch.setattr(tree_stage, "_ROUNDINGS", [(0, tree_stage.QUICK)])
-    monkeypatch.setattr(search, "_next_packet", recording)
-    result = sc.solve(MEDIUM.model(), threads=1)
-    assert (result.status, result.objective) == ("optimal", optimum)
-    assert ceilings[0] < math.inf
+    monkeypatch.setattr(search, "_take_in", counting)
+    model = families.svm(40, 12, 1.0, 10, free_intercept=True).model()
+    result = sc.solve(model, solver="native", threads=1)
+    nodes, iterations = np.sum(counts, axis=0)
+    assert result.status == "optimal" and result.checked and iterations < 6 * nodes

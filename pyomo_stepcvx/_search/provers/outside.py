@@ -11,6 +11,7 @@ from pyomo_stepcvx._formulate.decomposition import decompose, decomposed_program
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._search.part import Plan, Prover, Role, Work
+from pyomo_stepcvx._search.provers.row_tree import refusal
 from pyomo_stepcvx._search.search import Search
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.adapters.objective_units import is_resolved
@@ -126,7 +127,8 @@ class BigM(_OutsideTree):
     def steps(self) -> Work:
         search, record, solution = self.search, self.search.record, None
         if self.role is Role.RESERVE:
-            record.note("Our tree could not settle this model, so an outside solver was tried.")
+            reason = refusal(search.program) or "our tree left some nodes open"
+            record.note(f"solve branches with an outside solver, because {reason}.")
         while solution is None:
             self._tight = with_tight_m(search.program, record.objective)
             solution = yield from self.branch(self._tight, self._has_loose_m)

@@ -24,18 +24,20 @@ _SECONDS_TO_LOAD = 1.0
 # The tree aims a little inside the gap, so that rounding cannot leave it just open.
 _AIM = 0.99
 _MULTIPLICATIONS_PER_SECOND = 1e10
+# The dense form and the first nodes cost about this many products of the rows with a basis.
+_SET_UP = 15
 _WAIT_SECONDS = 0.05
 
 
 class RowTree(Prover):
     name = "tree"
-    checks = True
+    checks = uses_executor = True
 
     def __init__(self, search: Search, role: Role) -> None:
         super().__init__(search, role)
         self._tree: BranchAndBound | None = None
-        program = search.program
-        self.next_step = len(program.all_rows) * program.width / _MULTIPLICATIONS_PER_SECOND * 100
+        rows, size = len(search.program.all_rows), len(search.structure.continuous)
+        self.next_step = _SET_UP * (rows + size) * size**2 / _MULTIPLICATIONS_PER_SECOND
         if role is Role.LEADS:
             # Loading is the same for any model, so it is no part of this one's account.
             KERNELS.start()
