@@ -10,14 +10,16 @@ from pyomo_stepcvx._model.functions import Affine
 from pyomo_stepcvx._model.program import LinearRows
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._search.points.completion import complete
-from pyomo_stepcvx._search.points.many_scenarios import complete_lazily, scenario_points
+from pyomo_stepcvx._search.points.many_scenarios import scenario_points
+from pyomo_stepcvx._search.structure import Structure
+from pyomo_stepcvx._solvers import fixed_integers
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
 from tests.programs import step_program
 
 
 def best_point(program, start):
-    *_, best = scenario_points(program, start, Solver(), Clock())
+    *_, best = scenario_points(Structure(program), start, Solver(), Clock())
     steps, rows = program.steps, program.rows
     assert (steps.x(best.point)[steps.literals(best.point) == 0] <= 1e-7).all()
     assert (rows.body(best.point) <= rows.upper + 1e-9).all()
@@ -76,10 +78,11 @@ def test_joint_rows_are_released_together():
 
 
 @pytest.mark.parametrize("big_m", [np.inf, 0.5])
-def test_generated_rows_give_the_answer_of_all_rows(big_m):
+def test_generated_rows_give_the_answer_of_all_rows(big_m, monkeypatch):
     rng = np.random.default_rng(0)
     program = step_program(np.eye(4), -9, 0, rng.normal(size=(600, 4)), -1, big_m=big_m)
     values = np.r_[np.zeros(4), rng.random(600) < 0.3]
-    whole = complete(program, values, program.integer, Solver(), Options())
-    lazy = complete_lazily(program, values, Solver(), Clock())
+    whole = complete(program, values, Solver(), Clock())
+    monkeypatch.setattr(fixed_integers, "has_many_rows", lambda _: True)
+    lazy = complete(program, values, Solver(), Clock())
     assert lazy.objective == pytest.approx(whole.objective, rel=1e-6)

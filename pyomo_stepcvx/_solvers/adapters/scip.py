@@ -107,8 +107,10 @@ def _solve(program: Program, options: Options) -> Solution:
         "randomization/randomseedshift": options.seed % 2**30,
         "misc/catchctrlc": False,
     }
+    is_mostly_steps = len(program.steps) >= tuning.SCIP_STEPS_PER_ROW * len(program.rows)
     for name, value in {
         **ours,
+        **(tuning.SCIP_FEW_CUTS if integer and (is_mostly_steps or len(program.cones)) else {}),
         **(tuning.SCIP_INTEGER if integer else tuning.SCIP_CONTINUOUS),
         **(tuning.SCIP_CAREFUL if options.careful else {}),
         **options.settings,

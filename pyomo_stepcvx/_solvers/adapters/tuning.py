@@ -37,13 +37,16 @@ MOSEK_CONTINUOUS_CAREFUL = {
     "MSK_IPAR_PRESOLVE_USE": "MSK_PRESOLVE_MODE_OFF",
 }
 
-# On convex problems, branching gains more than general cuts, restarts or calls to Ipopt do.
-SCIP_INTEGER = {
+# Calls to Ipopt gain nothing on convex problems.
+SCIP_INTEGER = {"nlp/disable": True}
+SCIP_STEPS_PER_ROW = 2
+"""With this many steps for each plain row, branching gains more than cuts or restarts do. With
+fewer, as in lot sizing and unit commitment, SCIP's cuts are what solves the model."""
+SCIP_FEW_CUTS = {
     "separating/aggregation/freq": -1,
     "separating/maxroundsroot": 10,
     "separating/maxrounds": 1,
     "presolving/maxrestarts": 0,
-    "nlp/disable": True,
 }
 SCIP_CONTINUOUS = {"numerics/feastol": 1e-7}
 SCIP_CAREFUL = {"numerics/feastol": 1e-9}
