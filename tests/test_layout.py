@@ -30,7 +30,8 @@ def test_tolerances_live_in_few_files():
 
 def test_a_shared_constant_has_one_value():
     text = "\n".join(SOURCES.values())
-    assert not repeated(re.findall(r"^([A-Z][A-Z_]+) = \d", text, re.MULTILINE))
+    values = set(re.findall(r"^([A-Z][A-Z_]+) = (\d\S*)", text, re.MULTILINE))
+    assert not repeated(name for name, _ in values)
 
 
 def test_the_diagram_shows_the_layers_that_are_checked():

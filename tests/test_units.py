@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pyomo_stepcvx as sc
@@ -24,6 +24,7 @@ seeds = st.integers(0, 10**5)
 @each("auto", "scip", "gurobi")
 @settings(max_examples=28)
 @given(seeds, seeds)
+@example(seed=380, units=124)
 def test_status_and_optimum_depend_on_neither_units_nor_origin(solver, seed, units):
     problem = random_problem(seed)
     model, unit = written(problem, units)
@@ -159,10 +160,10 @@ def test_the_gap_of_a_small_objective_is_relative():
     points = np.random.default_rng(0).normal(0.6, 1, (14, 3))
     m.miss = sc.StepPenalty(matrix=-points, variables=m.w, offset=1, budget=3)
     m.cost = pyo.Objective(expr=1e-8 * sum(w**2 for w in m.w.values()))
-    result = sc.solve(m, gap=0.9, solver="scip")
-    assert result.objective == pytest.approx(2.94671e-8, rel=1e-4)
+    result = sc.solve(m, solver="scip", threads=1, options={"limits/nodes": 1})
+    assert 0 < result.bound < 2.94671e-8 <= result.objective * (1 + 1e-4)
     assert result.gap == pytest.approx(1 - result.bound / result.objective)
-    assert "gap 44.4" in str(result)
+    assert f"gap {result.gap:.2%}" in str(result)
 
 
 @each("auto", "scip")

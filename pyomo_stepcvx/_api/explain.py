@@ -96,16 +96,18 @@ def _plan(reduction: Reduction, request: Request) -> list[str]:
     finders = [
         part.name
         for part, plan in planned.items()
-        if not issubclass(part, Prover) and plan.role is not Role.NONE
+        if not issubclass(part, Prover) and plan.role in (Role.LEADS, Role.FOLLOWS)
     ]
     lines = [
         f"  {part.name} {plan.role.value}: {plan.reason}."
         for role in Role
         for part, plan in planned.items()
-        if issubclass(part, Prover) and plan.role is role and (role is not Role.NONE or part.checks)
+        if issubclass(part, Prover) and plan.role is role
+        # Why one of our own trees does not run is worth a line.
+        if role is not Role.NONE or (part.checks and reduction.program.integer.any())
     ]
     points = [f"  Points also come from: {', '.join(finders)}."] * bool(finders)
-    return ["The plan of solve, which gives more time to what makes progress:", *lines, *points]
+    return ["The plan of solve:", *lines, *points]
 
 
 def _lines(

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from pyomo_stepcvx._model.errors import SolverError, TooLargeError
 from pyomo_stepcvx._model.solution import Status
@@ -163,8 +163,9 @@ class _Scheduler:
                     part.pause()
             except (SolverError, TooLargeError) as error:
                 # Nothing that has been found is given up for a licence or for memory.
-                search.record.note(str(error))
-                self._errors += [error] * (isinstance(part, Prover) and part.role is Role.LEADS)
+                if isinstance(part, Prover) and part.role is not Role.FOLLOWS:
+                    search.record.note(str(error))
+                    self._errors.append(error)
                 self._accounts.remove(account)
                 nominal = 0.0
         seconds = nominal if search.request.must_repeat else time.monotonic() - began
@@ -195,7 +196,7 @@ class _Scheduler:
         return nominal
 
     def _close(self, account: Account) -> None:
-        with self._log.turn(account.part, is_last=True):
+        with self._log.turn(account.part, is_last=True), suppress(SolverError, TooLargeError):
             account.work.close()
 
 

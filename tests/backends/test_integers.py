@@ -149,12 +149,13 @@ def test_a_paused_search_keeps_its_tree_and_ends_as_at_a_time_limit(solver):
 @each(SEARCHES)
 def test_a_point_that_is_passed_in_between_turns_is_taken(solver):
     need(solver)
-    p = Scaling.of(random_svm(40, 5, k=8, big_m=100)).program
+    p = Scaling.of(random_svm(36, 5, k=7, big_m=100)).program
     best = fallback.run(p, Solver.named(solver), Options())
     search = PausableSolve(p, Solver.named(solver, 1), Options())
     search.advance(by_work=True)
     search.exchange.suggest(best.point, best.objective)
-    while search.exchange.nodes < 5 and search.advance(by_work=True) is not None:
+    before = search.exchange.nodes
+    while search.exchange.nodes < before + 5 and search.advance(by_work=True) is not None:
         pass
     assert search.finish().objective == approx(best.objective, rel=1e-3)
 

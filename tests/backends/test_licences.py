@@ -19,6 +19,7 @@ from tests.backends.models import program, random_program
 from tests.backends.solvers import need, solve
 from tests.models import largest_violation, svm_model
 from tests.programs import CASES
+from tests.solvers import without_finders
 
 SVM = CASES["svm"][0]
 INTEGER = random_program(0, integer=True)
@@ -247,13 +248,14 @@ def test_mosek_takes_the_token_for_cones_only_for_cones(mosek, kind):
     assert mosek.features == ({"pts"} if kind == "linear" else {"pts", "pton"})
 
 
-def test_a_mosek_without_cones_still_solves_linear_programs(mosek):
+def test_a_mosek_without_cones_still_solves_linear_programs(mosek, monkeypatch):
     mosek.for_cones = mosek.busy
     with Solver() as solver:
         conic = run(INTEGER, solver, Options())
         linear = run(random_program(0, "linear", integer=True), solver, Options())
     assert (conic.solver, linear.solver, linear.notes) == ("scip", "mosek", ())
     assert "PTON" in conic.notes[0]
+    without_finders(monkeypatch)
     with pytest.raises(sc.SolverError, match="no licence for cones"):
         sc.solve(svm_model(SVM), solver="mosek")
     assert available("mosek") is Availability.LimitedLicense

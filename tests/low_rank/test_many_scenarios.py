@@ -13,7 +13,6 @@ from pyomo_stepcvx._search.points.completion import complete
 from pyomo_stepcvx._search.points.many_scenarios import scenario_points
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers import fixed_integers
-from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
 from tests.programs import step_program
 

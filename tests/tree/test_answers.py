@@ -61,7 +61,7 @@ def test_each_family_is_proved_without_an_outside_solver(name):
 @pytest.mark.parametrize("upper", [2.0, np.inf])
 def test_beamlets_that_hardly_reach_an_organ_keep_their_curvature(upper):
     m = replace(families.dose_volume(), upper=upper).model()
-    result = sc.solve(m, threads=1, time_limit=20)
+    result = sc.solve(m, threads=1, solver="native", methods={"lift": False})
     assert (result.status, result.solver) == ("optimal", "native") and result.nodes < 10_000
     # Gurobi's, on big-M. No upper bound binds.
     assert result.objective == pytest.approx(0.14054, rel=1e-4)
@@ -80,7 +80,7 @@ def test_the_bound_rises_and_never_passes_the_optimum(monkeypatch):
 
     def recording(self, packet, findings):
         take_in(self, packet, findings)
-        bounds.append(self._bound())
+        bounds.append(self.bound)
         values.append(self._incumbent.value)
 
     values = []

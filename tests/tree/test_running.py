@@ -77,7 +77,7 @@ def test_a_dask_worker_that_is_killed_midway_changes_nothing(optimum):
             return future
 
         executor.submit = submit_and_kill
-        result = sc.solve(MEDIUM.model(), executor=executor, threads=2, time_limit=120)
+        result = sc.solve(MEDIUM.model(), executor=executor, threads=2, solver="native")
     assert (result.status, result.objective, result.notes) == ("optimal", optimum, ())
     assert len(cutoffs) > 15
     # Later packets carry the incumbent that another worker found.

@@ -59,6 +59,9 @@ class _OutsideTree(Prover):
         super().__init__(search, role)
         solver = search.request.solver
         self.solver = solver if solver.takes_integers else solver.auto
+        if role is Role.LEADS and self.solver.backend:
+            # A solver that was named and cannot take the model is an error, before any work.
+            self.solver.choose(search.program)
         self.next_step = _START + _PER_ENTRY * search.structure.entries
         self._solve: PausableSolve | None = None
 
@@ -72,7 +75,8 @@ class _OutsideTree(Prover):
         """Search a program that has our optimum. The outcome is on record however this ends.
 
         Returns:
-            That outcome, or `None` if `is_outdated` said so after a better point.
+            That outcome, or `None` if a better point calls for a new start: `is_outdated` says
+            so, or the solver's tolerances are too coarse for so small a value.
         """
         search, record = self.search, self.search.record
         options = replace(_options(search, program), careful=careful)
@@ -86,14 +90,16 @@ class _OutsideTree(Prover):
                 self._take_in(solve, options)
                 if record.objective < known:
                     known = record.objective
-                    if is_outdated():
+                    if is_outdated() or not is_resolved(known, options):
                         return None
                     solve.exchange.suggest(_padded(search, program), known)
-                if record.closes(self.bound) and is_resolved(known, options):
+                if record.closes(self.bound) and is_resolved(record.objective, options):
                     break
                 yield work
         finally:
             self._solve, self.nodes, self.background_threads = None, 0, 0
+            if self.solver is search.request.solver and self.solver.backend:
+                record.solvers[self.solver.name] = None
             solution = solve.finish()
             self.bound = -math.inf if solution.bound is None else solution.bound
             search.conclude(solution, self.stage)
@@ -136,7 +142,8 @@ class BigM(_OutsideTree):
             # The solver's proof did not survive our check, so its tolerances let something through.
             self.stage = "strict"
             strict = with_indicators(with_tight_m(search.program, record.objective))
-            yield from self.branch(strict, lambda: False, careful=True)
+            while (yield from self.branch(strict, lambda: False, careful=True)) is None:
+                pass
 
     def _has_loose_m(self) -> bool:
         used = self._tight.steps.big_m

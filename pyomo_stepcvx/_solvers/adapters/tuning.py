@@ -38,7 +38,8 @@ MOSEK_CONTINUOUS_CAREFUL = {
 }
 
 # Calls to Ipopt gain nothing on convex problems.
-SCIP_INTEGER = {"nlp/disable": True}
+# With a starting point as its cutoff, probing in presolve can cut a quadratic's optimum off.
+SCIP_INTEGER = {"nlp/disable": True, "propagating/pseudoobj/maxprerounds": 0}
 SCIP_STEPS_PER_ROW = 2
 """With this many steps for each plain row, branching gains more than cuts or restarts do. With
 fewer, as in lot sizing and unit commitment, SCIP's cuts are what solves the model."""

@@ -20,7 +20,7 @@ from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm
 # A slope towards a bound farther than this, in the variable's size, is removed and not charged.
 _WORTH_CHARGING = 1e2
 # Newton's method needs two or three steps; the rest are for multipliers that must reach zero.
-_REPAIR_STEPS, _FACTORISATIONS = 12, 4
+_REPAIR_STEPS, _FACTORISATIONS = 20, 4
 # A step that leaves more than this share of the slopes asks for a new factorisation.
 _SLOW = 0.01
 
@@ -111,10 +111,10 @@ class DualBound:
         for _ in range(_REPAIR_STEPS):
             if not 0 < (size := np.abs(present.leftover).max(initial=0.0)) < math.inf:
                 break
-            if step is None or size > _SLOW * last:
-                if (factorisations := factorisations + 1) > _FACTORISATIONS:
-                    break
-                step = _RepairStep(present)
+            if step is None or (size > _SLOW * last and factorisations < _FACTORISATIONS):
+                step, factorisations = _RepairStep(present), factorisations + 1
+            elif size > last / 2:
+                break
             present, last = step.taken_from(present), size
         return present
 

@@ -161,6 +161,13 @@ def proves_infeasible(form: StandardForm, ray: Floats) -> bool:
     ray = ray / np.abs(ray).max()
     # An interior-point method leaves every multiplier positive, even those that must be 0.
     ray = np.where(np.abs(ray) < RESOLUTION, 0.0, ray)
-    dual = DualBound.of(aimless, np.clip(0.0, form.lower, form.upper), ray)
-    margin = INHERITED * float(np.abs(dual.z) @ np.abs(form.offset)) + np.finfo(float).tiny
+    origin = np.clip(0.0, form.lower, form.upper)
+    whole = DualBound.of(aimless, origin, ray)
+    # If the linear rows clash among themselves, what is left on the cones is only noise.
+    of_rows = form.multipliers(form.duals(whole.z, np.zeros(form.width)).rows)
+    return _is_positive(whole) or _is_positive(DualBound.of(aimless, origin, of_rows))
+
+
+def _is_positive(dual: DualBound) -> bool:
+    margin = INHERITED * float(np.abs(dual.z) @ np.abs(dual.form.offset)) + np.finfo(float).tiny
     return bool(dual.proved(enough=margin) >= margin)

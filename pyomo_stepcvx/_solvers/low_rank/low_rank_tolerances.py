@@ -2,7 +2,7 @@
 
 DEFINITE = 1e-10
 """The least pivot of the objective's curvature, as a share of its diagonal entry."""
-CONSTANT_ROW = 1e-11
+LIFTED_AWAY = 1e-11
 """A row that is this much shorter in the lift than outside it is a constant there."""
 CONSTANT_ROW = 1e-9
 """By how much such a constant may miss its side, as a share of its terms."""

@@ -167,7 +167,7 @@ class Pricing:
             lower, upper = np.r_[lower, rows.lower - fixed], np.r_[upper, rows.upper - fixed]
             sources = np.concatenate([sources, source[chosen]])
         length = np.linalg.norm(body[:, 1:], axis=1)
-        varies = length > tolerances.CONSTANT_ROW * terms
+        varies = length > tolerances.LIFTED_AWAY * terms
         excess = np.maximum(lower - body[:, 0], body[:, 0] - upper)
         if (excess > tolerances.CONSTANT_ROW * terms)[~varies].any() or (lower > upper).any():
             raise OutOfScope("the linear rows may contradict each other")

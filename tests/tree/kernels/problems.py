@@ -17,6 +17,7 @@ from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._tree.dense_form import DenseForm
 from pyomo_stepcvx._tree.kernels import records
 from pyomo_stepcvx._tree.kernels.records import BARRIER, FREE, HARD, HELD, MIXED, UNDECIDED
+from pyomo_stepcvx._tree.tree_tolerances import PROXIMAL
 from tests.tree.kernels.stand_ins import INTERPRETED
 
 # The numbers of variables and binaries. None fills its lanes or tiles.
@@ -230,7 +231,9 @@ class Bench:
         d -= u * node.secant * ((point.kind == HARD) & (not self.state["linear"]))
         S = square(point.base, size) - case.A.T @ (d[:, None] * case.A)
         g = point.gradient[:size] + case.A.T @ (u / 2 - d * b)
-        return S, g, self.state["constant"] + (u - d * b) @ b, d
+        pull = PROXIMAL * node.centre * self.state["linear"]
+        g[: len(pull)] -= pull
+        return S, g, self.state["constant"] + (u - d * b) @ b + pull @ node.centre, d
 
 
 def square(flat, size):

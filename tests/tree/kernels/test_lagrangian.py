@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 
 from benchmarks.tree_enumeration import by_enumeration
 from pyomo_stepcvx._tree.kernels.records import ABSENT, FREE, HARD, MIXED, UNDECIDED, UNPRICED
+from pyomo_stepcvx._tree.tree_tolerances import PROXIMAL
 from tests.tree.kernels.problems import (
     Bench,
     case_of,
@@ -49,7 +50,7 @@ def test_rows_are_classified_by_the_patterns_below_the_node(style):
 
 
 @each_style
-def test_the_fixed_terms_are_the_objective_at_the_centre_and_on_the_equalities(style):
+def test_the_fixed_terms_are_the_objective_and_the_proximal_term_on_the_equalities(style):
     case, rng = case_of(style), np.random.default_rng(0)
     problem, value = case.problem, np.resize([1, 0, UNDECIDED], case.binaries)
     bench, w = Bench(case, value), rng.normal(size=problem.size)
@@ -58,11 +59,11 @@ def test_the_fixed_terms_are_the_objective_at_the_centre_and_on_the_equalities(s
     assert held.any() == (style == "sparse")
     if held.any():
         w -= np.linalg.lstsq(case.A[held], case.A[held] @ w + case.b[held], rcond=None)[0]
-    bench.node.centre[:] = w[: problem.flat]
     bench.set_objective()
     base, gradient = square(bench.point.base, problem.size), bench.point.gradient[: problem.size]
     found = w @ base @ w + 2 * gradient @ w + bench.state["constant"]
     objective = problem.curvature @ w**2 + problem.linear @ w + problem.cost @ (value == 1)
+    objective += PROXIMAL * (w[: problem.flat] ** 2).sum()
     assert found == pytest.approx(objective + problem.constant, abs=1e-9)
     assert np.linalg.eigvalsh(base - np.diag(problem.curvature))[0] > -1e-9
 
@@ -87,9 +88,14 @@ def test_evaluate_minimises_the_lagrangian(style, seed):
         price @ z[bench.undecided] - peaks @ ~case.enforced(z) for z in case.below(node.value)
     )
     least += constant + g @ w
+    assert bench.state["estimate"] == pytest.approx(least, abs=1e-8, rel=1e-9)
+    # Along a flat direction, the bound drops the proximal term and keeps to the variable's domain.
+    for c, ends in enumerate(problem.domain.reshape(-1, 2)):
+        slope, centre = 2 * g[c] + 2 * PROXIMAL * node.centre[c], node.centre[c]
+        least -= slope * w[c] + PROXIMAL * (w[c] - centre) ** 2
+        least += (slope * ends).min() if abs(slope) > 1e-12 else 0
     assert bench.state["bound"] <= least
-    if not problem.flat:
-        assert bench.state["bound"] == pytest.approx(least, abs=1e-8)
+    assert bench.state["bound"] == pytest.approx(least, abs=1e-8)
 
 
 @each_curved_style
