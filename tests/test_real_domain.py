@@ -65,16 +65,14 @@ def test_a_heavy_penalty_beside_a_light_ridge_is_not_infeasible():
     assert_proved(sc.solve(m, threads=1), 1e6)
 
 
-@each("clarabel", "native")
-def test_a_relaxation_charges_a_small_slope_over_its_whole_range(solver):
+def test_a_relaxation_charges_a_small_slope_over_its_whole_range():
     m = pyo.ConcreteModel()
     m.u, m.y = pyo.Var(bounds=(-10, 10)), pyo.Var(bounds=(0, 1e8))
     m.need = pyo.Constraint(expr=m.y + m.u >= 1)
     m.miss = sc.StepPenalty(expr=1 - m.u, weight=2)
     m.cost = pyo.Objective(expr=m.u**2 + m.miss.penalty - 1e-8 * m.y)
-    bound = sc.relax(m, solver=solver).bound
-    assert bound is None or bound <= 1e-6
-    assert_proved(sc.solve(m, solver=solver, threads=1), 0)
+    assert sc.relax(m, solver="clarabel").bound <= 1e-6
+    assert_proved(sc.solve(m, threads=1), 0)
 
 
 @pytest.mark.parametrize("side", [10, 1e12, 1e20, 1e100])

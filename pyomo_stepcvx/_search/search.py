@@ -130,6 +130,8 @@ class Search:
             solution = solve_with_integers_of(program, rounded, self.request.solver.auto, clock)
             if solution.point is not None:
                 value = self.offer(solution.point)
+            elif solution.status is Status.UNBOUNDED:
+                self.conclude(solution, "completion")
         finally:
             # After Ctrl-C, or where a solver finds no interior, the point may do as it is.
             value = self.offer(rounded) if value is None else value

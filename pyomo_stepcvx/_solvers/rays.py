@@ -26,7 +26,7 @@ def has_ray(program: Program, point: Floats, clock: Clock) -> bool:
     steps, cone = program.steps, _recession_cone(program)
     is_enforced = steps.literals(point) <= RELAXED
     held = LinearRows.nonpositive(_linear(steps.x[is_enforced & _constrains(program)]))
-    cone = replace(cone, rows=LinearRows.stack([cone.rows, held]))
+    cone = replace(cone, rows=LinearRows.stack([held, cone.rows]))
     direction = clarabel.solve(cone, Options(time_limit=clock.remaining)).point
     return direction is not None and _is_within(cone, _on_its_face(cone, direction))
 
