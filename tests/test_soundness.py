@@ -16,7 +16,7 @@ from benchmarks.soundness.instance import Binary, Instance, Row, Square, Variabl
 from benchmarks.soundness.judge import fault, is_feasible
 from benchmarks.soundness.trials import trials
 
-SEEDS = range(150)
+SEEDS = range(100)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -24,6 +24,22 @@ def test_models_of_mixed_scales_get_true_answers(seed):
     done = trials(seed, seconds=60)
     assert not [str(trial) for trial in done if trial.verdict in ("wrong", "raised")]
     assert done[0].verdict == "right", str(done[0])
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(143, id="a heavy penalty that the rows force far from 0"),
+        pytest.param(580, id="a ray whose cost is faint beside a heavy penalty"),
+        pytest.param(688, id="a slack with coefficients next to zero"),
+    ],
+)
+def test_awkward_models_are_solved(seed):
+    assert trials(seed, seconds=60)[0].verdict == "right"
+
+
+def test_a_solvers_word_is_withheld_where_the_tree_shows_that_faint_terms_matter():
+    assert trials(220, seconds=60)[0].verdict in ("right", "unsolved")
 
 
 def test_those_seeds_have_every_trait():

@@ -35,7 +35,7 @@ class Record:
     def __init__(self, reduction: Reduction, gap: float) -> None:
         self._reduction, self.gap = reduction, max(gap, LEAST_GAP)
         self._claims: dict[tuple[str, bool], Claim] = {}
-        self.claim = _NO_CLAIM
+        self.claim, self._takes_words = _NO_CLAIM, True
         self.point: Floats | None = None
         self.objective, self.resolution, self.improvements = math.inf, 0.0, 0
         self.solvers: dict[str, None] = {}
@@ -125,7 +125,15 @@ class Record:
     def reject(self, stage: str, solver: str, claim: str, evidence: str) -> None:
         self.note(f"The {stage} stage was ignored: {solver}'s {claim} contradicts {evidence}.")
 
+    def demand_checks(self) -> None:
+        """From now on a solver's word does not count, nor does any that it gave before."""
+        self._takes_words = False
+        self._claims = {key: claim for key, claim in self._claims.items() if claim.checked}
+        self._discard_refuted()
+
     def _offer(self, claim: Claim) -> None:
+        if not claim.checked and not self._takes_words:
+            return
         key = claim.stage, claim.checked
         if claim.bound > self._claims.get(key, _NO_CLAIM).bound:
             self._claims[key] = claim

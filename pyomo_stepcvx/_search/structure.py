@@ -92,7 +92,7 @@ class Structure:
         if not (curved := (squares > 0) & ~program.integer).any():
             return 0.0
         slopes = np.abs(program.objective.linear(program.width))[curved]
-        rise = (squares * np.where(curved, upper - lower, 0.0))[curved]
+        rise = (squares * np.where(curved, upper - lower, 0.0).clip(0))[curved]
         ratios = np.divide(rise, slopes, out=np.ones(len(rise)), where=slopes > rise)
         return float(np.median(ratios))
 

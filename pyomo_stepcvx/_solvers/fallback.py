@@ -23,7 +23,7 @@ from pyomo_stepcvx._solvers.degenerate import solve_by_inspection, without_objec
 from pyomo_stepcvx._solvers.exchange import Exchange
 from pyomo_stepcvx._solvers.licences import LicenceRefused
 from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.rays import has_ray, with_a_ray
+from pyomo_stepcvx._solvers.rays import has_axis_ray, has_ray, with_a_ray
 from pyomo_stepcvx._solvers.registry import CLARABEL, Backend, Solver
 
 
@@ -110,19 +110,26 @@ class _Fallback:
         return _State.SOLVE
 
     def _solve(self) -> _State:
-        self._solution = self._attempt(self._options)
+        solution = self._solution = self._attempt(self._options)
+        # A solver does not see a cost that is faint beside the others, however far it leads.
+        is_unproved = solution.bound is None or not solution.checked
+        if solution.status in (Status.OPTIMAL, Status.FAILED) and is_unproved:
+            if not self._program.lifts and has_axis_ray(self._program):
+                return _State.FIND_A_RAY
         if self._backend.careful and self._is_inaccurate():
             return _State.SOLVE_CAREFULLY
         return self._judge()
 
     def _solve_carefully(self) -> _State:
-        """Safer settings, with the objective in units of the value that the first attempt found."""
+        """Safer settings, with the objective in units of the first attempt's value or bound."""
         first, options = self._solution, replace(self._options, careful=True)
         self._was_careful = True
         if near := first.near_miss if first.point is None else first:
             options = replace(
                 options, near=near, start=near.point, expected_objective=near.objective
             )
+        elif first.checked and first.bound is not None and first.bound > 1:
+            options = replace(options, expected_objective=first.bound)
         second = self._solution = self._attempt(options)
         if first.point is not None and second.point is None:
             # A bound that we checked stands. A solver's word was too coarse, and does not.

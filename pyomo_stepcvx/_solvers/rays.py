@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
-from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Quadratic
+from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Quadratic, entry_rows
 from pyomo_stepcvx._model.program import Cones, LinearRows, Program, Steps
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.convexity import square_root
@@ -27,8 +27,27 @@ def has_ray(program: Program, point: Floats, clock: Clock) -> bool:
     is_enforced = steps.literals(point) <= RELAXED
     held = LinearRows.nonpositive(_linear(steps.x[is_enforced & _constrains(program)]))
     cone = replace(cone, rows=LinearRows.stack([held, cone.rows]))
+    if _has_free_axis(cone):
+        return True
     direction = clarabel.solve(cone, Options(time_limit=clock.remaining)).point
     return direction is not None and _is_within(cone, _on_its_face(cone, direction))
+
+
+def has_axis_ray(program: Program) -> bool:
+    """Whether one variable alone lowers the objective without limit, from any feasible point."""
+    cone = _recession_cone(program)
+    held = LinearRows.nonpositive(_linear(program.steps.x))
+    return _has_free_axis(replace(cone, rows=LinearRows.stack([held, cone.rows])))
+
+
+def _has_free_axis(cone: Program) -> bool:
+    rows, descent = cone.rows, cone.rows.matrix[[-1]].toarray()[0]
+    is_free = np.where(descent < 0, cone.upper > 0, (descent > 0) & (cone.lower < 0))
+    changes, row = -rows.matrix.data * descent[rows.matrix.indices], entry_rows(rows.matrix)
+    is_stopped = np.isfinite(np.where(changes > 0, rows.upper[row], rows.lower[row]))
+    is_free[rows.matrix.indices[is_stopped & (changes != 0)]] = False
+    is_free[cone.cones.entries.matrix.indices] = False
+    return bool(is_free.any())
 
 
 def with_a_ray(program: Program) -> Program:

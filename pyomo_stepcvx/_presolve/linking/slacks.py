@@ -15,6 +15,9 @@ from pyomo_stepcvx._numerics.tolerances import CANCELLED
 from pyomo_stepcvx._presolve.linking.case_rows import NONE, CaseRows, Relinking, relinked
 from pyomo_stepcvx._presolve.linking.uses import linear_variables
 
+# A coefficient next to zero must not give a slack a size that hides its other rows' violations.
+_WIDEST_SIZES = 10.0
+
 
 @dataclass(frozen=True, eq=False)
 class SlackProjection(Relinking):
@@ -28,17 +31,20 @@ class SlackProjection(Relinking):
         point[self.columns] = 0.0
         row, column, slope = _entries(self.rows, np.isin(np.arange(len(point)), self.columns))
         ends = (self.rows.limits_at(point) - self.rows.body(point))[row] / slope
-        is_short = self.rows.lengths[row] == 1
-        # Short rows come last and hold exactly, so a solver's error stays in the row that has it.
-        for own in (~is_short, is_short):
+        errors = self.rows.body.magnitude(point)[row] / np.abs(slope)
+        # A solver's error stays in the row that the slack moves least, so that one comes first.
+        rank = np.where(errors > 0, np.frexp(errors)[1], -np.inf)
+        for own in (rank == level for level in np.unique(rank)[::-1]):
             np.maximum.at(point, column[own & (slope < 0)], ends[own & (slope < 0)])
             np.minimum.at(point, column[own & (slope > 0)], ends[own & (slope > 0)])
         return point
 
     def restore_sizes(self, sizes: Floats) -> Floats:
         row, column, slope = _entries(self.rows, np.isin(np.arange(len(sizes)), self.columns))
-        restored = sizes.copy()
-        np.maximum.at(restored, column, (abs(self.rows.matrix) @ sizes)[row] / np.abs(slope))
+        implied = (abs(self.rows.matrix) @ sizes)[row] / np.abs(slope)
+        least, restored = np.full(len(sizes), np.inf), sizes.copy()
+        np.minimum.at(least, column, np.where(implied > 0, implied, np.inf))
+        np.maximum.at(restored, column, np.minimum(implied, _WIDEST_SIZES * least[column]))
         return restored
 
 

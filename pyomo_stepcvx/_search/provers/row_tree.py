@@ -3,6 +3,7 @@
 import math
 
 from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import compiler_refusal
 from pyomo_stepcvx._numerics.gap import resolution
@@ -27,6 +28,10 @@ _MULTIPLICATIONS_PER_SECOND = 1e10
 # The dense form and the first nodes cost about this many products of the rows with a basis.
 _SET_UP = 15
 _WAIT_SECONDS = 0.05
+_TOO_DELICATE = (
+    "No outside solver's bound is reported either, since the model has terms that its tolerances "
+    "would hide. Bounds on the variables may help, or rounding coefficients next to zero."
+)
 
 
 class RowTree(Prover):
@@ -102,7 +107,10 @@ class RowTree(Prover):
             self._report(tree)
             if not tree.is_over and (multiplications or not search.request.must_repeat):
                 yield multiplications / _MULTIPLICATIONS_PER_SECOND
-        search.conclude(tree.outcome(), self.name)
+        search.conclude(outcome := tree.outcome(), self.name)
+        if outcome.status is Status.FAILED and search.structure.is_delicate:
+            search.record.note(_TOO_DELICATE)
+            search.record.demand_checks()
 
     def _report(self, tree: BranchAndBound) -> None:
         self.bound, self.nodes = tree.bound, tree.nodes

@@ -19,9 +19,7 @@ def conic_unit(form: StandardForm, options: Options) -> float:
     unit = form.largest_cost or 1.0
     if options.expected_objective is None:
         return unit
-    return min(
-        max(abs(options.expected_objective), unit / _RANGE_FOR_CONES), unit * _RANGE_FOR_CONES
-    )
+    return max(abs(options.expected_objective), unit / _RANGE_FOR_CONES)
 
 
 def is_resolved(objective: float, options: Options) -> bool:
