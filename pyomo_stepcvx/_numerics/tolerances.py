@@ -45,6 +45,8 @@ SINGULAR = 1e-11
 """A singular value of a matrix with unit rows that is zero."""
 NEGLIGIBLE = 1e-6
 """A term that may be left out, where that only weakens a bound or a guess."""
+FAINT = 1e-5
+"""A coefficient of a unit row that a solver may not see."""
 WHOLE = 1e-9
 """A bound of an integer variable that is this close to a whole number is that number."""
 

@@ -24,14 +24,20 @@ def near_sides(lower: Floats, upper: Floats, far: float = FAR_SIDE) -> tuple[Flo
 
 @dataclass(frozen=True, eq=False)
 class WithoutFarSides(Transformation):
-    """A relaxation of a scaled program. Its optimum is the original's if it `admits` that point."""
+    """A relaxation of a scaled program. Its optimum is the original's if it `admits` that point.
+
+    Attributes:
+        nearest: The least of the sides that were left out.
+    """
+
+    nearest: float
 
     @staticmethod
-    def of(original: Program) -> WithoutFarSides | None:
-        far = FAR_SIDE_FOR_BRANCHING if original.integer.any() else FAR_SIDE
+    def of(original: Program, far: float = 0.0) -> WithoutFarSides | None:
+        far = far or (FAR_SIDE_FOR_BRANCHING if original.integer.any() else FAR_SIDE)
         rows, steps = original.rows, original.steps
         sides = np.r_[-original.lower, original.upper, -rows.lower, rows.upper, steps.big_m]
-        if not ((far < sides) & (sides < np.inf)).any():
+        if (nearest := sides[sides > far].min(initial=np.inf)) == np.inf:
             return None
         lower, upper = near_sides(original.lower, original.upper, far)
         program = replace(
@@ -41,7 +47,7 @@ class WithoutFarSides(Transformation):
             rows=LinearRows(rows.matrix, *near_sides(rows.lower, rows.upper, far)),
             steps=replace(steps, big_m=np.where(steps.big_m > far, np.inf, steps.big_m)),
         )
-        return WithoutFarSides(original, program)
+        return WithoutFarSides(original, program, float(nearest))
 
     def admits(self, point: Floats) -> bool:
         """Whether the sides that were left out hold there."""

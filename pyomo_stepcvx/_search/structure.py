@@ -7,8 +7,8 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Bools, Floats, entry_rows
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._numerics.domain import implied_box
-from pyomo_stepcvx._numerics.tolerances import NEGLIGIBLE
+from pyomo_stepcvx._numerics.domain import implied_box, least_on_box
+from pyomo_stepcvx._numerics.tolerances import FAINT, NEGLIGIBLE
 from pyomo_stepcvx._solvers.fixed_integers import has_many_rows
 
 # Beyond this many variables, a rank costs more than any part that would ask for it gains.
@@ -109,13 +109,19 @@ class Structure:
         objective = program.objective
         squares = objective.values[objective.rows == objective.columns]
         flat = ~np.isin(objective.linear_columns, objective.rows)
+        if len(program.logical_steps):
+            # Whether the optimum is finite may then rest on which rows are enforced.
+            slopes = objective.linear(program.width)
+            slopes[objective.rows] = 0
+            if least_on_box(slopes, *self.box) == -np.inf:
+                return True
         costs = np.abs(np.r_[squares, objective.linear_values[flat]])
         if len(costs) and costs.min() < NEGLIGIBLE * costs.max():
             return True
         for matrix in (program.rows.matrix, program.steps.x.matrix):
             sizes, largest = np.abs(matrix.data), np.zeros(matrix.shape[0])
             np.maximum.at(largest, entry_rows(matrix), sizes)
-            is_faint = sizes < 10 * NEGLIGIBLE * largest[entry_rows(matrix)]
+            is_faint = sizes < FAINT * largest[entry_rows(matrix)]
             if (is_faint & is_wide[matrix.indices]).any():
                 return True
         return bool((ranges[np.isfinite(ranges)] * NEGLIGIBLE > 1).any())

@@ -5,7 +5,7 @@
                      └────> infeasible, on a solver's word ─> CONFIRM
 
 Only "auto" has a next solver, and the notes name each one that was tried. Far sides are left out
-at first, and the whole rule runs again with them only if they turn out to matter.
+at first, and the whole rule runs again with the nearest of them only if they turn out to matter.
 """
 
 import math
@@ -17,7 +17,7 @@ from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
 from pyomo_stepcvx._numerics.tolerances import LEAST_GAP, RELAXED_GAP
-from pyomo_stepcvx._presolve.far_sides import WithoutFarSides
+from pyomo_stepcvx._presolve.far_sides import FAR_SIDE, WithoutFarSides
 from pyomo_stepcvx._solvers.adapters.objective_units import is_resolved
 from pyomo_stepcvx._solvers.degenerate import solve_by_inspection, without_objective
 from pyomo_stepcvx._solvers.exchange import Exchange
@@ -40,11 +40,14 @@ def run(program: Program, solver: Solver, options: Options) -> Solution:
     """Solve a scaled program. Raises only if no back end gave any answer."""
     with solver.licences:
         clock = options.clock()
-        if near := WithoutFarSides.of(program):
+        near = WithoutFarSides.of(program)
+        while near is not None:
             solution = _Fallback(near.program, solver, options).finish()
             if _stands(solution, near):
                 return near.restore_solution(solution)
-        return _Fallback(program, solver, replace(options, time_limit=clock.remaining)).finish()
+            near = WithoutFarSides.of(program, near.nearest * FAR_SIDE)
+            options = replace(options, time_limit=clock.remaining)
+        return _Fallback(program, solver, options).finish()
 
 
 def _stands(solution: Solution, near: WithoutFarSides) -> bool:
@@ -113,9 +116,9 @@ class _Fallback:
         solution = self._solution = self._attempt(self._options)
         # A solver does not see a cost that is faint beside the others, however far it leads.
         is_unproved = solution.bound is None or not solution.checked
-        if solution.status in (Status.OPTIMAL, Status.FAILED) and is_unproved:
-            if not self._program.lifts and has_axis_ray(self._program):
-                return _State.FIND_A_RAY
+        has_ended = solution.status in (Status.OPTIMAL, Status.FAILED)
+        if has_ended and is_unproved and has_axis_ray(self._program):
+            return _State.FIND_A_RAY
         if self._backend.careful and self._is_inaccurate():
             return _State.SOLVE_CAREFULLY
         return self._judge()

@@ -10,7 +10,7 @@ from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Quadratic, ent
 from pyomo_stepcvx._model.program import Cones, LinearRows, Program, Steps
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.convexity import square_root
-from pyomo_stepcvx._numerics.domain import beyond_rounding
+from pyomo_stepcvx._numerics.domain import beyond_rounding, least_on_box
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED, NEARLY_FEASIBLE, RELAXED
 from pyomo_stepcvx._solvers.adapters import clarabel
 from pyomo_stepcvx._solvers.options import Options
@@ -35,6 +35,9 @@ def has_ray(program: Program, point: Floats, clock: Clock) -> bool:
 
 def has_axis_ray(program: Program) -> bool:
     """Whether one variable alone lowers the objective without limit, from any feasible point."""
+    costs = program.objective.linear(program.width)
+    if program.lifts or least_on_box(costs, program.lower, program.upper) > -np.inf:
+        return False
     cone = _recession_cone(program)
     held = LinearRows.nonpositive(_linear(program.steps.x))
     return _has_free_axis(replace(cone, rows=LinearRows.stack([held, cone.rows])))

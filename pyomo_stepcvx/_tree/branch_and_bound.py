@@ -49,12 +49,17 @@ class BranchAndBound:
         self._largest_excess = self._form.highest_objective() - self._form.problem.constant
         self._latest_fixings = self._form.root.value
         self._is_exhausted = False
-        self._closed = math.inf
+        self._closed = self._least_leaf = math.inf
         self._begin_round()
 
     @property
     def is_over(self) -> bool:
         return self._is_exhausted or self._incumbent.is_unbounded or self._is_proved()
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether a leaf that nobody could settle keeps the bound below the cutoff."""
+        return self._least_leaf < self._cutoff
 
     @property
     def bound(self) -> float:
@@ -104,8 +109,8 @@ class BranchAndBound:
             self._guessed_ceiling = self._form.problem.constant + self._guess
         self._open = OpenNodes(len(self._form.root.vector))
         self._open.add(self._form.root.vector[None])
-        self._closed, self._first_node = math.inf, self.nodes
-        self._span = math.inf
+        self._closed = self._least_leaf = self._span = math.inf
+        self._first_node = self.nodes
 
     def _drop_guess(self) -> None:
         """There is an incumbent now, and this round's ceiling is too low to prove it."""
@@ -189,6 +194,7 @@ class BranchAndBound:
         improved = self._incumbent.value < before
         if packet.proves:
             self._closed = min(self._closed, findings.closed, settled)
+            self._least_leaf = min(self._least_leaf, settled)
             self._open.add(findings.remaining)
             self._open.observe(findings.offspring)
             self._neighbourhoods.earn(findings.work)

@@ -29,8 +29,8 @@ _MULTIPLICATIONS_PER_SECOND = 1e10
 _SET_UP = 15
 _WAIT_SECONDS = 0.05
 _TOO_DELICATE = (
-    "No outside solver's bound is reported either, since the model has terms that its tolerances "
-    "would hide. Bounds on the variables may help, or rounding coefficients next to zero."
+    "No outside solver's bound is reported, since terms that its tolerances would hide matter in "
+    "this model. Bounds on the variables may help, or rounding coefficients next to zero."
 )
 
 
@@ -86,6 +86,10 @@ class RowTree(Prover):
             yield from self._grow(self._tree)
         finally:
             workers.close()
+            is_open = not search.ending or search.ending is Status.TIME_LIMIT
+            if is_open and self._tree and self._tree.is_stuck and search.structure.is_delicate:
+                record.note(_TOO_DELICATE)
+                record.demand_checks()
             record.count_nodes(self.nodes)
             self.nodes = 0
             record.notes.update(dict.fromkeys(workers.notes))
@@ -107,10 +111,7 @@ class RowTree(Prover):
             self._report(tree)
             if not tree.is_over and (multiplications or not search.request.must_repeat):
                 yield multiplications / _MULTIPLICATIONS_PER_SECOND
-        search.conclude(outcome := tree.outcome(), self.name)
-        if outcome.status is Status.FAILED and search.structure.is_delicate:
-            search.record.note(_TOO_DELICATE)
-            search.record.demand_checks()
+        search.conclude(tree.outcome(), self.name)
 
     def _report(self, tree: BranchAndBound) -> None:
         self.bound, self.nodes = tree.bound, tree.nodes

@@ -12,8 +12,7 @@ from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._numerics.domain import implied_box
-from pyomo_stepcvx._presolve.far_sides import FAR_SIDE, WithoutFarSides
+from pyomo_stepcvx._presolve.far_sides import FAR_SIDE
 from pyomo_stepcvx._solvers.adapters import tuning
 from pyomo_stepcvx._solvers.adapters.objective_units import conic_unit
 from pyomo_stepcvx._solvers.conic_form.assembly import Terms
@@ -22,6 +21,7 @@ from pyomo_stepcvx._solvers.conic_form.cone_blocks import UPPER_BY_COLUMNS, Kind
 from pyomo_stepcvx._solvers.conic_form.evidence import examine
 from pyomo_stepcvx._solvers.conic_form.expansion import Size, require_room
 from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm, standard_form
+from pyomo_stepcvx._solvers.conic_form.stretches import stretches
 from pyomo_stepcvx._solvers.option_errors import bad_setting
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.quiet import quietly
@@ -71,11 +71,12 @@ def solve(program: Program, options: Options) -> Solution:
 
 def _attempt(form: StandardForm, options: Options, clock: Clock) -> Attempt:
     unit = conic_unit(form, options)
+    units = stretches(form, unit, options)
     usual = tuning.CLARABEL_ROUGH if options.rough else {}
     settings = _settings(tuning.CLARABEL_CAREFUL if options.careful else usual, options)
     try:
         with quietly(settings.verbose):
-            said, x, multipliers = _optimize(form, unit, settings, clock)
+            said, x, multipliers = _optimize(form, unit, units, settings, clock)
     except BaseException as error:
         # Rust's panics are not an `Exception`, and their class cannot be imported.
         if type(error).__name__ != "PanicException":
@@ -88,23 +89,6 @@ def _attempt(form: StandardForm, options: Options, clock: Clock) -> Attempt:
         return Attempt(said, status)
     evidence = examine(form, x, unit * multipliers, options.rough)
     return Attempt(said, status, evidence, at_limit=said == "MaxIterations")
-
-
-def _stretches(form: StandardForm) -> Floats:
-    """For a flat variable that is free to go to a far side, that distance; for any other, 1.
-
-    Such sides are given only once they are known to bind. Clarabel's residuals are absolute, so it
-    has to measure those variables in units of where they will end up.
-    """
-    program, stretches = form.program, np.ones(form.width)
-    if WithoutFarSides.of(program) is None:
-        return stretches
-    lower, upper = np.abs(implied_box(program))
-    cost = form.cost[: program.width]
-    reach = np.where(cost < 0, upper, np.where(cost > 0, lower, np.maximum(lower, upper)))
-    reach[np.concatenate([program.objective.rows, *(lift.columns for lift in program.lifts)])] = 1
-    stretches[: program.width] = np.where((reach > FAR_SIDE) & (reach < np.inf), reach, 1.0)
-    return stretches
 
 
 def _constraints(form: StandardForm) -> tuple[Any, ...]:
@@ -150,21 +134,22 @@ def _settings(tuned: Mapping[str, Any], options: Options) -> Any:
 
 
 def _optimize(
-    form: StandardForm, unit: float, settings: Any, clock: Clock
+    form: StandardForm, unit: float, units: Floats, settings: Any, clock: Clock
 ) -> tuple[str, Floats, Floats]:
-    """One run, with the objective measured in `unit`: its status, point and multipliers."""
+    """One run, in these units of the objective and the variables: status, point, multipliers."""
     curvature = form.curvature
     upper = curvature.rows <= curvature.columns
     positions = (curvature.rows[upper], curvature.columns[upper])
-    hessian = sp.csc_array((2 / unit * curvature.values[upper], positions), (form.width,) * 2)
+    values = 2 / unit * curvature.values[upper] * units[positions[0]] * units[positions[1]]
+    hessian = sp.csc_array((values, positions), (form.width,) * 2)
     matrix, sides, cones = _constraints(form)
-    stretches, sizes = _stretches(form), np.ones(len(sides))
-    if (stretches > 1).any() or np.abs(sides).max(initial=0.0) > FAR_SIDE:
-        matrix = matrix @ sp.diags_array(stretches)
+    sizes = np.ones(len(sides))
+    if (units > 1).any() or np.abs(sides).max(initial=0.0) > FAR_SIDE:
+        matrix = matrix @ sp.diags_array(units)
         sizes = np.maximum(abs(matrix).max(axis=1).toarray().ravel(), np.abs(sides) / FAR_SIDE)
         sizes = _shared_by_cones(sizes.clip(1), form)
         matrix = sp.csc_array(sp.diags_array(1 / sizes) @ matrix)
-    cost = form.cost * stretches / unit
+    cost = form.cost * units / unit
     try:
         solver = clarabel.DefaultSolver(hessian, cost, matrix, sides / sizes, cones, settings)
     except Exception as error:  # Clarabel has no exception class of its own.
@@ -175,7 +160,7 @@ def _optimize(
         result = solver.solve()
     print(solver.get_print_buffer(), end="")
     multipliers = (np.array(result.z) / sizes)[: len(form.offset)]
-    return str(result.status), stretches * np.array(result.x), multipliers
+    return str(result.status), units * np.array(result.x), multipliers
 
 
 def _shared_by_cones(sizes: Floats, form: StandardForm) -> Floats:
