@@ -32,14 +32,18 @@ def test_models_of_mixed_scales_get_true_answers(seed):
         pytest.param(143, id="a heavy penalty that the rows force far from 0"),
         pytest.param(580, id="a ray whose cost is faint beside a heavy penalty"),
         pytest.param(688, id="a slack with coefficients next to zero"),
+        pytest.param(848, id="one far side that binds, and farther ones that do not"),
+        pytest.param(1214, id="a leaf whose optimum is at the distance of a faint coefficient"),
+        pytest.param(2361, id="a point far along a flat direction of the squares"),
     ],
 )
 def test_awkward_models_are_solved(seed):
     assert trials(seed, seconds=60)[0].verdict == "right"
 
 
-def test_a_solvers_word_is_withheld_where_the_tree_shows_that_faint_terms_matter():
-    assert trials(220, seconds=60)[0].verdict in ("right", "unsolved")
+@pytest.mark.parametrize("seed", [220, 1125])
+def test_a_solvers_word_is_not_taken_for_a_model_that_only_it_finds_bounded(seed):
+    assert {trial.verdict for trial in trials(seed, seconds=60)} <= {"right", "unsolved"}
 
 
 def test_those_seeds_have_every_trait():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
 from pyomo_stepcvx._numerics.tolerances import CONTRADICTION, LEAST_GAP, ROUNDING
@@ -94,7 +94,7 @@ class Record:
         if (objective := function(restored) / unit) < self.objective:
             self.point, self.objective = point, objective
             self.improvements += 1
-            self.resolution = resolution(program.objective.magnitude(point))
+            self.resolution = resolution(_terms(program.objective, point))
             # Presolve may have brought terms into the objective, as those of an epigraph.
             scaling = reduction.scaling
             terms = scaling.original.objective.magnitude(scaling.restore(point))
@@ -152,3 +152,11 @@ class Record:
             key=lambda c: (c.checked and self.closes(c.bound), c.bound, c.checked),
             default=_NO_CLAIM,
         )
+
+
+def _terms(objective: Quadratic, point: Floats) -> float:
+    """Their size, which a move along a flat direction of the squares must not inflate."""
+    linear = objective.linear_values * point[objective.linear_columns]
+    is_curved = np.isin(objective.linear_columns, objective.rows)
+    of_squares = objective.curved_part()(point) + abs(linear[is_curved].sum())
+    return float(of_squares + np.abs(linear[~is_curved]).sum() + abs(objective.constant))
