@@ -5,11 +5,13 @@ import os
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
+import importlib  # noqa: E402
 import sys  # noqa: E402
 import time  # noqa: E402
 
 import numpy as np  # noqa: E402
 
+from pyomo_stepcvx._numerics.clock import Clock  # noqa: E402
 from pyomo_stepcvx.svm import make_outliers  # noqa: E402
 
 CLASSES = ("none", "clustered", "spread")
@@ -17,6 +19,14 @@ CLASSES = ("none", "clustered", "spread")
 
 def instance(points, features, sigma=1.0, outliers="clustered", seed=0):
     return make_outliers(points, features, outliers=outliers, sigma=sigma, random_state=seed)
+
+
+def load_kernels():
+    """Wait for every module of kernels that `solve` may use."""
+    importlib.import_module("pyomo_stepcvx._api.solve")
+    for name, module in list(sys.modules.items()):
+        if name.startswith("pyomo_stepcvx") and hasattr(module, "KERNELS"):
+            module.KERNELS.wait(Clock())
 
 
 def timed(function, *args, seconds=5.0, most=15, **keywords):

@@ -92,14 +92,55 @@ def heading(report, title):
     report.table(title, "Model", "Best point", "Our nodes", "Ours", "Gurobi")
 
 
-def tables(report, args):
-    heading(report, f"The paper's Tables 1 and 2, with 100 points and {args.seconds:g} s")
-    runs = {}
+def paper_instances():
+    instances = {}
     for number, (sigma, features, k) in enumerate(CELLS):
         outliers = CLASSES[(number + number // 3) % 3]
-        instance = families.svm(100, features, sigma, k, outliers, SEED + number)
         name = f"σ = {sigma}, {features} features, k = {k}, {outliers}"
-        runs[name] = race(report, name, instance, args.seconds, args)
+        instances[name] = families.svm(100, features, sigma, k, outliers, SEED + number)
+    return instances
+
+
+def other_instances(returns=None):
+    returns = families.market(seed=SEED) if returns is None else returns
+    return {
+        "Value at risk, 160 weeks × 31 stocks": families.value_at_risk(returns),
+        "Band fit, 80 × 15": families.band_fit(seed=SEED),
+        "Dose-volume, 150 voxels × 40 beamlets": families.dose_volume(seed=SEED),
+    }
+
+
+def free_intercepts():
+    return {
+        f"SVM with a free intercept, 60 × 20, {number + 1}": families.svm(
+            60, 20, 1.0, 18, seed=SEED + number, free_intercept=True
+        )
+        for number in range(3)
+    }
+
+
+def control_instances():
+    """As large as Gurobi's size-limited licence allows."""
+    return {"Control, 180 scenarios × 10 periods": families.control(180, 10, 70, SEED)}
+
+
+def easy_instances():
+    return {
+        "SVM, 100 × 10, σ = 0.2, k = 10": families.svm(100, 10, 0.2, 10, "spread", SEED),
+        "SVM, 100 × 30, σ = 0.5, k = 3": families.svm(100, 30, 0.5, 3, "none", SEED),
+        "Trimmed squares, 40 × 5": families.trimmed_squares(seed=SEED),
+        "Best subset, 8 of 50 features": families.best_subset(seed=SEED),
+        "Portfolio of exactly 8 of 95 stocks": families.cardinality_portfolio(seed=SEED),
+        "Joint chance constraint, 60 × 5": families.control(60, 5, 10, SEED),
+    }
+
+
+def tables(report, args):
+    heading(report, f"The paper's Tables 1 and 2, with 100 points and {args.seconds:g} s")
+    runs = {
+        name: race(report, name, instance, args.seconds, args)
+        for name, instance in paper_instances().items()
+    }
     proved = np.sum([[run.finished for run in pair] for pair in runs.values()], axis=0)
     print(f"\nOf {len(runs)}, we proved {proved[0]} and Gurobi {proved[1]}.")
     report.check(proved[0] >= 12, "12 cells proved")
@@ -109,41 +150,28 @@ def tables(report, args):
 
 def others(report, args):
     heading(report, "Other families")
-    returns = families.market(seed=SEED)
+    returns = None
     if args.returns:
         table = read_table(args.returns, ignore=["week", "index"], numeric=True)
         returns = 100 * table.to_numpy()[:160]
-    for name, instance in {
-        "Value at risk, 160 weeks × 31 stocks": families.value_at_risk(returns),
-        "Band fit, 80 × 15": families.band_fit(seed=SEED),
-        "Dose-volume, 150 voxels × 40 beamlets": families.dose_volume(seed=SEED),
-    }.items():
+    for name, instance in other_instances(returns).items():
         first, second = race(report, name, instance, 2 * args.seconds, args)
         report.check(first.finished and first.seconds < second.seconds, f"faster on {name}")
-    for seed in range(SEED, SEED + 3):
-        instance = families.svm(60, 20, 1.0, 18, seed=seed, free_intercept=True)
-        first, _ = race(report, "SVM with a free intercept, 60 × 20", instance, args.seconds, args)
+    for name, instance in free_intercepts().items():
+        first, _ = race(report, name, instance, args.seconds, args)
         report.check(first.finished, "a free intercept")
 
 
 def control(report, args):
-    """As large as Gurobi's size-limited licence allows."""
     heading(report, "A joint chance constraint")
-    name, instance = "Control, 180 scenarios × 10 periods", families.control(180, 10, 70, SEED)
-    first, second = race(report, name, instance, 1.5 * args.seconds, args)
-    report.check(first.finished and first.seconds < second.seconds, f"faster on {name}")
+    for name, instance in control_instances().items():
+        first, second = race(report, name, instance, 1.5 * args.seconds, args)
+        report.check(first.finished and first.seconds < second.seconds, f"faster on {name}")
 
 
 def easy(report, args):
     heading(report, "Models that Gurobi solves in seconds")
-    for name, instance in {
-        "SVM, 100 × 10, σ = 0.2, k = 10": families.svm(100, 10, 0.2, 10, "spread", SEED),
-        "SVM, 100 × 30, σ = 0.5, k = 3": families.svm(100, 30, 0.5, 3, "none", SEED),
-        "Trimmed squares, 40 × 5": families.trimmed_squares(seed=SEED),
-        "Best subset, 8 of 50 features": families.best_subset(seed=SEED),
-        "Portfolio of exactly 8 of 95 stocks": families.cardinality_portfolio(seed=SEED),
-        "Joint chance constraint, 60 × 5": families.control(60, 5, 10, SEED),
-    }.items():
+    for name, instance in easy_instances().items():
         first, second = race(report, name, instance, args.seconds, args)
         report.check(first.seconds <= 2 * second.seconds + 1, f"twice Gurobi's time on {name}")
 

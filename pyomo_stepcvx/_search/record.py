@@ -10,6 +10,7 @@ from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
 from pyomo_stepcvx._numerics.tolerances import CONTRADICTION, LEAST_GAP, ROUNDING
 from pyomo_stepcvx._presolve.reduction import Reduction
+from pyomo_stepcvx._solvers.conic_form.evidence import ASSUMED
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,8 @@ class Record:
 
     def outcome(self, status: Status, asked: str) -> Solution:
         """What the search comes to. `asked` names the solver if none has run."""
-        notes, solvers = tuple(self.notes), " + ".join(self.solvers) or asked
+        notes = tuple(note for note in self.notes if note != ASSUMED or not self.claim.checked)
+        solvers = " + ".join(self.solvers) or asked
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             checked = status is Status.UNBOUNDED or self.claim.checked
             return Solution(status, solvers, notes=notes, checked=checked, nodes=self.nodes)

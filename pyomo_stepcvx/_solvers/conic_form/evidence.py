@@ -26,7 +26,7 @@ from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm
 
 # A bound that gives up this share of the allowed gap for its leftover slopes needs no repair.
 _LOST_TO_SLOPES = 0.01
-_ASSUMED = (
+ASSUMED = (
     "The bound is not checked: the solver's multipliers leave a slope along variables that nothing "
     "bounds, and it assumes that their optimum is within one size of the solver's values."
 )
@@ -123,7 +123,7 @@ def examine(form: StandardForm, x: Floats, multipliers: Floats, rough: bool = Fa
         return evidence
     radius = 1 + np.abs(x)
     assumed = value - float(np.abs(dual.leftover) @ radius)
-    guess = replace(evidence, bound=assumed, checked=False, notes=(_ASSUMED,))
+    guess = replace(evidence, bound=assumed, checked=False, notes=(ASSUMED,))
     return guess if guess.is_optimal else evidence
 
 
