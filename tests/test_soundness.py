@@ -41,8 +41,15 @@ def test_awkward_models_are_solved(seed):
     assert trials(seed, seconds=60)[0].verdict == "right"
 
 
-@pytest.mark.parametrize("seed", [220, 1125])
-def test_a_solvers_word_is_not_taken_for_a_model_that_only_it_finds_bounded(seed):
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(220, id="a ray that only a faint coefficient allows"),
+        pytest.param(1125, id="a ray that SCIP's indicator constraints hide"),
+        pytest.param(3231, id="multipliers of an equality's two sides that cancel"),
+    ],
+)
+def test_awkward_models_get_no_false_answer(seed):
     assert {trial.verdict for trial in trials(seed, seconds=60)} <= {"right", "unsolved"}
 
 

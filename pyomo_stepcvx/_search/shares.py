@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from pyomo_stepcvx._search.part import Part, Prover, Role, Work
 
 # Shares are weights beside the leading prover's, which is 1.
-_UNTRIED, _AHEAD, _RIVAL, _BEHIND, _OUTRUN = 0.15, 0.7, 0.2, 0.08, 0.04
+_UNTRIED, _AHEAD, _RIVAL, _BEHIND, _OUTRUN = 0.15, 0.7, 0.2, 0.06, 0.02
 # A prover is judged only after this many seconds of work. The first guess gets longer, since an
 # outside solver shows little progress while it is at its root.
 _TRIAL, _FIRST_TRIAL = 0.05, 1.0
+# Most models that suit the first guess end within its head start, so no other prover starts then.
+_HEAD_START = 0.4
 # The first guess keeps its lead until another prover promises to end this many times sooner.
 _BENEFIT_OF_THE_DOUBT = 4.0
 # An end that is forecast beyond this multiple of the time spent is not in sight.
@@ -79,6 +81,8 @@ def shares(accounts: list[Account], incumbent: float) -> dict[Account, float]:
         for account in working:
             if account.spent >= _TRIAL:
                 result[account] = _beside(leader, account, incumbent)
+            elif is_in_sight or leader.spent < _HEAD_START:
+                result[account] = _OUTRUN
         result[leader] = 1.0
     needed = _FINDERS if is_in_sight else _FINDERS_WHEN_NEEDED
     each = needed / max(sum(not account.is_waiting for account in finders), 1)

@@ -102,7 +102,9 @@ def _is_farkas_ray(ray: Multipliers) -> bool:
     diagonal(slack)[1:] += CANCELLED * np.abs(diagonal(slack)[1:])
     on_box = least_on_box(slopes, form.lower, form.upper)
     value = on_box - form.cone_offset @ ray.z + _least_on_cone(slack)
-    return value > PROOF_TO_TERMS * (abs(on_box) + np.abs(form.cone_offset) @ np.abs(ray.z))
+    sides = np.where(slopes > 0, form.lower, form.upper)[slopes != 0]
+    size = np.abs(slopes[slopes != 0]) @ np.abs(sides) + np.abs(form.cone_offset) @ np.abs(ray.z)
+    return bool(value > PROOF_TO_TERMS * size)
 
 
 def _least_on_cone(slack: Floats) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 
 LANES = 8
+_LARGE = 2**16
 
 # A binary that is not fixed, in `Node.value`.
 UNDECIDED = -1.0
@@ -249,6 +251,9 @@ def most_working_rows(problem: DenseProblem) -> int:
 
 def _aligned(count: int) -> Floats:
     """Zeros that start a cache line."""
+    if count > _LARGE:
+        # Little of a large array is ever used, and the system clears a page only when it is.
+        return np.frombuffer(mmap.mmap(-1, 8 * count))
     spare = np.zeros(count + LANES)
     skipped = -spare.ctypes.data // 8 % LANES
     return spare[skipped : skipped + count]
@@ -299,7 +304,7 @@ def newton_system(problem: DenseProblem) -> NewtonSystem:
         slot=_indices(unknowns),
         slope=_aligned(entries),
         bend=_aligned(entries),
-        entry_slot=_indices(entries),
+        entry_slot=_aligned(entries).view(np.int64),
         entry_end=_indices(unknowns + 1),
         pull=np.zeros(pulls),
         pulled=_indices(pulls),
