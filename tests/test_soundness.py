@@ -47,6 +47,8 @@ def test_awkward_models_are_solved(seed):
         pytest.param(220, id="a ray that only a faint coefficient allows"),
         pytest.param(1125, id="a ray that SCIP's indicator constraints hide"),
         pytest.param(3231, id="multipliers of an equality's two sides that cancel"),
+        pytest.param(4317, id="a faint ray along a flat direction of the squares"),
+        pytest.param(4528, id="the same in a relaxation"),
     ],
 )
 def test_awkward_models_get_no_false_answer(seed):

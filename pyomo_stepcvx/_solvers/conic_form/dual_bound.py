@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from pyomo_stepcvx._model.functions import Bools, Floats
+from pyomo_stepcvx._numerics.convexity import dense_square_root
 from pyomo_stepcvx._numerics.domain import beyond_rounding, implied_box, least_on_box
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, NEGLIGIBLE, RESOLUTION, ROUNDING
 from pyomo_stepcvx._solvers.conic_form.assembly import Terms
@@ -19,6 +20,8 @@ from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm
 
 # A slope towards a bound farther than this, in the variable's size, is removed and not charged.
 _WORTH_CHARGING = 1e2
+# Nearer than this, a flat direction costs the slopes too few digits to be worth a factorisation.
+_FAR_OUT = 1e2
 # Newton's method needs two or three steps; the rest are for multipliers that must reach zero.
 _REPAIR_STEPS, _FACTORISATIONS = 20, 4
 # A step that leaves more than this share of the slopes asks for a new factorisation.
@@ -45,18 +48,31 @@ class DualBound:
         return DualBound(form, x, z)
 
     @cached_property
+    def tangent(self) -> Floats:
+        """`x`, less any long way along a flat direction of the squares.
+
+        That changes no slope, but would inflate their terms until a real one passed for rounding.
+        """
+        objective, x = self.form.program.objective, self.x.copy()
+        coupled = np.unique(objective.rows[objective.rows != objective.columns])
+        if np.abs(x[coupled]).max(initial=0.0) > _FAR_OUT:
+            root = dense_square_root(objective.matrix(len(x))[coupled][:, coupled].toarray())
+            x[coupled] = np.linalg.lstsq(root, root @ x[coupled], rcond=None)[0]
+        return x
+
+    @cached_property
     def intercept(self) -> float:
         form = self.form
         curved, sides = form.program.objective.curved_part(), self.z * form.offset
-        margin = ROUNDING * (curved.magnitude(self.x) + np.abs(sides).sum())
-        return float(form.constant - curved(self.x) - sides.sum() - margin)
+        margin = ROUNDING * (curved.magnitude(self.tangent) + np.abs(sides).sum())
+        return float(form.constant - curved(self.tangent) - sides.sum() - margin)
 
     @cached_property
     def _sums(self) -> tuple[Floats, Floats]:
         form, curvature = self.form, self.form.curvature
         columns = np.r_[curvature.rows, form.terms.columns]
         terms = np.r_[
-            2 * curvature.values * self.x[curvature.columns],
+            2 * curvature.values * self.tangent[curvature.columns],
             -form.terms.values * self.z[form.terms.rows],
         ]
         sums, sizes = (np.bincount(columns, t, form.width) for t in (terms, np.abs(terms)))
