@@ -19,6 +19,7 @@ from pyomo_stepcvx._numerics.gap import relative_gap, resolution
 from pyomo_stepcvx._numerics.tolerances import LEAST_GAP, RELAXED_GAP
 from pyomo_stepcvx._presolve.far_sides import FAR_SIDE, WithoutFarSides
 from pyomo_stepcvx._solvers.adapters.objective_units import is_resolved
+from pyomo_stepcvx._solvers.conic_form.evidence import ASSUMED
 from pyomo_stepcvx._solvers.degenerate import solve_by_inspection, without_objective
 from pyomo_stepcvx._solvers.exchange import Exchange
 from pyomo_stepcvx._solvers.licences import LicenceRefused
@@ -131,9 +132,12 @@ class _Fallback:
             options = replace(
                 options, near=near, start=near.point, expected_objective=near.objective
             )
-        elif first.checked and first.bound is not None and first.bound > 1:
+        elif _is_only_a_bound(first):
             options = replace(options, expected_objective=first.bound)
         second = self._solution = self._attempt(options)
+        if first.point is None and first.bound is None and _is_only_a_bound(second):
+            # The first attempt showed nothing of the optimum's size, and this one does.
+            return _State.SOLVE_CAREFULLY
         if first.point is not None and second.point is None:
             # A bound that we checked stands. A solver's word was too coarse, and does not.
             stopped = second.status in (Status.INTERRUPTED, Status.TIME_LIMIT)
@@ -196,12 +200,12 @@ class _Fallback:
             is_cut_short = solution.at_limit and self._program.integer.any()
             return solution.status is Status.FAILED and not is_cut_short
         assert solution.objective is not None and solution.bound is not None
+        if ASSUMED in solution.notes:
+            return True
         if self._options.absolute_gap >= LEAST_GAP:
             return False
         if not solution.checked:
-            # With multipliers but no check of them, safer settings may give better ones.
-            is_assumed = solution.duals is not None and bool(solution.notes)
-            return is_assumed or not is_resolved(solution.objective, self._options)
+            return not is_resolved(solution.objective, self._options)
         return relative_gap(solution.objective, solution.bound) > self._options.accuracy
 
     def _attempt(self, options: Options) -> Solution:
@@ -233,6 +237,12 @@ class _Fallback:
             return solution
         best = max(bounded, key=lambda answer: (answer.checked, answer.bound))
         return replace(solution, bound=best.bound, checked=best.checked)
+
+
+def _is_only_a_bound(solution: Solution) -> bool:
+    """Whether it failed, but shows that the optimum is larger than the objective's unit."""
+    has_failed = solution.status is Status.FAILED and solution.checked
+    return has_failed and solution.bound is not None and solution.bound > 1
 
 
 def _undercuts(solution: Solution, other: Solution) -> bool:

@@ -105,7 +105,16 @@ class DualBound:
         width = self.form.program.width
         if self.leftover[width:].any():
             return -math.inf
-        return self.intercept + least_on_box(self.slopes[:width], lower, upper)
+        # A separate square need not give way to its tangent, and then holds any slope.
+        objective, slopes = self.form.program.objective, self.slopes[:width].copy()
+        alone = ~np.isin(objective.rows, objective.rows[objective.rows != objective.columns])
+        at, squares = objective.rows[alone & (objective.values > 0)], objective.values[alone]
+        squares, x = squares[squares > 0], self.tangent[at]
+        best = (x - slopes[at] / (2 * squares)).clip(lower[at], upper[at])
+        terms = np.r_[slopes[at] * best, squares * (best - x) ** 2]
+        slopes[at] = 0
+        of_squares = float(terms.sum() - ROUNDING * np.abs(terms).sum())
+        return self.intercept + of_squares + least_on_box(slopes, lower, upper)
 
     def proved(self, enough: float) -> float:
         """The best bound from multipliers near these. It stops at one that is `enough`."""
