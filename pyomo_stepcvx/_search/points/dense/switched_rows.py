@@ -1,0 +1,209 @@
+"""A program as the shortest vector under rows whose limits are switched by binaries."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from pyomo_stepcvx._model.functions import Affine, Floats, Ints, entry_rows
+from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED, RELAXED_GAP
+
+# An update of the QP costs the square of the first, and a pass over the rows the second.
+_MOST_VARIABLES = 600
+_MOST_ENTRIES = 4e7
+# More rows than this on the binaries alone are logic.
+_MOST_BUDGETS = 20
+
+
+class RowArrays(NamedTuple):
+    """Row `i` is `factor[i] * slopes[:, direction[i]] @ y <= limits[state[owner[i]], i]`.
+
+    The rows of binary `j` are `first_row[j]:first_row[j + 1]`, and those with no owner come last.
+    A binary's state is 1 where it releases its rows, and it then adds its `price` to `|y|² / 2`.
+    The rows on binaries alone are called budgets, and are stored by columns.
+    """
+
+    slopes: Floats
+    direction: Ints
+    factor: Floats
+    limits: Floats
+    owner: Ints
+    first_row: Ints
+    price: Floats
+    two_sided: Ints
+    monotone: Ints
+    """Whether state 0 is never worse for the objective or for a budget."""
+    first_entry: Ints
+    budget: Ints
+    weight: Floats
+    least: Floats
+    most: Floats
+
+
+def shape_refusal(program: Program) -> str | None:
+    """Why `SwitchedRows` cannot describe the program, as a clause."""
+    integer, steps = program.integer, program.steps
+    if not len(steps) or integer.all() or not integer[steps.indicator].all():
+        return "it has no indicators on continuous variables"
+    if program.quadratics or len(program.cones):
+        return "it has quadratic or conic constraints"
+    if (integer & ~(program.binary & (program.lower < program.upper))).any():
+        return "it has integer variables that are not binary"
+    on_integers, on_others = _counts(program.rows.matrix, program)
+    in_terms = integer[program.objective.rows].any() or integer[steps.x.matrix.indices].any()
+    if in_terms or ((on_integers > 1) & (on_others > 0)).any():
+        return "its binaries do more than switch rows"
+    if (on_others == 0).sum() > _MOST_BUDGETS:
+        return "its binaries are bound by logic, which single flips seldom keep"
+    return None
+
+
+def switching_refusal(program: Program) -> str | None:
+    """The same, or why it is too large for dense arrays."""
+    free, rows = int((~program.integer).sum()), len(program.rows) + len(program.steps)
+    if free > _MOST_VARIABLES or free * rows > _MOST_ENTRIES:
+        return "it is too large for a dense QP"
+    return shape_refusal(program)
+
+
+class SwitchedRows:
+    """The continuous variables are `origin + basis @ y`, which meets the equalities.
+
+    A flat direction is given a little curvature, so a solution is optimal to about `RELAXED_GAP`.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self.free, self.binaries = np.flatnonzero(~program.integer), np.flatnonzero(program.integer)
+        on_integers, on_others = _counts(program.rows.matrix, program)
+        is_tie = (program.rows.lower == program.rows.upper) & (on_integers == 0)
+        self._choose_coordinates(program.rows[is_tie])
+        matrix, limits, owner = self._switched(program.rows[(on_others > 0) & ~is_tie])
+        budgets = program.rows[on_others == 0]
+        self._orient(limits, owner, budgets)
+        limits = np.where(np.r_[self._turned, False][owner], limits[::-1], limits)
+        limits -= matrix @ self.origin
+        order = np.argsort(owner, kind="stable")
+        distinct, direction, factor = _distinct_directions(matrix)
+        self.arrays = RowArrays(
+            np.ascontiguousarray(self.basis.T @ matrix[distinct].toarray().T),
+            direction[order],
+            factor[order],
+            np.ascontiguousarray(limits[:, order]),
+            owner[order],
+            owner[order].searchsorted(np.arange(len(self.binaries) + 1)),
+            *self._binary_arrays(limits, owner, budgets),
+        )
+
+    @property
+    def size(self) -> int:
+        return int(self.basis.shape[1])
+
+    def point(self, y: Floats, state: Ints) -> Floats:
+        point = np.empty(self._program.width)
+        point[self.free] = self.origin + self.basis @ y
+        point[self.binaries] = state != self._turned
+        return point
+
+    def state(self, point: Floats) -> Ints:
+        return ((point[self.binaries] > 0.5) != self._turned).astype(np.int64)
+
+    def state_at(self, y: Floats, tolerance: float = INHERITED) -> Ints:
+        """The state that `y` violates least; 0 where either would do. Budgets are ignored."""
+        rows = self.arrays
+        excess = (rows.factor * (y @ rows.slopes)[rows.direction] - rows.limits - tolerance).clip(0)
+        first, second = (np.bincount(rows.owner, side, len(self.binaries) + 1) for side in excess)
+        return (first > second)[:-1].astype(np.int64)
+
+    def coordinates(self, point: Floats) -> Floats:
+        return self._inverse @ (point[self.free] - self.origin)
+
+    def _choose_coordinates(self, ties: LinearRows) -> None:
+        program, free = self._program, self.free
+        curvature = 2 * program.objective.dense(free)
+        slope = program.objective.linear(program.width)[free]
+        origin, directions = np.zeros(len(free)), np.eye(len(free))
+        if len(ties):
+            matrix = ties.matrix[:, free].toarray()
+            origin = np.linalg.lstsq(matrix, ties.upper, rcond=None)[0]
+            directions = scipy.linalg.null_space(matrix)
+        eigenvalues, vectors = np.linalg.eigh(directions.T @ curvature @ directions)
+        directions = directions @ vectors
+        gradient = (slope + curvature @ origin) @ directions
+        is_flat = eigenvalues <= INHERITED * eigenvalues.max(initial=0.0)
+        gentlest = eigenvalues[~is_flat].min() if not is_flat.all() else 0.0
+        floor = RELAXED_GAP * (max(gentlest, np.abs(gradient[is_flat]).max(initial=0.0)) or 1.0)
+        roots = np.sqrt(np.where(is_flat, floor, eigenvalues))
+        self.basis, self._inverse = directions / roots, (directions * roots).T
+        self.origin = origin - self.basis @ (gradient / roots)
+
+    def _switched(self, rows: LinearRows) -> tuple[sp.csr_array, Floats, Ints]:
+        """Every inequality, its limit for each value of its binary, and that binary's number."""
+        program, steps, count = self._program, self._program.steps, len(self.binaries)
+        box = Affine.variables(self.free, program.width)
+        bounds = LinearRows.between(program.lower[self.free], box, program.upper[self.free])
+        rows = LinearRows.stack([rows, bounds])
+        sides = Affine.stack([Affine(rows.matrix, -rows.upper), Affine(-rows.matrix, rows.lower)])
+        sides = sides[np.isfinite(sides.offset)]
+        own, owner = sides.matrix[:, self.binaries], np.full(len(sides), count)
+        owner[entry_rows(own)] = own.indices
+        held = -steps.x.offset
+        step_limits = np.where(steps.negated, [held + steps.big_m, held], [held, held + steps.big_m])
+        limits = np.c_[step_limits, [-sides.offset, -sides.offset - own.sum(axis=1)]]
+        matrix = Affine.stack([steps.x, sides]).matrix[:, self.free]
+        return matrix, limits, np.r_[self.binaries.searchsorted(steps.indicator), owner]
+
+    def _orient(self, limits: Floats, owner: Ints, budgets: LinearRows) -> None:
+        """Say for which binaries it is 0 that releases. With no rows, that is the dearer value."""
+        loosens, tightens = (self._any(owner, side) for side in limits > limits[::-1])
+        cost = self._program.objective.linear(self._program.width)[self.binaries]
+        entries = budgets.matrix[:, self.binaries]
+        pull = cost + (1.0 * np.isfinite(budgets.upper) - np.isfinite(budgets.lower)) @ entries
+        self._turned = np.where(loosens != tightens, loosens, pull < 0)
+
+    def _binary_arrays(self, limits: Floats, owner: Ints, budgets: LinearRows) -> tuple[Floats, ...]:
+        """The rest of `RowArrays`. Each budget is in units of its mean weight."""
+        sign = 1.0 - 2 * self._turned
+        price = sign * self._program.objective.linear(self._program.width)[self.binaries]
+        entries = budgets.matrix[:, self.binaries]
+        unit = (abs(entries).sum(axis=1) / np.diff(entries.indptr).clip(1)).clip(CANCELLED)
+        used = entries @ (1.0 * self._turned)
+        least, most = (budgets.lower - used) / unit, (budgets.upper - used) / unit
+        columns = entries.tocsc()
+        budget, binary = columns.indices.astype(np.int64), entry_rows(columns.T)
+        weight = columns.data * sign[binary] / unit[budget]
+        may_hurt = np.isfinite(np.where(weight > 0, least[budget], most[budget]))
+        two_sided = self._any(owner, limits[1] < limits[0])
+        monotone = (price >= 0) & ~two_sided & ~self._any(binary, may_hurt)
+        flags = two_sided.astype(np.int64), monotone.astype(np.int64)
+        return price, *flags, columns.indptr.astype(np.int64), budget, weight, least, most
+
+    def _any(self, owner: Ints, marked: Floats) -> Floats:
+        count = len(self.binaries)
+        return np.bincount(owner, marked, count + 1)[:count] > 0
+
+
+def _counts(matrix: sp.csr_array, program: Program) -> tuple[Ints, Ints]:
+    """How many integer and continuous variables each row has."""
+    integers = np.bincount(entry_rows(matrix), program.integer[matrix.indices], matrix.shape[0])
+    return integers, np.diff(matrix.indptr) - integers
+
+
+def _distinct_directions(matrix: sp.csr_array) -> tuple[Ints, Ints, Floats]:
+    """One row of each set of parallel ones; and each row's set, and its multiple of that row.
+
+    Where only the constants vary between scenarios, this leaves one scenario's rows. Two random
+    projections have the same ratio only for parallel rows.
+    """
+    first, second = (matrix @ np.random.default_rng(0).normal(size=(matrix.shape[1], 2))).T
+    is_empty = second == 0
+    second = np.where(is_empty, 1.0, second)
+    angle = np.where(is_empty, np.pi, np.arctan(first / second))
+    order = np.argsort(angle, kind="stable")
+    is_new = np.diff(angle[order], prepend=-np.inf) > CANCELLED
+    leader = np.empty(len(order), dtype=np.int64)
+    leader[order] = order[is_new][np.cumsum(is_new) - 1]
+    distinct, direction = np.unique(leader, return_inverse=True)
+    return distinct, direction.astype(np.int64), second / second[leader]

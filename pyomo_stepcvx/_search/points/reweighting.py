@@ -1,0 +1,141 @@
+"""Solve a convex stand-in, give up the worst rows a few at a time, and solve again."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_stepcvx._model.functions import Affine, Floats, Quadratic
+from pyomo_stepcvx._model.program import LinearRows, Program, Steps
+from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._numerics.tolerances import ROUGH
+from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
+from pyomo_stepcvx._search.points.dense.annealer import KERNELS, form_of, offer_if_better
+from pyomo_stepcvx._search.points.dense.least_squares_refits import refit, rescaled
+from pyomo_stepcvx._search.points.dense.priced_rows import PricedRows, pricing_refusal
+from pyomo_stepcvx._search.points.dense.switched_rows import shape_refusal, switching_refusal
+from pyomo_stepcvx._search.points.indicator_patterns import Patterns
+from pyomo_stepcvx._search.points.pins import has_wide_support
+from pyomo_stepcvx._search.structure import Structure
+from pyomo_stepcvx._solvers.fallback import run
+from pyomo_stepcvx._solvers.options import Options
+from pyomo_stepcvx._solvers.registry import Solver
+
+# Clustered outliers fool the first start, but seldom all of so many random subsets.
+_SUBSETS = 20
+# The rows are given up in so many rounds, and their price rises by this factor in each.
+_ROUNDS, _RISE = 5, 4.0
+# The first price of each try, in the scaled program's units.
+_FIRST_PRICES = (1.0, 0.05, 20.0)
+# A general solver takes this long, and the second figure for each entry.
+_SOLVE_SECONDS, _ENTRY_SECONDS = 0.005, 1 / 2e5
+
+
+class Refitting(PointFinder):
+    """For the shape of an SVM. A fit takes a few passes over the rows, however many they are."""
+
+    name = "refitting"
+
+    @staticmethod
+    def plan(structure: Structure, solver: Solver) -> Plan:
+        if reason := _refitting_refusal(structure):
+            return Plan(Role.NONE, reason)
+        return Plan(Role.LEADS, "a squared hinge is quick to fit")
+
+    def steps(self) -> Work:
+        search, random = self.search, np.random.default_rng([self.search.request.seed, 5])
+        form, patterns = form_of(search), Patterns(search.program)
+        rows, start = PricedRows(form), None
+        size, count = rows.slopes.shape
+        for _ in range(_SUBSETS + 1):
+            y = rescaled(rows, (yield from refit(rows, start)))
+            point = form.point(y, form.state_at(y))
+            if patterns.is_allowed(point):
+                offer_if_better(search, point)
+            if start is None:
+                search.guides.append(point)
+            # The compiled finders try subsets and finish points far more quickly.
+            if KERNELS.is_loaded or search.request.must_repeat:
+                return
+            if not search.structure.has_many_scenarios:
+                search.complete(patterns.nearest(point, keep=True))
+            few = random.integers(count, size=size + 1)
+            start = np.linalg.lstsq(rows.slopes[:, few].T, rows.limit[few], rcond=None)[0]
+
+
+class RisingPrices(PointFinder):
+    """For any other program with one-sided indicators, by a general solver."""
+
+    name = "rising-prices"
+
+    @staticmethod
+    def plan(structure: Structure, solver: Solver) -> Plan:
+        if not structure.integers or structure.one_sided.sum() < structure.integers:
+            return Plan(Role.NONE, "not every integer variable is a one-sided indicator")
+        if not _refitting_refusal(structure):
+            return Plan(Role.NONE, "refitting does the same more quickly")
+        return Plan(Role.FOLLOWS, "a hinge on each indicator's rows is a convex program")
+
+    def steps(self) -> Work:
+        search, structure, program = self.search, self.search.structure, self.search.program
+        patterns, columns = Patterns(program), np.flatnonzero(program.integer)
+        is_wide = has_wide_support(structure)
+        has_rival = not (shape_refusal(program) if is_wide else switching_refusal(program))
+        self.next_step = _SOLVE_SECONDS + _ENTRY_SECONDS * structure.entries
+        for price in _FIRST_PRICES:
+            given_up = np.zeros(program.width, dtype=bool)
+            for done in range(1, _ROUNDS + 1):
+                yield 0.0
+                # A compiled finder has taken over. It always does, if the search must repeat.
+                if has_rival and (KERNELS.is_loaded or (search.request.must_repeat and done > 1)):
+                    return
+                point = self._fit(hinged(structure, price * ~given_up[columns]))
+                price *= _RISE
+                yield self.next_step
+                if point is not None:
+                    pattern = patterns.nearest(point, keep=True)
+                    damage = patterns.damage(point).max(axis=0)
+                    chosen = columns[(pattern == structure.releasing)[columns]]
+                    worst = chosen[np.argsort(-damage[chosen], kind="stable")]
+                    worst = worst[: -(-len(worst) * done // _ROUNDS)]
+                    given_up[:] = False
+                    given_up[worst[damage[worst] > ROUGH]] = True
+                    if done in (1, _ROUNDS) and patterns.is_allowed(pattern):
+                        search.complete(pattern)
+
+    def _fit(self, stand_in: Program) -> Floats | None:
+        options = Options(time_limit=self.search.time_left, rough=True)
+        solution = run(stand_in, self.search.request.solver.auto, options)
+        if solution.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return None if solution.point is None else solution.point[: self.search.program.width]
+
+
+def hinged(structure: Structure, prices: Floats) -> Program:
+    """Each indicator has a slack on its rows at its price, and is itself free between its bounds."""
+    program, steps = structure.program, structure.program.steps
+    slack = np.flatnonzero(program.integer).searchsorted(steps.indicator)
+    # A slack with no price would have no bound either, so its rows keep only their M.
+    is_priced = prices[slack] > 0
+    bare = replace(program.relaxed(), steps=Steps.empty(program.width))
+    wide = bare.with_variables(np.zeros(len(prices)), np.full(len(prices), np.inf))
+    slacks = Affine.variables(program.width + slack[is_priced], wide.width)
+    capped = np.isfinite(steps.big_m) & ~is_priced
+    rows = [
+        wide.rows,
+        LinearRows.nonpositive(steps.x[is_priced] + -slacks),
+        LinearRows.between(-np.inf, steps.x[capped], steps.big_m[capped]),
+    ]
+    charge = Quadratic.of_affine(program.width + np.arange(len(prices)), np.where(prices > 0, prices, 1))
+    return replace(
+        wide, objective=Quadratic.total([wide.objective, charge]), rows=LinearRows.stack(rows)
+    )
+
+
+def _refitting_refusal(structure: Structure) -> str | None:
+    program, continuous = structure.program, structure.continuous
+    if reason := pricing_refusal(structure):
+        return reason
+    is_bounded = np.isfinite(np.r_[program.lower[continuous], program.upper[continuous]]).any()
+    if is_bounded or not program.integer[program.rows.matrix.indices].all():
+        return "some rows or bounds always hold"
+    return None
