@@ -22,6 +22,7 @@ import pyomo_stepcvx as sc
 from benchmarks.public_sets import SETS, hard_margin
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP
+from pyomo_stepcvx._search.points.dense import annealer
 from pyomo_stepcvx._tree import KERNELS
 
 CLOSE = 0.02
@@ -82,6 +83,7 @@ def summarise(report, rows):
 
 def load_kernels():
     KERNELS.wait(Clock())
+    annealer.KERNELS.wait(Clock())
     rng = np.random.default_rng(0)
     sc.solve(hard_margin(rng.normal(size=(30, 2)), rng.choice([-1, 1], 30), 1), threads=1)
 

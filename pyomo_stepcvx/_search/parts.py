@@ -6,6 +6,11 @@ from difflib import get_close_matches
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._presolve.reduction import PASSES
 from pyomo_stepcvx._search.part import Part
+from pyomo_stepcvx._search.points.concentration import Concentration
+from pyomo_stepcvx._search.points.dense.exchange_search import Exchange
+from pyomo_stepcvx._search.points.dense.supports import Supports
+from pyomo_stepcvx._search.points.dense.walk import Walk
+from pyomo_stepcvx._search.points.reweighting import Refitting, RisingPrices
 from pyomo_stepcvx._search.points.heuristics import Diving, Sampling
 from pyomo_stepcvx._search.points.many_scenarios import Scenarios
 from pyomo_stepcvx._search.points.obvious import EveryRowEnforced
@@ -17,11 +22,17 @@ from pyomo_stepcvx._search.search import CUTOFF
 # Ties go to the earlier part, and so does the lead among provers that would each take it.
 PARTS: list[type[Part]] = [
     EveryRowEnforced,
+    Refitting,
+    Concentration,
     Continuous,
     LiftBound,
     RowTree,
     BigM,
     DecomposedLift,
+    Exchange,
+    Walk,
+    Supports,
+    RisingPrices,
     Sampling,
     Diving,
     Scenarios,

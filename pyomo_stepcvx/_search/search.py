@@ -19,6 +19,7 @@ from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.threads import available_cores
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP
 from pyomo_stepcvx._presolve.reduction import Reduction, presolve
+from pyomo_stepcvx._search.pool import Pool
 from pyomo_stepcvx._search.record import Record
 from pyomo_stepcvx._search.rounds import Relaxed
 from pyomo_stepcvx._search.structure import Structure
@@ -90,7 +91,7 @@ class Search:
         )
         self.program = self._narrowing.program
         self.request, self.record, self.clock = request, record, clock
-        self.structure = Structure(self.program)
+        self.structure, self.pool = Structure(self.program), Pool(self.program)
         self.relaxed: Relaxed | None = None
         self.first_order: Relaxed | None = None
         self.is_idle, self.busy_threads = False, 0
@@ -119,7 +120,9 @@ class Search:
 
     def offer(self, point: Floats) -> float | None:
         """Its objective, if it is feasible as it stands. It is kept if it is the best."""
-        return self.record.offer_point(self._narrowing.restore(point))
+        if (value := self.record.offer_point(self._narrowing.restore(point))) is not None:
+            self.pool.add(point)
+        return value
 
     def complete(self, point: Floats) -> float | None:
         """Round the integers, solve for the rest again, and offer that; its value if feasible."""

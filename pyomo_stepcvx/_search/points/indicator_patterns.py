@@ -46,7 +46,7 @@ class Patterns:
         violated = worst.clip(FEASIBLE)
         preferred = np.where(self.cost == 0, 1 - self.releasing, self.cost < 0)
         choice = np.where(violated[0] == violated[1], preferred, violated[0] > violated[1])
-        pattern = np.where(self.switch, choice, point.round())
+        pattern = np.where(self.switch, choice, np.where(self._program.integer, point.round(), point))
         if most_released is not None:
             released = np.flatnonzero(self.one_sided & (pattern == self.releasing))
             mildest = released[np.argsort(worst.max(axis=0)[released], kind="stable")]

@@ -52,12 +52,12 @@ class Refitting(PointFinder):
             if patterns.is_allowed(point):
                 offer_if_better(search, point)
             if start is None:
-                search.guides.append(point)
+                search.pool.guides.append(point)
             # The compiled finders try subsets and finish points far more quickly.
             if KERNELS.is_loaded or search.request.must_repeat:
                 return
             if not search.structure.has_many_scenarios:
-                search.complete(patterns.nearest(point, keep=True))
+                search.complete(patterns.nearest(point))
             few = random.integers(count, size=size + 1)
             start = np.linalg.lstsq(rows.slopes[:, few].T, rows.limit[few], rcond=None)[0]
 
@@ -92,7 +92,7 @@ class RisingPrices(PointFinder):
                 price *= _RISE
                 yield self.next_step
                 if point is not None:
-                    pattern = patterns.nearest(point, keep=True)
+                    pattern = patterns.nearest(point)
                     damage = patterns.damage(point).max(axis=0)
                     chosen = columns[(pattern == structure.releasing)[columns]]
                     worst = chosen[np.argsort(-damage[chosen], kind="stable")]

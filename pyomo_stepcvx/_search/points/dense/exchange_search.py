@@ -43,16 +43,16 @@ class Exchange(PointFinder):
         annealer = Annealer(form, random, partial(offer_if_better, search))
         for turn in itertools.count():
             is_afresh = False
-            if search.guides:
-                state = form.state_at(form.coordinates(search.guides.pop()))
-            elif turn % 2 and (pool := search.pool):
-                # The best is drawn most often.
-                state = form.state(pool[int(len(pool) * random.random() ** 2)])
+            if search.pool.guides:
+                state = form.state_at(form.coordinates(search.pool.guides.pop()))
+            elif turn % 2 and search.pool.points:
+                state = form.state(search.pool.draw(random))
             else:
                 state, is_afresh = annealer.random_state(), True
             heat = np.exp(random.uniform(*np.log(_HEATS_AFRESH if is_afresh else _HEATS_AGAIN)))
             point = yield from annealer.run(state, int(moves), float(heat))
-            search.remember(point)
+            if point is not None:
+                search.pool.add(point)
             if is_afresh:
                 tally.note(point)
             if tally.is_convincing:

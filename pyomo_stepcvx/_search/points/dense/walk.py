@@ -65,7 +65,8 @@ class Walk(PointFinder):
             end = yield from walker.walk(annealer.y, int(steps), heat)
             moves = int(steps / _STEPS_PER_MOVE)
             point = yield from annealer.run(form.state_at(end, ROUGH), moves, _FINISHING_HEAT)
-            search.remember(point)
+            if point is not None:
+                search.pool.add(point)
             tally.note(point)
             steps = min(_GROWTH * steps, _MOST_STEPS)
 
