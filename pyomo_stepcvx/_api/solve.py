@@ -14,6 +14,7 @@ from pyomo_stepcvx._api.call import (
     check_whole,
     with_binary_indicators,
 )
+from pyomo_stepcvx._api.held_values import held_values
 from pyomo_stepcvx._api.result import Result
 from pyomo_stepcvx._api.solve_log import print_statistics, printer
 from pyomo_stepcvx._model.errors import ModelError
@@ -43,6 +44,7 @@ def solve(
     options: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
     methods: Mapping[str, bool] | None = None,
+    warmstart: bool | None = None,
 ) -> Result:
     """Find a feasible point of the model and load it, with a bound on how far it is from optimal.
 
@@ -68,6 +70,10 @@ def solve(
         options: The named solver's own options, by its own names.
         executor: A `concurrent.futures.Executor` or a Dask `Client`, to run the tree's subtrees on.
         methods: Turns parts of the search off or on, by the names that `tee` and `explain` print.
+        warmstart: By default the values that the model holds are the first point, so a feasible
+            one is never replaced by a worse. Missing values are completed, and infeasible ones
+            are repaired or passed over. `False` ignores them. `True` also says in a note why they
+            were of no use.
 
     Returns:
         The result. Its status is `"optimal"` within `gap`, and `"feasible"` for a point short
@@ -80,6 +86,11 @@ def solve(
     check_nonnegative("gap", gap)
     check_whole("seed", seed)
     check_whole("order", DEFAULT_ORDER if order is None else order)
+    if not isinstance(warmstart, bool | np.bool_ | None):
+        raise ModelError(
+            f"warmstart must be True, False or None, not {warmstart!r}. Put the starting values "
+            "on the model's variables."
+        )
     executor = None if executor is None else _as_executor(executor)
     off, on, notes = switches(methods)
     call = Call(solver, time_limit, threads, options)
@@ -103,6 +114,9 @@ def solve(
     request = Request(
         call.solver, call.clock.remaining, gap, seed, order, parsed.declared, executor, off, on
     )
+    if warmstart or warmstart is None:
+        start = reduction.apply(held_values(parsed))
+        request = replace(request, start=start, expects_start=bool(warmstart))
     search = Search(reduction, request, record, call.clock)
     with call.solver, at_most(threads):
         status = run_search(search, PARTS, log)

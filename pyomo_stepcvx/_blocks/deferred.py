@@ -91,6 +91,10 @@ class DeferredVar(_Deferred, IndexedVar):
             if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
 
+    def held(self) -> Floats | list[Any] | None:
+        """Its values, without making its entries."""
+        return self._loaded if self.is_pending else [variable.value for variable in self.values()]
+
     def make_entries(self) -> list[Any]:
         entries = [self._getitem_when_not_present(key) for key in self.index_set()]
         if self._loaded is not None:

@@ -18,6 +18,10 @@ class Transformation:
     original: Program
     program: Program
 
+    def apply(self, point: Floats) -> Floats:
+        """A point of `original` as one of `program` that is no worse. NaN stands for no value."""
+        return point
+
     def restore(self, point: Floats) -> Floats:
         """A point of `program` as one of `original`."""
         return point

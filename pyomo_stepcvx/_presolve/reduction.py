@@ -112,6 +112,11 @@ class Reduction(Transformation):
                 expansion = expansion.after(link.expand)
         return expansion
 
+    def apply(self, point: Floats) -> Floats:
+        for link in self.chain:
+            point = link.apply(point)
+        return point
+
     def restore(self, point: Floats, excess: Mapping[int, float] | None = None) -> Floats:
         """The original point. `excess` is what a lift adds to each original function."""
         excesses = [excess or {}]

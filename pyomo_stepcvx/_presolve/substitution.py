@@ -28,6 +28,9 @@ class Substitution(Transformation):
             original, _substituted(original, expand, kept), expand, np.flatnonzero(kept)
         )
 
+    def apply(self, point: Floats) -> Floats:
+        return point[self.kept]
+
     def restore(self, point: Floats) -> Floats:
         return self.expand(point)
 

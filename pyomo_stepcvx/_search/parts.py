@@ -8,12 +8,12 @@ from pyomo_stepcvx._presolve.reduction import PASSES
 from pyomo_stepcvx._search.part import Part
 from pyomo_stepcvx._search.points.concentration import Concentration
 from pyomo_stepcvx._search.points.dense.exchange_search import Exchange
-from pyomo_stepcvx._search.points.dense.supports import Supports
 from pyomo_stepcvx._search.points.dense.walk import Walk
-from pyomo_stepcvx._search.points.reweighting import Refitting, RisingPrices
-from pyomo_stepcvx._search.points.heuristics import Diving, Sampling
 from pyomo_stepcvx._search.points.many_scenarios import Scenarios
-from pyomo_stepcvx._search.points.obvious import EveryRowEnforced
+from pyomo_stepcvx._search.points.obvious import EveryRowEnforced, EveryRowReleased
+from pyomo_stepcvx._search.points.reweighting import Refitting, RisingPrices
+from pyomo_stepcvx._search.points.start_values import StartValues
+from pyomo_stepcvx._search.points.supports import Supports
 from pyomo_stepcvx._search.provers.lift_bound import LiftBound
 from pyomo_stepcvx._search.provers.outside import BigM, Continuous, DecomposedLift
 from pyomo_stepcvx._search.provers.row_tree import RowTree
@@ -21,9 +21,12 @@ from pyomo_stepcvx._search.search import CUTOFF
 
 # Ties go to the earlier part, and so does the lead among provers that would each take it.
 PARTS: list[type[Part]] = [
-    EveryRowEnforced,
+    StartValues,
     Refitting,
     Concentration,
+    Supports,
+    EveryRowEnforced,
+    EveryRowReleased,
     Continuous,
     LiftBound,
     RowTree,
@@ -31,13 +34,10 @@ PARTS: list[type[Part]] = [
     DecomposedLift,
     Exchange,
     Walk,
-    Supports,
     RisingPrices,
-    Sampling,
-    Diving,
     Scenarios,
 ]
-RETIRED: tuple[str, ...] = ()
+RETIRED = ("sampling", "diving")
 """Names that `methods` once took."""
 
 

@@ -17,7 +17,7 @@ from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.threads import available_cores
-from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP
+from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP, LEAST_GAP
 from pyomo_stepcvx._presolve.reduction import Reduction, presolve
 from pyomo_stepcvx._search.pool import Pool
 from pyomo_stepcvx._search.record import Record
@@ -44,6 +44,8 @@ class Request:
         declared: The model's own lifts, if it has any lifts or hulls.
         off: The names of the parts that are turned off.
         on: Those that were asked for, and so do not stay in reserve.
+        start: The model's values, in the scaled program's variables; NaN where there is none.
+        expects_start: Whether to say why they were of no use.
     """
 
     solver: Solver
@@ -55,6 +57,8 @@ class Request:
     executor: Executor | None = None
     off: frozenset[str] = frozenset()
     on: frozenset[str] = frozenset()
+    start: Floats | None = None
+    expects_start: bool = False
 
     @property
     def threads(self) -> int:
@@ -94,6 +98,7 @@ class Search:
         self.structure, self.pool = Structure(self.program), Pool(self.program)
         self.relaxed: Relaxed | None = None
         self.first_order: Relaxed | None = None
+        self.is_narrowed = narrowing is not None
         self.is_idle, self.busy_threads = False, 0
         self._ending: Status | None = None
         self._seconds_to_verify = 0.0
@@ -143,6 +148,12 @@ class Search:
         """Offer a point as it is, or failing that, its completion."""
         value = self.offer(point)
         return self.complete(point) if value is None else value
+
+    def propose(self, point: Floats) -> None:
+        """`verify` it if it would be the best. The check costs far more than the objective."""
+        value = self.program.objective(point)
+        if value + LEAST_GAP * abs(value) < self.record.objective:
+            self.verify(point)
 
     def conclude(self, solution: Solution, stage: str) -> None:
         """Put a solver's outcome on record. Its point is verified before its claim is believed."""

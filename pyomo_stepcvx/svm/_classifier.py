@@ -3,8 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from pyomo_stepcvx._api.call import check_nonnegative
 from pyomo_stepcvx._model.errors import ModelError
+from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx.svm._linear import LinearClassifier, check_flag, each_plane
 from pyomo_stepcvx.svm._models import cardinality_model, penalized_model
 from pyomo_stepcvx.svm._planes import Plane, budget_path, exact_plane, penalized_plane
@@ -115,9 +118,10 @@ class ConicSVC(LinearClassifier):
         trims = self._trims(self.k is None and self.penalty is None and not self.exact)
         training = self._training(X, codes, weight)
         budgets = [self._budget(points) for points in training.problems]
+        starts: list[Floats | None] = [None] * len(budgets)
         if self.exact and self.k is None and self.penalty is None:
-            budgets = self._feasible_budgets(training, budgets)
-        planes = list(map(self._plane, training.problems, budgets))
+            budgets, starts = self._feasible_budgets(training, budgets)
+        planes = list(map(self._plane, training.problems, budgets, starts))
         if trims:
             self._keep(training, next(training.trimmed(planes, [DEFAULT_PENALTY])), X, codes)
         else:
@@ -149,24 +153,26 @@ class ConicSVC(LinearClassifier):
             return math.floor(k + COUNT_ROUNDING)
         return k
 
-    def _feasible_budgets(self, training: Training, defaults: list[Any]) -> list[Any]:
-        """Any plane, once stretched, keeps within a budget that covers its mistakes."""
+    def _feasible_budgets(
+        self, training: Training, defaults: list[Any]
+    ) -> tuple[list[Any], list[Any]]:
+        """Budgets that cover some plane's mistakes, and those planes, stretched to fit them."""
         planes = [
             next(budget_path(points, [budget(None, points)], 1, "auto", self.time_limit))
             for points in training.problems
         ]
         fit = next(training.trimmed(planes, [DEFAULT_PENALTY]))
         if fit.w is None:
-            return defaults
+            return defaults, [None] * len(defaults)
         budgets = []
         for points, w, k in zip(training.problems, fit.w, defaults, strict=True):
             mistakes = float(points.weight @ (points.y * scores(points, w) <= 0))
             room = _ROOM_FOR_A_MARGIN * float(points.weight.sum())
             room = room if (points.weight % 1).any() else math.ceil(room)
             budgets.append(k if mistakes <= k else mistakes + room)
-        return budgets
+        return budgets, list(map(_stretched, training.problems, fit.w, budgets))
 
-    def _plane(self, points: Points, k: float | None) -> Plane:
+    def _plane(self, points: Points, k: float | None, start: Floats | None) -> Plane:
         settings = (self.order, self.solver, self.time_limit)
         if k is not None:
             if not self.exact:
@@ -177,4 +183,12 @@ class ConicSVC(LinearClassifier):
             if not self.exact:
                 return penalized_plane(points, self.penalty, *settings)
             model = penalized_model(points.X, points.y, self.penalty, weight=points.weight)
-        return exact_plane(model, *settings)
+        return exact_plane(model, *settings, start)
+
+
+def _stretched(points: Points, w: Floats, k: float) -> Floats | None:
+    """The least multiple of `w` that misses at most `k` points, if there is one."""
+    margins = points.y * scores(points, w)
+    order = np.argsort(margins)
+    kept = margins[order][points.weight[order].cumsum() > k]
+    return w / kept[0] if len(kept) and kept[0] > 0 else None

@@ -66,11 +66,23 @@ def penalized_plane(
     return _on_features(_plane(relaxation, model, points, order, time_limit, penalty), widened)
 
 
-def exact_plane(model: Any, order: int, solver: str, time_limit: float | None) -> Plane:
-    """The best feasible point that `solve` finds for one of the two models."""
+def exact_plane(
+    model: Any, order: int, solver: str, time_limit: float | None, start: Floats | None = None
+) -> Plane:
+    """The best feasible point that `solve` finds for one of the two models.
+
+    A `start` is a feasible plane, which stands if time runs out before the search has begun.
+    """
+    if start is not None:
+        model.w.set_values(dict(enumerate(start.tolist())))
     result = solve(model, order=order, solver=solver, time_limit=time_limit)
     if result.objective is None:
-        return Plane(result)
+        if start is None or result.status is not Status.TIME_LIMIT:
+            return Plane(result)
+        note = "Time ran out before the search began; this is the plane that it would start from."
+        result = replace(
+            result, status=Status.FEASIBLE, objective=float(start @ start), notes=(note,)
+        )
     z = np.zeros(len(model.miss.z))
     z[model.miss.violated(tolerance=1e-5)] = 1
     return Plane(result, np.array([w.value for w in model.w.values()]), z)

@@ -4,15 +4,35 @@ With `g <= M y` and `y <= z`, nothing is lost by `y = z`. Nor by `fee = c z`, wh
 has `fee >= c z`. As equalities, these let the variable be substituted.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_stepcvx._model.functions import entry_rows, no_ints
+from pyomo_stepcvx._model.functions import Floats, Ints, entry_rows, no_ints
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._numerics.tolerances import CANCELLED
 from pyomo_stepcvx._presolve.linking.case_rows import Relinking, holds_any
 from pyomo_stepcvx._presolve.linking.uses import count_locks, curved_variables, linear_variables
+
+
+@dataclass(frozen=True, eq=False)
+class Tying(Relinking):
+    """Each of `followers` is at the first or the second of its `ends`, as its leader is 0 or 1."""
+
+    followers: Ints
+    leaders: Ints
+    ends: Floats
+
+    def apply(self, point: Floats) -> Floats:
+        point = point.copy()
+        # A leader may itself follow another.
+        for _ in self.followers:
+            before, led = point[self.followers], point[self.leaders]
+            after = self.ends[0] + led * (self.ends[1] - self.ends[0])
+            point[self.followers] = np.where(np.isnan(led), before, after)
+            if np.array_equal(before, point[self.followers], equal_nan=True):
+                break
+        return point
 
 
 def tie_to_binaries(program: Program) -> Relinking | None:
@@ -67,4 +87,7 @@ def tie_to_binaries(program: Program) -> Relinking | None:
         steps=steps[~np.isin(steps.label, replaced)],
     )
     spelling = "variables that only follow a binary"
-    return Relinking(program, changed, spelling, columns, replaced, no_ints(), no_ints())
+    # Where two binaries could each follow the other, one does.
+    ties = np.flatnonzero(tied)[first][np.unique(row[tied][first], return_index=True)[1]]
+    following = column[ties], partner[ties], ends[:, ties]
+    return Tying(program, changed, spelling, columns, replaced, no_ints(), no_ints(), *following)

@@ -12,8 +12,7 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Bools, Floats
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE, INHERITED
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
-from pyomo_stepcvx._search.points.dense.annealer import offer_if_better
-from pyomo_stepcvx._search.points.pins import Pins
+from pyomo_stepcvx._search.points.pins import pins_of
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
 
@@ -34,7 +33,7 @@ class Concentration(PointFinder):
 
     @staticmethod
     def plan(structure: Structure, solver: Solver) -> Plan:
-        if not _is_trimmed_squares(structure):
+        if not is_trimmed_squares(structure):
             return Plan(Role.NONE, "the indicators do not shift the residuals of least squares")
         return Plan(Role.LEADS, "the indicators shift the residuals of least squares")
 
@@ -60,32 +59,33 @@ class Concentration(PointFinder):
                     break
                 w, last = fit.solve(kept), value
                 yield _STEP_SECONDS + each
-            offer_if_better(search, fit.point(w[0], kept[0]))
+            search.propose(fit.point(w[0], kept[0]))
 
 
 class TrimmedFit:
     """The objective as `w'Hw + 2 g'w + Σ kept (slopes w + offset)² + Σ shifted price + constant`."""
 
     def __init__(self, structure: Structure) -> None:
-        program, pins = structure.program, Pins.of(structure)
-        self._structure, self._pins = structure, pins
-        self._shared = shared = np.setdiff1d(structure.continuous, pins.variables)
+        program, pins, free = structure.program, pins_of(structure), structure.continuous
+        assert pins is not None
+        self._program, self._pins, self._shifts = program, pins, free[pins.variables]
+        self._shared = shared = np.delete(free, pins.variables)
         curvature = program.objective.matrix(program.width)
         linear, pinned = program.objective.linear(program.width), np.zeros(program.width)
-        pinned[pins.variables] = pins.values
+        pinned[self._shifts] = pins.values
         gradient = curvature @ pinned + linear / 2
-        self._root = np.sqrt(curvature.diagonal()[pins.variables])
-        self.slopes = curvature[pins.variables][:, shared].toarray() / self._root[:, None]
-        self._offset = gradient[pins.variables] / self._root
+        self._root = np.sqrt(curvature.diagonal()[self._shifts])
+        self.slopes = curvature[self._shifts][:, shared].toarray() / self._root[:, None]
+        self._offset = gradient[self._shifts] / self._root
         whole = curvature[shared][:, shared].toarray()
         self._ridge = whole - self.slopes.T @ self.slopes
         self._pull = gradient[shared] - self._offset @ self.slopes
         # A subset may leave some direction undetermined.
         self._damping = np.diag(INHERITED * whole.diagonal() + CANCELLED)
-        self._price = (linear * (2 * structure.releasing - 1))[pins.indicators]
+        self._price = linear[program.integer] * (1 - 2 * pins.off)
         self._weight, self._allowed = np.zeros(len(self._price)), math.inf
         for budget in structure.budgets[:1]:
-            self._weight, self._allowed = budget.weights[pins.indicators], budget.allowed
+            self._weight, self._allowed = budget.weights[program.integer], budget.allowed
 
     def solve(self, kept: Bools, ridge: Floats | float = 1.0) -> Floats:
         """The best `w` for each row of `kept`, with this share of the terms that are no residual."""
@@ -109,29 +109,25 @@ class TrimmedFit:
 
     def point(self, w: Floats, kept: Bools) -> Floats:
         """Bounds and each M are met by clipping, which can only cost some of the objective."""
-        program, pins = self._structure.program, self._pins
-        point = (1 - self._structure.releasing).clip(program.lower, program.upper)
+        program, pins, point = self._program, self._pins, np.empty(self._program.width)
         point[self._shared] = w = w.clip(program.lower[self._shared], program.upper[self._shared])
         shifted = pins.values - (self.slopes @ w + self._offset) / self._root
-        point[pins.variables] = np.where(kept, pins.values, shifted.clip(pins.lower, pins.upper))
-        point[pins.indicators] = self._structure.releasing[pins.indicators] != kept
+        shifted = shifted.clip(pins.lower[pins.variables], pins.upper[pins.variables])
+        point[self._shifts] = np.where(kept, pins.values, shifted)
+        point[program.integer] = pins.off == kept
         return point
 
 
-def _is_trimmed_squares(structure: Structure) -> bool:
-    program, objective = structure.program, structure.program.objective
-    if program.quadratics or len(program.cones) or len(program.rows) > 1:
+def is_trimmed_squares(structure: Structure) -> bool:
+    """Whether each variable that can be switched off has a square to itself, but for a few."""
+    objective, shared = structure.program.objective, len(structure.continuous) - structure.integers
+    if not 0 < shared <= _MOST_SHARED or (pins := pins_of(structure)) is None or len(pins.rows):
         return False
-    if len(program.rows) != len(structure.budgets) or program.integer[objective.rows].any():
-        return False
-    pins = Pins.of(structure)
-    is_pinned = np.isin(np.arange(program.width), pins.variables)
-    both = is_pinned[objective.rows] & is_pinned[objective.columns]
+    is_shift = np.isin(np.arange(structure.program.width), structure.continuous[pins.variables])
+    both = is_shift[objective.rows] & is_shift[objective.columns]
     return bool(
-        0 < len(pins.variables) == len(np.unique(pins.indicators)) == structure.integers
-        and 0 < len(structure.continuous) - len(pins.variables) <= _MOST_SHARED
+        len(pins.budgets) == len(structure.budgets) <= 1
         and structure.one_sided.sum() == structure.integers
-        and is_pinned[program.steps.x.matrix.indices].all()
         and (objective.rows == objective.columns)[both].all()
-        and (objective.values[both] > 0).sum() == len(pins.variables)
+        and (objective.values[both] > 0).sum() == structure.integers
     )

@@ -7,7 +7,6 @@ constraint generation.
 """
 
 from collections.abc import Generator, Iterator
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,10 +16,9 @@ from pyomo_stepcvx._model.program import LinearRows
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP, FEASIBLE
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
-from pyomo_stepcvx._search.points.completion import Candidate, complete
 from pyomo_stepcvx._search.points.indicator_patterns import Patterns
 from pyomo_stepcvx._search.structure import Structure
-from pyomo_stepcvx._solvers.fixed_integers import ContinuousPart
+from pyomo_stepcvx._solvers.fixed_integers import ContinuousPart, solve_with_integers_of
 from pyomo_stepcvx._solvers.registry import Solver
 
 _NOMINAL_SECONDS = 0.1
@@ -46,13 +44,13 @@ class Scenarios(PointFinder):
         start = search.relaxed.solution.point[: search.program.width]
         clock, solver = Clock(search.time_left), search.request.solver.auto
         for candidate in scenario_points(search.structure, start, solver, clock):
-            search.verify(candidate.point)
+            search.propose(candidate)
             yield _NOMINAL_SECONDS
 
 
 def scenario_points(
     structure: Structure, relaxed_point: Floats, solver: Solver, clock: Clock
-) -> Iterator[Candidate]:
+) -> Iterator[Floats]:
     """Ever better candidates. They are feasible only once they have been verified."""
     search, best = _ScenarioSearch(structure, solver, clock), np.inf
     # Priced steps are treated as one more budget, whose size is searched for.
@@ -60,8 +58,8 @@ def scenario_points(
     for _ in range(_MOST_ALLOWANCES if search.prices.any() else 1):
         before = best
         for candidate in search.candidates(relaxed_point, allowance):
-            if candidate.objective < best:
-                best = candidate.objective
+            if (value := structure.program.objective(candidate)) < best:
+                best = value
                 yield candidate
         if before <= best < np.inf:
             return
@@ -72,53 +70,51 @@ class _ScenarioSearch:
     def __init__(self, structure: Structure, solver: Solver, clock: Clock) -> None:
         program = structure.program
         self._program, self._solver, self._clock = program, solver, clock
-        self._patterns = patterns = Patterns(program)
-        # What releasing each one-sided switch adds to a linear function with these coefficients.
-        self._turn = patterns.one_sided * (2 * patterns.releasing - 1)
-        self._enforcing = patterns.one_sided * (1 - patterns.releasing)
-        self.prices = (self._turn * patterns.cost).clip(0)
+        self._structure, self._patterns = structure, Patterns(structure)
+        turn = structure.one_sided * (2 * structure.releasing - 1)
+        self._enforcing = structure.one_sided * (1 - structure.releasing)
+        self.prices = (turn * program.objective.linear(program.width)).clip(0)
         self._budgets = [(budget.weights, budget.allowed) for budget in structure.budgets]
 
     def paid(self, point: Floats) -> float:
         return float(self.prices @ np.abs(point - self._enforcing))
 
-    def candidates(self, start: Floats, allowance: float) -> Iterator[Candidate]:
+    def candidates(self, start: Floats, allowance: float) -> Iterator[Floats]:
         budgets = self._budgets + [(self.prices, allowance)] * bool(self.prices.any())
         guide = self._follow_quantiles(start, budgets)
         if not (yield from self._descend(guide, allowance)) and guide is not start:
             yield from self._descend(start, allowance)
 
-    def _descend(self, point: Floats, allowance: float) -> Generator[Candidate, None, bool]:
+    def _descend(self, point: Floats, allowance: float) -> Generator[Floats, None, bool]:
         """Rank the rows at `point`, solve, and rank them again. Returns whether it found any."""
         best = np.inf
         for _ in range(_MOST_DESCENTS):
             pattern = self._pattern(point, allowance)
             if not self._patterns.is_allowed(pattern):
                 break
-            if not (found := complete(self._program, pattern, self._solver, self._clock)):
+            found = solve_with_integers_of(self._program, pattern, self._solver, self._clock).point
+            if found is None:
                 break
             yield (found := self._without_idle_releases(found))
-            if found.objective + DEFAULT_GAP * abs(found.objective) >= best:
+            if (value := self._program.objective(found)) + DEFAULT_GAP * abs(value) >= best:
                 break
-            best, point = found.objective, found.point
+            best, point = value, found
         return best < np.inf
 
     def _pattern(self, point: Floats, allowance: float) -> Floats:
         """Release the worst rows that the budgets allow. The continuous values are `point`'s."""
-        patterns = self._patterns
-        pattern = np.where(patterns.one_sided, patterns.releasing, patterns.nearest(point))
+        patterns, structure = self._patterns, self._structure
+        pattern = np.where(structure.one_sided, structure.releasing, patterns.nearest(point))
         if self.prices.any():
             order, count = _ranked(patterns.damage(point).max(axis=0), self.prices, allowance)
             pattern[order[count:]] = self._enforcing[order[count:]]
         return np.where(self._program.integer, patterns.repaired(pattern, point), point)
 
-    def _without_idle_releases(self, candidate: Candidate) -> Candidate:
+    def _without_idle_releases(self, point: Floats) -> Floats:
         """Without paying for rows that hold anyway."""
-        holds = (self.prices > 0) & (self._patterns.damage(candidate.point).max(axis=0) <= 0)
-        point = np.where(holds, self._enforcing, candidate.point)
-        if not holds.any() or not self._patterns.is_allowed(point):
-            return candidate
-        return replace(candidate, point=point, objective=self._program.objective(point))
+        holds = (self.prices > 0) & (self._patterns.damage(point).max(axis=0) <= 0)
+        cheaper = np.where(holds, self._enforcing, point)
+        return cheaper if self._patterns.is_allowed(cheaper) else point
 
     def _follow_quantiles(self, point: Floats, budgets: list[tuple[Floats, float]]) -> Floats:
         """A point that about meets the budgets, or the last one before the cuts failed."""

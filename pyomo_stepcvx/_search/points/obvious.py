@@ -2,24 +2,40 @@
 
 import numpy as np
 
+from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
+from pyomo_stepcvx._search.points.indicator_patterns import Patterns
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
 
 _NOMINAL_SECONDS = 0.005
 
 
-class EveryRowEnforced(PointFinder):
-    name = "enforce-all"
-
+class _AllAlike(PointFinder):
     @staticmethod
     def plan(structure: Structure, solver: Solver) -> Plan:
         if not structure.integers or structure.one_sided.sum() < structure.integers:
             return Plan(Role.NONE, "not every integer variable is a one-sided indicator")
         return Plan(Role.LEADS, "it takes one solve")
 
-    def steps(self) -> Work:
+    def _complete(self, indicators: Floats) -> Work:
+        """Any point that is known by now is as good, but for luck."""
         search, program = self.search, self.search.program
-        values = np.where(program.integer, 1 - search.structure.releasing, 0.0)
-        search.complete(values.clip(program.lower, program.upper))
-        yield _NOMINAL_SECONDS
+        values = np.where(program.integer, indicators, 0.0).clip(program.lower, program.upper)
+        if search.record.point is None and Patterns(search.structure).is_allowed(values):
+            search.complete(values)
+            yield _NOMINAL_SECONDS
+
+
+class EveryRowEnforced(_AllAlike):
+    name = "enforce-all"
+
+    def steps(self) -> Work:
+        return self._complete(1 - self.search.structure.releasing)
+
+
+class EveryRowReleased(_AllAlike):
+    name = "release-all"
+
+    def steps(self) -> Work:
+        return self._complete(self.search.structure.releasing)

@@ -1,53 +1,82 @@
-"""The variables that an indicator switches off: supports, buy-ins, and the shifts of outliers."""
+"""Programs whose binaries each switch one variable off: supports, buy-ins, outliers' shifts."""
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats, Ints
+from pyomo_stepcvx._model.program import LinearRows
 from pyomo_stepcvx._numerics.tolerances import INHERITED
+from pyomo_stepcvx._search.points.inequalities_by_state import shape_refusal, switched
 from pyomo_stepcvx._search.structure import Structure
-
-# With more such variables than this, a QP on those that are switched on is far quicker.
-_WIDE = 120
 
 
 @dataclass(frozen=True, eq=False)
 class Pins:
-    """Each of `variables` is at its value while its indicator enforces its rows.
+    """While binary `j` is at `off[j]`, the continuous variable `variables[j]` is at `values[j]`.
 
-    Once that releases them, the variable may lie between `lower` and `upper`.
+    Binaries and continuous variables are each numbered from 0.
+
+    Attributes:
+        lower: For every continuous variable, its bound while it is not switched off.
+        upper: Likewise.
+        rows: The other rows on the continuous variables.
+        budgets: The rows on the binaries.
     """
 
     variables: Ints
-    indicators: Ints
+    off: Ints
     values: Floats
     lower: Floats
     upper: Floats
-
-    @staticmethod
-    def of(structure: Structure) -> "Pins":
-        program, steps = structure.program, structure.program.steps
-        single = (np.diff(steps.x.matrix.indptr) == 1) & ~steps.mirrored
-        first = steps.x.matrix.indptr[:-1][single]
-        column, slope = steps.x.matrix.indices[first], steps.x.matrix.data[first]
-
-        def box(room: Floats | float) -> tuple[Floats, Floats]:
-            lower, upper = program.lower.copy(), program.upper.copy()
-            end = (room - steps.x.offset[single]) / slope
-            np.maximum.at(lower, column[slope < 0], end[slope < 0])
-            np.minimum.at(upper, column[slope > 0], end[slope > 0])
-            return lower, upper
-
-        (lower, upper), (least, most) = box(0.0), box(steps.big_m[single])
-        owner = np.full(program.width, -1)
-        owner[column] = steps.indicator[single]
-        owner[column[owner[column] != steps.indicator[single]]] = -1
-        pinned = np.flatnonzero((owner >= 0) & ~program.integer & (upper - lower <= INHERITED))
-        return Pins(pinned, owner[pinned], lower[pinned], least[pinned], most[pinned])
+    rows: LinearRows
+    budgets: LinearRows
 
 
-def has_wide_support(structure: Structure) -> bool:
-    """Whether there are many indicators, and switching a variable off is all that most do."""
-    indicators = len(np.unique(Pins.of(structure).indicators))
-    return indicators > max(_WIDE, structure.indicators / 2)
+_FOUND: WeakKeyDictionary[Structure, Pins | None] = WeakKeyDictionary()
+
+
+def pins_of(structure: Structure) -> Pins | None:
+    """`None` unless that is all that the binaries do. Several finders ask, so it is kept."""
+    if structure not in _FOUND:
+        program = structure.program
+        is_short = (np.diff(program.steps.x.matrix.indptr) == 1).all()
+        _FOUND[structure] = _find(structure) if is_short and not shape_refusal(program) else None
+    return _FOUND[structure]
+
+
+def _find(structure: Structure) -> Pins | None:
+    program, count, free = structure.program, structure.integers, structure.continuous
+    matrix, limits, owner, ties, budgets = switched(program)
+    is_short, is_owned = np.diff(matrix.indptr) == 1, owner < count
+    column, slope = matrix[is_short].indices, matrix[is_short].data
+    variables = np.full(count, -1)
+    variables[owner[is_short & is_owned]] = column[is_owned[is_short]]
+    if (is_owned & ~is_short).any() or variables.min() < 0 or len(np.unique(variables)) < count:
+        return None
+    if (variables[owner[is_owned]] != column[is_owned[is_short]]).any():
+        return None
+    lower, upper = np.full((2, len(free)), -np.inf), np.full((2, len(free)), np.inf)
+    for value, ends in enumerate(limits[:, is_short] / slope):
+        np.maximum.at(lower[value], column[slope < 0], ends[slope < 0])
+        np.minimum.at(upper[value], column[slope > 0], ends[slope > 0])
+    widths = (upper - lower)[:, variables]
+    off, on = np.abs(widths).argmin(axis=0), np.zeros(len(free), dtype=np.intp)
+    if np.abs(widths).min(axis=0).max() > INHERITED or widths.min() < -INHERITED:
+        return None
+    on[variables], every = 1 - off, np.arange(len(free))
+    longer = LinearRows(
+        matrix[~is_short], np.full((~is_short).sum(), -np.inf), limits[0, ~is_short]
+    )
+    return Pins(
+        variables,
+        off,
+        lower[off, variables],
+        lower[on, every],
+        np.maximum(lower, upper)[on, every],
+        LinearRows.stack([LinearRows(ties.matrix[:, free], ties.lower, ties.upper), longer]),
+        LinearRows(
+            budgets.matrix[:, np.flatnonzero(program.integer)], budgets.lower, budgets.upper
+        ),
+    )

@@ -9,12 +9,12 @@ from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.tolerances import ROUGH
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
-from pyomo_stepcvx._search.points.dense.annealer import KERNELS, form_of, offer_if_better
+from pyomo_stepcvx._search.points.dense.annealer import KERNELS, form_of
 from pyomo_stepcvx._search.points.dense.least_squares_refits import refit, rescaled
 from pyomo_stepcvx._search.points.dense.priced_rows import PricedRows, pricing_refusal
-from pyomo_stepcvx._search.points.dense.switched_rows import shape_refusal, switching_refusal
+from pyomo_stepcvx._search.points.dense.switched_rows import switching_refusal
 from pyomo_stepcvx._search.points.indicator_patterns import Patterns
-from pyomo_stepcvx._search.points.pins import has_wide_support
+from pyomo_stepcvx._search.points.pins import pins_of
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
@@ -43,14 +43,14 @@ class Refitting(PointFinder):
 
     def steps(self) -> Work:
         search, random = self.search, np.random.default_rng([self.search.request.seed, 5])
-        form, patterns = form_of(search), Patterns(search.program)
+        form, patterns = form_of(search), Patterns(search.structure)
         rows, start = PricedRows(form), None
         size, count = rows.slopes.shape
         for _ in range(_SUBSETS + 1):
             y = rescaled(rows, (yield from refit(rows, start)))
             point = form.point(y, form.state_at(y))
             if patterns.is_allowed(point):
-                offer_if_better(search, point)
+                search.propose(point)
             if start is None:
                 search.pool.guides.append(point)
             # The compiled finders try subsets and finish points far more quickly.
@@ -73,13 +73,14 @@ class RisingPrices(PointFinder):
             return Plan(Role.NONE, "not every integer variable is a one-sided indicator")
         if not _refitting_refusal(structure):
             return Plan(Role.NONE, "refitting does the same more quickly")
+        if pins_of(structure) is not None:
+            return Plan(Role.NONE, "the indicators only switch variables off")
         return Plan(Role.FOLLOWS, "a hinge on each indicator's rows is a convex program")
 
     def steps(self) -> Work:
         search, structure, program = self.search, self.search.structure, self.search.program
-        patterns, columns = Patterns(program), np.flatnonzero(program.integer)
-        is_wide = has_wide_support(structure)
-        has_rival = not (shape_refusal(program) if is_wide else switching_refusal(program))
+        patterns, columns = Patterns(structure), np.flatnonzero(program.integer)
+        has_rival = not switching_refusal(program)
         self.next_step = _SOLVE_SECONDS + _ENTRY_SECONDS * structure.entries
         for price in _FIRST_PRICES:
             given_up = np.zeros(program.width, dtype=bool)
@@ -125,7 +126,9 @@ def hinged(structure: Structure, prices: Floats) -> Program:
         LinearRows.nonpositive(steps.x[is_priced] + -slacks),
         LinearRows.between(-np.inf, steps.x[capped], steps.big_m[capped]),
     ]
-    charge = Quadratic.of_affine(program.width + np.arange(len(prices)), np.where(prices > 0, prices, 1))
+    charge = Quadratic.of_affine(
+        program.width + np.arange(len(prices)), np.where(prices > 0, prices, 1)
+    )
     return replace(
         wide, objective=Quadratic.total([wide.objective, charge]), rows=LinearRows.stack(rows)
     )

@@ -9,7 +9,6 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._numerics.compiled import Kernels
-from pyomo_stepcvx._numerics.tolerances import CANDIDATE, LEAST_GAP
 from pyomo_stepcvx._search.part import Part, Work
 from pyomo_stepcvx._search.points.dense.switched_rows import SwitchedRows
 from pyomo_stepcvx._search.points.dense.vertex import (
@@ -35,8 +34,6 @@ _SECONDS_TO_LOAD, _HEAD_START = 0.5, 0.03
 _COLD = 0.08
 # The first guess at a small step uphill, as a share of a scaled objective.
 _FIRST_UNIT = 0.01
-# Runs stop once so many of them, and half of all since the last better point, have ended at that.
-_CONFIRMATIONS = 8
 
 Run = Generator[float, None, Floats | None]
 
@@ -60,32 +57,6 @@ def until_compiled(part: Part) -> Work:
         part.next_step = 0.0
     while not (KERNELS.is_loaded or (search.time_left > _SECONDS_TO_LOAD and KERNELS.ready())):
         yield None
-
-
-def offer_if_better(search: Search, point: Floats) -> None:
-    """The check costs far more than the objective, so only a point that would count is checked."""
-    value = search.program.objective(point)
-    if value + LEAST_GAP * abs(value) < search.record.objective:
-        search.verify(point)
-
-
-class Tally:
-    """Tells when independent runs agree so often that more of them would be wasted."""
-
-    def __init__(self, search: Search) -> None:
-        self._search, self._best, self._runs, self._hits = search, math.inf, 0, 0
-
-    def note(self, point: Floats | None) -> None:
-        best = self._search.record.objective
-        if best + CANDIDATE * abs(best) < self._best:
-            self._best, self._runs, self._hits = best, 0, 0
-        self._runs += 1
-        if point is not None:
-            self._hits += self._search.program.objective(point) <= best + CANDIDATE * abs(best)
-
-    @property
-    def is_convincing(self) -> bool:
-        return self._hits >= max(_CONFIRMATIONS, self._runs / 2)
 
 
 class Annealer:

@@ -1,21 +1,19 @@
 """The part that anneals all binaries, from random subsets and from the best points so far."""
 
 import itertools
-from functools import partial
 
 import numpy as np
 
 from pyomo_stepcvx._numerics.compiled import compiler_refusal
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
+from pyomo_stepcvx._search.points.agreement import Agreement
 from pyomo_stepcvx._search.points.dense.annealer import (
     Annealer,
-    Tally,
     form_of,
-    offer_if_better,
     until_compiled,
 )
 from pyomo_stepcvx._search.points.dense.switched_rows import switching_refusal
-from pyomo_stepcvx._search.points.pins import has_wide_support
+from pyomo_stepcvx._search.points.pins import pins_of
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
 
@@ -32,15 +30,15 @@ class Exchange(PointFinder):
     def plan(structure: Structure, solver: Solver) -> Plan:
         if reason := switching_refusal(structure.program) or compiler_refusal():
             return Plan(Role.NONE, reason)
-        if has_wide_support(structure):
-            return Plan(Role.NONE, "most variables are switched off, and would slow every move")
+        if pins_of(structure) is not None:
+            return Plan(Role.NONE, "variables that are switched off would slow every move")
         return Plan(Role.LEADS, "a swap of rows is a short update of a small QP")
 
     def steps(self) -> Work:
         yield from until_compiled(self)
         search, random = self.search, np.random.default_rng([self.search.request.seed, 1])
-        form, tally, moves = form_of(search), Tally(search), float(_FIRST_MOVES)
-        annealer = Annealer(form, random, partial(offer_if_better, search))
+        form, agreement, moves = form_of(search), Agreement(search), float(_FIRST_MOVES)
+        annealer = Annealer(form, random, search.propose)
         for turn in itertools.count():
             is_afresh = False
             if search.pool.guides:
@@ -54,7 +52,7 @@ class Exchange(PointFinder):
             if point is not None:
                 search.pool.add(point)
             if is_afresh:
-                tally.note(point)
-            if tally.is_convincing:
+                agreement.note(point)
+            if agreement.is_convincing:
                 return
             moves = min(_GROWTH * moves, _MOST_MOVES)

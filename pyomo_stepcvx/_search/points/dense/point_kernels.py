@@ -33,4 +33,16 @@ def warm_up() -> None:
     anneal(rows, at, new_vertex(rows), scratch, 1, 1.0, 1.0, 1.0, 1.0)
     single, y = np.ones((4, 1), dtype=np.float32), np.ones(1)
     effects, limit, price, values = single[:1], *single[1:]
-    walk(np.ones((1, 1)), effects, limit, price, y, values, y.copy(), np.ones(2), scratch.random, 1, 1.0)
+    walk(
+        np.ones((1, 1)),
+        effects,
+        limit,
+        price,
+        y,
+        values,
+        y.copy(),
+        np.ones(2),
+        scratch.random,
+        1,
+        1.0,
+    )

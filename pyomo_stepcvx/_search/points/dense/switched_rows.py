@@ -6,15 +6,14 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from pyomo_stepcvx._model.functions import Affine, Floats, Ints, entry_rows
+from pyomo_stepcvx._model.functions import Bools, Floats, Ints, entry_rows
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED, RELAXED_GAP
+from pyomo_stepcvx._search.points.inequalities_by_state import shape_refusal, switched
 
 # An update of the QP costs the square of the first, and a pass over the rows the second.
 _MOST_VARIABLES = 600
 _MOST_ENTRIES = 4e7
-# More rows than this on the binaries alone are logic.
-_MOST_BUDGETS = 20
 
 
 class RowArrays(NamedTuple):
@@ -42,26 +41,8 @@ class RowArrays(NamedTuple):
     most: Floats
 
 
-def shape_refusal(program: Program) -> str | None:
-    """Why `SwitchedRows` cannot describe the program, as a clause."""
-    integer, steps = program.integer, program.steps
-    if not len(steps) or integer.all() or not integer[steps.indicator].all():
-        return "it has no indicators on continuous variables"
-    if program.quadratics or len(program.cones):
-        return "it has quadratic or conic constraints"
-    if (integer & ~(program.binary & (program.lower < program.upper))).any():
-        return "it has integer variables that are not binary"
-    on_integers, on_others = _counts(program.rows.matrix, program)
-    in_terms = integer[program.objective.rows].any() or integer[steps.x.matrix.indices].any()
-    if in_terms or ((on_integers > 1) & (on_others > 0)).any():
-        return "its binaries do more than switch rows"
-    if (on_others == 0).sum() > _MOST_BUDGETS:
-        return "its binaries are bound by logic, which single flips seldom keep"
-    return None
-
-
 def switching_refusal(program: Program) -> str | None:
-    """The same, or why it is too large for dense arrays."""
+    """Why `SwitchedRows` cannot describe the program, as a clause."""
     free, rows = int((~program.integer).sum()), len(program.rows) + len(program.steps)
     if free > _MOST_VARIABLES or free * rows > _MOST_ENTRIES:
         return "it is too large for a dense QP"
@@ -77,11 +58,8 @@ class SwitchedRows:
     def __init__(self, program: Program) -> None:
         self._program = program
         self.free, self.binaries = np.flatnonzero(~program.integer), np.flatnonzero(program.integer)
-        on_integers, on_others = _counts(program.rows.matrix, program)
-        is_tie = (program.rows.lower == program.rows.upper) & (on_integers == 0)
-        self._choose_coordinates(program.rows[is_tie])
-        matrix, limits, owner = self._switched(program.rows[(on_others > 0) & ~is_tie])
-        budgets = program.rows[on_others == 0]
+        matrix, limits, owner, ties, budgets = switched(program)
+        self._choose_coordinates(ties)
         self._orient(limits, owner, budgets)
         limits = np.where(np.r_[self._turned, False][owner], limits[::-1], limits)
         limits -= matrix @ self.origin
@@ -139,22 +117,6 @@ class SwitchedRows:
         self.basis, self._inverse = directions / roots, (directions * roots).T
         self.origin = origin - self.basis @ (gradient / roots)
 
-    def _switched(self, rows: LinearRows) -> tuple[sp.csr_array, Floats, Ints]:
-        """Every inequality, its limit for each value of its binary, and that binary's number."""
-        program, steps, count = self._program, self._program.steps, len(self.binaries)
-        box = Affine.variables(self.free, program.width)
-        bounds = LinearRows.between(program.lower[self.free], box, program.upper[self.free])
-        rows = LinearRows.stack([rows, bounds])
-        sides = Affine.stack([Affine(rows.matrix, -rows.upper), Affine(-rows.matrix, rows.lower)])
-        sides = sides[np.isfinite(sides.offset)]
-        own, owner = sides.matrix[:, self.binaries], np.full(len(sides), count)
-        owner[entry_rows(own)] = own.indices
-        held = -steps.x.offset
-        step_limits = np.where(steps.negated, [held + steps.big_m, held], [held, held + steps.big_m])
-        limits = np.c_[step_limits, [-sides.offset, -sides.offset - own.sum(axis=1)]]
-        matrix = Affine.stack([steps.x, sides]).matrix[:, self.free]
-        return matrix, limits, np.r_[self.binaries.searchsorted(steps.indicator), owner]
-
     def _orient(self, limits: Floats, owner: Ints, budgets: LinearRows) -> None:
         """Say for which binaries it is 0 that releases. With no rows, that is the dearer value."""
         loosens, tightens = (self._any(owner, side) for side in limits > limits[::-1])
@@ -163,7 +125,9 @@ class SwitchedRows:
         pull = cost + (1.0 * np.isfinite(budgets.upper) - np.isfinite(budgets.lower)) @ entries
         self._turned = np.where(loosens != tightens, loosens, pull < 0)
 
-    def _binary_arrays(self, limits: Floats, owner: Ints, budgets: LinearRows) -> tuple[Floats, ...]:
+    def _binary_arrays(
+        self, limits: Floats, owner: Ints, budgets: LinearRows
+    ) -> tuple[Floats, ...]:
         """The rest of `RowArrays`. Each budget is in units of its mean weight."""
         sign = 1.0 - 2 * self._turned
         price = sign * self._program.objective.linear(self._program.width)[self.binaries]
@@ -180,15 +144,9 @@ class SwitchedRows:
         flags = two_sided.astype(np.int64), monotone.astype(np.int64)
         return price, *flags, columns.indptr.astype(np.int64), budget, weight, least, most
 
-    def _any(self, owner: Ints, marked: Floats) -> Floats:
+    def _any(self, owner: Ints, marked: Bools) -> Bools:
         count = len(self.binaries)
         return np.bincount(owner, marked, count + 1)[:count] > 0
-
-
-def _counts(matrix: sp.csr_array, program: Program) -> tuple[Ints, Ints]:
-    """How many integer and continuous variables each row has."""
-    integers = np.bincount(entry_rows(matrix), program.integer[matrix.indices], matrix.shape[0])
-    return integers, np.diff(matrix.indptr) - integers
 
 
 def _distinct_directions(matrix: sp.csr_array) -> tuple[Ints, Ints, Floats]:

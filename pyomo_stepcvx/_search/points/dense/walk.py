@@ -1,7 +1,6 @@
 """The part that walks in the continuous variables, and anneals the binaries where a walk ends."""
 
 from collections.abc import Generator
-from functools import partial
 
 import numpy as np
 
@@ -9,12 +8,11 @@ from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._numerics.compiled import compiler_refusal
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, NEGLIGIBLE, ROUGH
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
+from pyomo_stepcvx._search.points.agreement import Agreement
 from pyomo_stepcvx._search.points.dense.annealer import (
     KERNELS,
     Annealer,
-    Tally,
     form_of,
-    offer_if_better,
     until_compiled,
 )
 from pyomo_stepcvx._search.points.dense.priced_rows import PricedRows, pricing_refusal
@@ -57,17 +55,17 @@ class Walk(PointFinder):
     def steps(self) -> Work:
         yield from until_compiled(self)
         search, random = self.search, np.random.default_rng([self.search.request.seed, 2])
-        form, tally, steps = form_of(search), Tally(search), float(_FIRST_STEPS)
-        annealer = Annealer(form, random, partial(offer_if_better, search))
+        form, agreement, steps = form_of(search), Agreement(search), float(_FIRST_STEPS)
+        annealer = Annealer(form, random, search.propose)
         walker = Walker(PricedRows(form), random)
-        while not tally.is_convincing and annealer.settle(annealer.random_state()):
+        while not agreement.is_convincing and annealer.settle(annealer.random_state()):
             heat = float(np.exp(random.uniform(*np.log(_HEATS))))
             end = yield from walker.walk(annealer.y, int(steps), heat)
             moves = int(steps / _STEPS_PER_MOVE)
             point = yield from annealer.run(form.state_at(end, ROUGH), moves, _FINISHING_HEAT)
             if point is not None:
                 search.pool.add(point)
-            tally.note(point)
+            agreement.note(point)
             steps = min(_GROWTH * steps, _MOST_STEPS)
 
 
