@@ -1,6 +1,6 @@
 """The QP on a support, and the price of every swap of that support at once.
 
-Rows become steep squares in the objective, each inequality with a slack. So every support has a
+Rows become squares in the objective, each inequality with a slack. So every support has a
 solution, and the only constraints left are bounds.
 """
 
@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints
-from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED, NEGLIGIBLE
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED
 from pyomo_stepcvx._search.points.pins import Pins
 from pyomo_stepcvx._search.structure import Structure
 
-# A row's square is this much steeper than the objective. Each correction of its side then leaves
-# about the inverse share of its error, as in the method of multipliers.
-_STEEPNESS, _CORRECTIONS = 1e4, 4
-# In the price of a swap, a bound counts as a spring of so many times its multiplier.
-_STIFFNESS = 10.0
+STEEPEST = 1e4
+"""How much steeper than the objective a row's square is, where the row counts as met."""
+# Each correction of a row's side leaves about the inverse share of its error, as in the method of
+# multipliers.
+_CORRECTIONS = 4
 
 
 class Support(NamedTuple):
@@ -29,7 +29,7 @@ class Support(NamedTuple):
 
 
 class SupportQP:
-    """Minimise `x'Hx / 2 + c'x + |A x - b|² / 2` in a box. A variable that is off is 0."""
+    """Minimise `x'Hx / 2 + c'x + steepness |A x - b|² / 2` in a box. What is off is at 0."""
 
     def __init__(self, structure: Structure, pins: Pins) -> None:
         program, free, rows = structure.program, structure.continuous, pins.rows
@@ -43,29 +43,28 @@ class SupportQP:
         slope = program.objective.linear(program.width)[free] + curvature @ self._origin
         unit = max(curvature.diagonal().mean(), np.abs(slope).mean()) or 1.0
         # Rows have unit length, so a long one has small entries.
-        weight = np.sqrt(_STEEPNESS * unit * np.diff(rows.matrix.indptr))
-        self._A = np.c_[
-            weight[:, None] * rows.matrix.toarray(), np.sqrt(_STEEPNESS * unit) * slacks
-        ]
+        weight = np.sqrt(unit * np.diff(rows.matrix.indptr))
+        self._A = np.c_[weight[:, None] * rows.matrix.toarray(), np.sqrt(unit) * slacks]
         self._b = weight * (rows.upper - rows.matrix @ self._origin)
         self._c, self._H = np.pad(slope, (0, count)), np.pad(curvature, (0, count))
-        self._H += self._A.T @ self._A
         # A support may leave some direction undetermined.
         self._H[np.diag_indices_from(self._H)] += INHERITED * unit
-        self._linear = self._c - self._b @ self._A
+        self.has_rows, self.steepness = bool(len(rows)), STEEPEST
         self.others = np.setdiff1d(np.arange(len(self._c)), pins.variables)
 
     def solve(self, on: Bools, near: Floats | None = None, exactly: bool = False) -> Support:
         """Unless `exactly`, the rows may be off by a little."""
         used, x = np.concatenate([self._pins.variables[on], self.others]), np.zeros(len(self._c))
-        H, linear = self._H[used[:, None], used], self._linear[used]
+        A, steepness = self._A[:, used], self.steepness
+        H = self._H[used[:, None], used] + steepness * A.T @ A
+        linear = self._c[used] - steepness * self._b @ A
         box = self._lower[used], self._upper[used]
         y = least_in_box(H, linear, *box, (x if near is None else near)[used])
         for _ in range(_CORRECTIONS if exactly and len(self._b) else 0):
-            linear = linear + (self._A[:, used] @ y - self._b) @ self._A[:, used]
+            linear = linear + steepness * (A @ y - self._b) @ A
             y = least_in_box(H, linear, *box, y)
         x[used] = y
-        return Support(on, x, float(y @ (H @ y / 2 + linear) + self._b @ self._b / 2))
+        return Support(on, x, float(y @ (H @ y / 2 + linear) + steepness * self._b @ self._b / 2))
 
     def swaps(self, at: Support) -> tuple[Ints, Ints, Floats]:
         """The binaries that are on, those that are off, and about what each swap would change.
@@ -76,23 +75,22 @@ class SupportQP:
         leaving, entering = np.flatnonzero(at.on), np.flatnonzero(~at.on)
         used = np.concatenate([self._pins.variables[leaving], self.others])
         new, x, count = self._pins.variables[entering], at.x[used], len(leaving)
-        lines = self._H[used]
-        gradient = x @ lines + self._linear
-        springs = _STIFFNESS * np.abs(gradient[used]) / np.abs(x).max(initial=NEGLIGIBLE)
-        inverse, across = np.linalg.inv(lines[:, used] + np.diag(springs)), lines[:, new]
+        A = np.sqrt(self.steepness) * self._A
+        lines = self._H[used] + A[:, used].T @ A
+        gradient = x @ lines + self._c - self.steepness * self._b @ self._A
+        inverse, across = np.linalg.inv(lines[:, used]), lines[:, new]
         pushed = inverse @ across
-        bend = (self._H.diagonal()[new] - (pushed * across).sum(axis=0)).clip(CANCELLED)
-        x, stiff = np.append(x[:count], 0.0), 1 / inverse.diagonal()[:count].clip(CANCELLED)
-        stiff, pushed = np.append(stiff, 0.0), np.vstack([pushed[:count], np.zeros(len(new))])
-        slope = gradient[new] - (stiff * x)[:, None] * pushed
-        bend = bend + stiff[:, None] * pushed**2
+        bend = (self._H.diagonal() + (A * A).sum(axis=0))[new] - (pushed * across).sum(axis=0)
+        # How hard each variable that may leave resists being moved to 0, once the rest give way.
+        stiffness, x = 1 / inverse.diagonal()[:count].clip(CANCELLED), x[:count]
+        pushed, slope = pushed[:count], np.tile(gradient[new], (count + 1, 1))
+        bend = np.tile(bend.clip(CANCELLED), (count + 1, 1))
+        slope[:-1] -= (stiffness * x)[:, None] * pushed
+        bend[:-1] += stiffness[:, None] * pushed**2
         step = (-slope / bend).clip(self._lower[new], self._upper[new])
         change = np.zeros((count + 1, len(new) + 1))
         change[:, :-1] = step * (slope + bend * step / 2)
-        x = x[:count]
-        change[:-1] += (x * ((stiff[:-1] - springs[:count]) * x / 2 - gradient[used[:count]]))[
-            :, None
-        ]
+        change[:-1] += (x * (stiffness * x / 2 - gradient[used[:count]]))[:, None]
         return leaving, entering, change
 
     def point(self, at: Support) -> Floats:

@@ -1,4 +1,4 @@
-"""Tabu search over supports, for best subsets, sparse portfolios and buy-ins. It needs no kernel."""
+"""Tabu search over supports, for best subsets, sparse portfolios and buy-ins."""
 
 import math
 from collections.abc import Generator
@@ -11,21 +11,24 @@ from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
 from pyomo_stepcvx._search.points.agreement import Agreement
 from pyomo_stepcvx._search.points.concentration import is_trimmed_squares
 from pyomo_stepcvx._search.points.pins import pins_of
-from pyomo_stepcvx._search.points.support_qp import Support, SupportQP
+from pyomo_stepcvx._search.points.support_qp import STEEPEST, Support, SupportQP
 from pyomo_stepcvx._search.search import Search
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
 
 # The objective's matrix is dense, and each move inverts its part on the support.
 _MOST_VARIABLES, _MOST_ALWAYS_ON, _LARGEST_SUPPORT = 3000, 100, 300
-# So many of the most promising moves are solved, unless one of them improves.
-_TRIED = 4
+# At most so many swaps are solved for one move, beside an addition and a removal.
+_SWAPS_TRIED = 3
 # A binary that was flipped stays so for a number of moves drawn from this range.
 _TENURE = (2, 9)
-# A run ends after so many moves without a better support.
-_PATIENCE = 25
+# A descent ends after so many moves without a better support.
+_PATIENCE = 3
+# A run begins with rows of a steepness from this range, so that it can cross supports on which they
+# cannot hold. That rises by a factor, and jumps to its end from the last figure.
+_SOFTEST, _RISE, _NEARLY_HARD = (0.1, 3.0), 3.0, 100.0
 # What a move costs, and what each multiplication adds to that.
-_MOVE_SECONDS, _ENTRY_SECONDS = 0.0008, 1 / 2e9
+_MOVE_SECONDS, _ENTRY_SECONDS = 0.0012, 1 / 2e9
 
 
 class Supports(PointFinder):
@@ -40,17 +43,18 @@ class Supports(PointFinder):
     def steps(self) -> Work:
         search, random = self.search, np.random.default_rng([self.search.request.seed, 3])
         tabu, agreement = TabuSearch(search, random), Agreement(search)
-        on = np.zeros(search.structure.integers, dtype=bool)
+        on, first = np.zeros(search.structure.integers, dtype=bool), _SOFTEST[1]
         while not agreement.is_convincing:
             if search.pool.guides:
                 on = tabu.support_of(search.pool.guides.pop())
-            if (best := (yield from tabu.run(on))) is None:
+            if (best := (yield from tabu.run(on, first))) is None:
                 return
             agreement.note(tabu.qp.point(best))
             # Keep a random part of a good support, and add a few strangers.
             on = tabu.support_of(search.pool.draw(random)) if search.pool.points else best.on
-            on = on & (random.random(len(on)) < random.random())
+            on = on & (random.random(len(on)) < random.random() ** 0.5)
             on[random.integers(len(on), size=1 + best.on.sum() // 4)] = True
+            first = np.exp(random.uniform(*np.log(_SOFTEST)))
 
 
 class TabuSearch:
@@ -60,7 +64,7 @@ class TabuSearch:
         pins, program = pins_of(search.structure), search.program
         assert pins is not None
         self._search, self._random, self._off = search, random, pins.off
-        self.qp, self._offered = SupportQP(search.structure, pins), math.inf
+        self.qp = SupportQP(search.structure, pins)
         sign, budgets = 1.0 - 2 * pins.off, pins.budgets
         self._price = sign * program.objective.linear(program.width)[program.integer]
         self._weights, used = budgets.matrix.toarray() * sign, budgets.matrix @ pins.off
@@ -69,15 +73,25 @@ class TabuSearch:
     def support_of(self, point: Floats) -> Bools:
         return point[self._search.program.integer].round() != self._off
 
-    def run(self, on: Bools) -> Generator[float, None, Support | None]:
-        """The best support on the way; `None` if the supports grow too large."""
-        at = best = self.qp.solve(on)
-        free_from, move, last_success = np.zeros(len(on) + 1), 0, 0
-        self._offer(best)
-        while move - last_success < _PATIENCE:
-            if (size := at.on.sum() + len(self.qp.others)) > _LARGEST_SUPPORT:
+    def run(self, on: Bools, steepness: float) -> Generator[float, None, Support | None]:
+        """Search while the rows grow steeper. `None` if the supports grow too large."""
+        best = self.qp.solve(on)
+        count = math.ceil(math.log(_NEARLY_HARD / steepness, _RISE)) if self.qp.has_rows else 0
+        for stage in (*(steepness * _RISE ** np.arange(count)), STEEPEST):
+            self.qp.steepness = stage
+            if (found := (yield from self._descend(self.qp.solve(best.on, best.x)))) is None:
                 return None
-            yield _MOVE_SECONDS + _ENTRY_SECONDS * len(on) * size * (size + 50)
+            best = found
+        if self._excess(best) <= INHERITED:
+            self._search.offer(self.qp.point(self.qp.solve(best.on, best.x, exactly=True)))
+        return best
+
+    def _descend(self, at: Support) -> Generator[float, None, Support | None]:
+        best, free_from, move, last_success = at, np.zeros(len(at.on) + 1), 0, 0
+        while move - last_success < _PATIENCE:
+            if (used := at.on.sum() + len(self.qp.others)) > _LARGEST_SUPPORT:
+                return None
+            yield _MOVE_SECONDS + _ENTRY_SECONDS * len(at.on) * used * (used + 50)
             if (then := self._neighbour(at, free_from > move)) is None:
                 break
             flipped = np.flatnonzero(then.on != at.on)
@@ -85,10 +99,6 @@ class TabuSearch:
             free_from[flipped] = move + self._random.integers(*_TENURE, len(flipped))
             if self._is_better(at, best):
                 best, last_success = at, move
-            else:
-                # Only now is it known to be a local optimum.
-                self._offer(best)
-        self._offer(best)
         return best
 
     def _neighbour(self, at: Support, is_tabu: Bools) -> Support | None:
@@ -107,13 +117,20 @@ class TabuSearch:
         if excess.min() == np.inf:
             return None
         # The budgets come first, and the objective decides among the moves that are best for them.
-        change += differences(self._price)
-        change = np.where(excess <= excess.min() + INHERITED, change, np.inf).ravel()
-        tried, best = np.argpartition(change, min(_TRIED, len(change) - 1))[:_TRIED], None
-        for place in tried[np.argsort(change[tried])]:
-            if best is not None and change[place] >= self._value(best) - self._value(at):
+        is_allowed = excess <= excess.min() + INHERITED
+        change = np.where(is_allowed, change + differences(self._price), np.inf)
+        # The estimates of one kind of move may all be too hopeful, so each kind is tried.
+        swaps, best = change[:-1, :-1], None
+        tried = [(-1, change[-1].argmin()), (change[:, -1].argmin(), -1)]
+        if swaps.size:
+            rows = np.argsort(swaps.min(axis=1))[:_SWAPS_TRIED]
+            tried += zip(rows, swaps[rows].argmin(axis=1), strict=True)
+        for row, column in sorted(tried, key=lambda move: change[move]):
+            if change[row, column] >= (
+                np.inf if best is None else self._value(best) - self._value(at)
+            ):
                 break
-            on, (row, column) = np.append(at.on, False), divmod(place, len(entering))
+            on = np.append(at.on, False)
             on[leaving[row]], on[entering[column]] = False, True
             other = self.qp.solve(on[:-1], at.x)
             best = other if best is None or self._value(other) < self._value(best) else best
@@ -131,11 +148,6 @@ class TabuSearch:
             return surplus < 0
         value = self._value(second)
         return self._value(first) < value - LEAST_GAP * abs(value) - CANCELLED
-
-    def _offer(self, at: Support) -> None:
-        if self._excess(at) <= INHERITED and self._value(at) < self._offered:
-            self._offered = self._value(at)
-            self._search.offer(self.qp.point(self.qp.solve(at.on, at.x, exactly=True)))
 
 
 def support_refusal(structure: Structure) -> str | None:

@@ -9,8 +9,7 @@ import math
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
 from pyomo_stepcvx._numerics.tolerances import FEASIBLE, ROUNDING
-from pyomo_stepcvx._search.points.dense.switched_rows import RowArrays
-from pyomo_stepcvx._search.points.dense.vertex import ACTIVE, WORK, Scratch, Vertex
+from pyomo_stepcvx._search.points.dense.vertex import ACTIVE, WORK, RowArrays, Scratch, Vertex
 
 SOLVED, TOO_DEAR, CONFLICT = 0, 1, 2
 # Well inside the record's check, and well above the rounding of a solution.

@@ -12,7 +12,6 @@ from pyomo_stepcvx._numerics.tolerances import FEASIBLE
 from pyomo_stepcvx._search.points.dense import active_set
 from pyomo_stepcvx._search.points.dense.active_set import CONFLICT, HOLDS, SOLVED, half_square
 from pyomo_stepcvx._search.points.dense.draws import below, uniform
-from pyomo_stepcvx._search.points.dense.switched_rows import RowArrays
 from pyomo_stepcvx._search.points.dense.vertex import (
     ACTIVE,
     BEST,
@@ -21,6 +20,7 @@ from pyomo_stepcvx._search.points.dense.vertex import (
     PAID,
     UNIT,
     WORK,
+    RowArrays,
     Scratch,
     Vertex,
 )

@@ -1,7 +1,5 @@
 """A program as the shortest vector under rows whose limits are switched by binaries."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -9,36 +7,12 @@ import scipy.sparse as sp
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints, entry_rows
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED, RELAXED_GAP
+from pyomo_stepcvx._search.points.dense.vertex import RowArrays
 from pyomo_stepcvx._search.points.inequalities_by_state import shape_refusal, switched
 
 # An update of the QP costs the square of the first, and a pass over the rows the second.
 _MOST_VARIABLES = 600
 _MOST_ENTRIES = 4e7
-
-
-class RowArrays(NamedTuple):
-    """Row `i` is `factor[i] * slopes[:, direction[i]] @ y <= limits[state[owner[i]], i]`.
-
-    The rows of binary `j` are `first_row[j]:first_row[j + 1]`, and those with no owner come last.
-    A binary's state is 1 where it releases its rows, and it then adds its `price` to `|y|² / 2`.
-    The rows on binaries alone are called budgets, and are stored by columns.
-    """
-
-    slopes: Floats
-    direction: Ints
-    factor: Floats
-    limits: Floats
-    owner: Ints
-    first_row: Ints
-    price: Floats
-    two_sided: Ints
-    monotone: Ints
-    """Whether state 0 is never worse for the objective or for a budget."""
-    first_entry: Ints
-    budget: Ints
-    weight: Floats
-    least: Floats
-    most: Floats
 
 
 def switching_refusal(program: Program) -> str | None:

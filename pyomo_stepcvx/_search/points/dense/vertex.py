@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats, Ints
-from pyomo_stepcvx._search.points.dense.switched_rows import RowArrays
 
 ACTIVE = 0
 """In `Vertex.counts`: how many rows are active."""
@@ -14,6 +13,31 @@ PAID, OVERDRAWN = 0, 1
 WORK, BEST, FINE, UNIT = 0, 1, 2, 3
 """In `Scratch.tally`: multiplications done, the best value within the budgets, the price of a unit
 of excess over them, and the size of a small step uphill."""
+
+
+class RowArrays(NamedTuple):
+    """Row `i` is `factor[i] * slopes[:, direction[i]] @ y <= limits[state[owner[i]], i]`.
+
+    The rows of binary `j` are `first_row[j]:first_row[j + 1]`, and those with no owner come last.
+    A binary's state is 1 where it releases its rows, and it then adds its `price` to `|y|² / 2`.
+    The rows on binaries alone are called budgets, and are stored by columns.
+    """
+
+    slopes: Floats
+    direction: Ints
+    factor: Floats
+    limits: Floats
+    owner: Ints
+    first_row: Ints
+    price: Floats
+    two_sided: Ints
+    monotone: Ints
+    """Whether state 0 is never worse for the objective or for a budget."""
+    first_entry: Ints
+    budget: Ints
+    weight: Floats
+    least: Floats
+    most: Floats
 
 
 class Vertex(NamedTuple):

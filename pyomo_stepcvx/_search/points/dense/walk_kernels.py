@@ -34,7 +34,7 @@ def walk(
 ) -> None:
     """Sample `|y|² / 2 + price @ (values > limit)` at the temperature `heat`.
 
-    `values` are the rows at `y`, and move with it. `tally` holds the stride, and the value at `best`.
+    `values` are the rows at `y`, and move with it. `tally` is the stride and the value at `best`.
     """
     stride, square = tally[0], 0.0
     for j in range(len(y)):
