@@ -71,12 +71,12 @@ def shown(number, form=".7g"):
 
 
 def summarise(report, rows):
-    header = "Cases", "Within 2%", "Within 0.1%", "Better", "Proved", "Worst"
+    header = "Cases", "Within 2%", "Within 0.01%", "Better", "Proved", "Worst"
     report.table("Against the best known points", "Instances", *header)
     for title, tuned_on in ("Tuned on", True), ("Others", False):
         group = [row for row in rows if row[0].tuned_on == tuned_on]
         if len(above := np.array([over for *_, over in group if over is not None])):
-            counts = [(above <= most).sum() for most in (CLOSE, 1e-3, -DEFAULT_GAP)]
+            counts = [(above <= most).sum() for most in (CLOSE, DEFAULT_GAP, -DEFAULT_GAP)]
             proved = sum(run["status"] == "optimal" for _, run, _ in group)
             report.row(title, len(above), *counts, proved, f"{above.max():+.2%}")
 

@@ -15,6 +15,9 @@ import scipy.io
 
 import pyomo_stepcvx as sc
 from benchmarks import chance
+from benchmarks.common import CLASSES
+from benchmarks.families import svm
+from benchmarks.proofs import CELLS, SEED
 
 BUY_IN = {
     "pard200_a": 185.999197,
@@ -132,7 +135,7 @@ def buy_in(folder):
         m.cost = pyo.Objective(expr=pyo.quicksum(m.x[i] * dot(risk[i], m.x) for i in assets))
         return m
 
-    return [Case(name, partial(model, name), value, value) for name, value in BUY_IN.items()]
+    return [Case(name, partial(model, name), value, value, tuned_on=True) for name, value in BUY_IN.items()]
 
 
 def from_file(path):
@@ -187,7 +190,7 @@ def public_chance(folder):
 
     library = partial(from_file, folder / "probportfolio.mps.gz")
     return [
-        Case("probportfolio", library, PROBPORTFOLIO, PROBPORTFOLIO),
+        Case("probportfolio", library, PROBPORTFOLIO, PROBPORTFOLIO, tuned_on=True),
         *(Case(f"value at risk {i}", partial(value_at_risk, i)) for i in (1, 2, 3)),
         *(Case(f"knapsack {p.stem}", partial(knapsack, p)) for p in sorted(folder.glob("1-7-*"))),
         *(Case(f"transport {count}", partial(transport, count)) for count in (1000, 2000)),
@@ -211,6 +214,19 @@ def families(folder):
     ] + [Case("best_return", hang_seng)]
 
 
+def paper(folder):
+    """The generated SVMs of `benchmarks.proofs`, in the sizes of the paper's Tables 1 and 2."""
+
+    def model(number):
+        (sigma, features, k), outliers = CELLS[number], CLASSES[(number + number // 3) % 3]
+        return svm(100, features, sigma, k, outliers, SEED + number).model()
+
+    return [
+        Case(f"σ={sigma} features={features} k={k}", partial(model, number))
+        for number, (sigma, features, k) in enumerate(CELLS)
+    ]
+
+
 SETS = {
     "brooks": brooks,
     "robustbase": robustbase,
@@ -218,4 +234,5 @@ SETS = {
     "chance": public_chance,
     "families": families,
     "minlplib": minlplib,
+    "paper": paper,
 }
