@@ -38,7 +38,13 @@ def main(args):
     report.table(f"{args.points:,} points with {args.features} features", *header)
     for seed, (outliers, sigma, penalty) in enumerate(CASES):
         X, y = make_outliers(
- args.points, args.features, outliers=outliers, sigma=sigma, share=0.02, random_state=seed)
+            args.points,
+            args.features,
+            outliers=outliers,
+            sigma=sigma,
+            share=0.02,
+            random_state=seed,
+        )
         theirs, seconds = timed(by_hand, X, y, penalty, most=1)
         result = sc.solve(penalized_model(X, y, penalty), time_limit=3 * seconds, threads=1)
         ours = math.inf if result.objective is None else result.objective

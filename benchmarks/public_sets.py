@@ -135,7 +135,10 @@ def buy_in(folder):
         m.cost = pyo.Objective(expr=pyo.quicksum(m.x[i] * dot(risk[i], m.x) for i in assets))
         return m
 
-    return [Case(name, partial(model, name), value, value, tuned_on=True) for name, value in BUY_IN.items()]
+    return [
+        Case(name, partial(model, name), value, value, tuned_on=True)
+        for name, value in BUY_IN.items()
+    ]
 
 
 def from_file(path):

@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyomo_stepcvx._search.points.completion import LeastDistance, complete
 
 import pyomo_stepcvx as sc
 from pyomo_stepcvx._formulate.big_m import with_tight_m
@@ -13,7 +14,6 @@ from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._read.indicators import read_with_indicators
-from pyomo_stepcvx._search.points.completion import LeastDistance, complete
 from pyomo_stepcvx._solvers import fallback
 from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx.svm import cardinality_model, make_outliers

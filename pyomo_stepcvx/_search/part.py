@@ -44,13 +44,14 @@ class Part(ABC):
         role: As planned, but only the first prover in the list that would lead does.
         stage: What the log calls its present work.
         next_step: The nominal seconds of its next step, if that is long and cannot be paused.
+        unbilled: Seconds of this turn that went on loading code, and say nothing of the part.
     """
 
     name: ClassVar[str]
 
     def __init__(self, search: Search, role: Role) -> None:
         self.search, self.role = search, role
-        self.stage, self.next_step = self.name, 0.0
+        self.stage, self.next_step, self.unbilled = self.name, 0.0, 0.0
 
     @staticmethod
     @abstractmethod

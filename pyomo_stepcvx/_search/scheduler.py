@@ -167,7 +167,10 @@ class _Scheduler:
                 self._errors += [error] * (isinstance(part, Prover) and part.role is Role.LEADS)
                 self._accounts.remove(account)
                 nominal = 0.0
-        seconds = nominal if search.request.must_repeat else time.monotonic() - began
+        seconds = (
+            nominal if search.request.must_repeat else time.monotonic() - began - part.unbilled
+        )
+        part.unbilled = 0.0
         self._spent += seconds
         account.spent += seconds
         if beside is not None:

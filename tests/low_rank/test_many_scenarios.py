@@ -5,15 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from pyomo_stepcvx._search.points.completion import complete
 
 from pyomo_stepcvx._model.functions import Affine
 from pyomo_stepcvx._model.program import LinearRows
 from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._search.points.completion import complete
 from pyomo_stepcvx._search.points.many_scenarios import scenario_points
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers import fixed_integers
-from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
 from tests.programs import step_program
 

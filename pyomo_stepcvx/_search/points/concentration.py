@@ -63,7 +63,7 @@ class Concentration(PointFinder):
 
 
 class TrimmedFit:
-    """The objective as `w'Hw + 2 g'w + Σ kept (slopes w + offset)² + Σ shifted price + constant`."""
+    """The objective as `w'Hw + 2 g'w + Σ kept (slopes w + offset)² + Σ shifted price`."""
 
     def __init__(self, structure: Structure) -> None:
         program, pins, free = structure.program, pins_of(structure), structure.continuous
@@ -88,7 +88,7 @@ class TrimmedFit:
             self._weight, self._allowed = budget.weights[program.integer], budget.allowed
 
     def solve(self, kept: Bools, ridge: Floats | float = 1.0) -> Floats:
-        """The best `w` for each row of `kept`, with this share of the terms that are no residual."""
+        """The best `w` for each row of `kept`, with this share of the other terms."""
         share = np.reshape(ridge, (-1, 1, 1))
         weighted = kept[:, None, :] * self.slopes.T
         matrices = weighted @ self.slopes + share * self._ridge + self._damping

@@ -9,10 +9,10 @@ from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.tolerances import ROUGH
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
-from pyomo_stepcvx._search.points.dense.annealer import KERNELS, form_of
+from pyomo_stepcvx._search.points.dense.annealer import form_of
+from pyomo_stepcvx._search.points.dense.exchange_search import exchange_takes_over
 from pyomo_stepcvx._search.points.dense.least_squares_refits import refit, rescaled
 from pyomo_stepcvx._search.points.dense.priced_rows import PricedRows, pricing_refusal
-from pyomo_stepcvx._search.points.dense.switched_rows import switching_refusal
 from pyomo_stepcvx._search.points.indicator_patterns import Patterns
 from pyomo_stepcvx._search.points.pins import pins_of
 from pyomo_stepcvx._search.structure import Structure
@@ -47,14 +47,15 @@ class Refitting(PointFinder):
         rows, start = PricedRows(form), None
         size, count = rows.slopes.shape
         for _ in range(_SUBSETS + 1):
-            y = rescaled(rows, (yield from refit(rows, start)))
-            point = form.point(y, form.state_at(y))
-            if patterns.is_allowed(point):
-                search.propose(point)
+            for y, seconds in refit(rows, start):
+                if y is not None:
+                    point = form.point(y := rescaled(rows, y), form.state_at(y))
+                    if patterns.is_allowed(point):
+                        search.propose(point)
+                yield seconds
             if start is None:
                 search.pool.guides.append(point)
-            # The compiled finders try subsets and finish points far more quickly.
-            if KERNELS.is_loaded or search.request.must_repeat:
+            if exchange_takes_over(search):
                 return
             if not search.structure.has_many_scenarios:
                 search.complete(patterns.nearest(point))
@@ -80,14 +81,12 @@ class RisingPrices(PointFinder):
     def steps(self) -> Work:
         search, structure, program = self.search, self.search.structure, self.search.program
         patterns, columns = Patterns(structure), np.flatnonzero(program.integer)
-        has_rival = not switching_refusal(program)
         self.next_step = _SOLVE_SECONDS + _ENTRY_SECONDS * structure.entries
         for price in _FIRST_PRICES:
             given_up = np.zeros(program.width, dtype=bool)
             for done in range(1, _ROUNDS + 1):
                 yield 0.0
-                # A compiled finder has taken over. It always does, if the search must repeat.
-                if has_rival and (KERNELS.is_loaded or (search.request.must_repeat and done > 1)):
+                if exchange_takes_over(search):
                     return
                 point = self._fit(hinged(structure, price * ~given_up[columns]))
                 price *= _RISE
@@ -112,7 +111,7 @@ class RisingPrices(PointFinder):
 
 
 def hinged(structure: Structure, prices: Floats) -> Program:
-    """Each indicator has a slack on its rows at its price, and is itself free between its bounds."""
+    """Each indicator has a slack on its rows at its price, and is itself relaxed."""
     program, steps = structure.program, structure.program.steps
     slack = np.flatnonzero(program.integer).searchsorted(steps.indicator)
     # A slack with no price would have no bound either, so its rows keep only their M.

@@ -1,6 +1,8 @@
 """Runs of the compiled local search, a few milliseconds at a time."""
 
 import math
+import sys
+import time
 from collections.abc import Callable, Generator
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -9,7 +11,7 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._numerics.compiled import Kernels
-from pyomo_stepcvx._search.part import Part, Work
+from pyomo_stepcvx._search.part import Part, Role, Work
 from pyomo_stepcvx._search.points.dense.switched_rows import SwitchedRows
 from pyomo_stepcvx._search.points.dense.vertex import (
     BEST,
@@ -20,6 +22,7 @@ from pyomo_stepcvx._search.points.dense.vertex import (
     new_vertex,
 )
 from pyomo_stepcvx._search.search import Search
+from pyomo_stepcvx._search.structure import Structure
 
 KERNELS = Kernels("pyomo_stepcvx._search.points.dense.point_kernels")
 
@@ -27,9 +30,12 @@ SECONDS_PER_MULTIPLICATION = 1 / 4e9
 """Measured on one core, with the kernels' own count."""
 # A call of a kernel takes this long, and Python adds the second figure to it.
 _STEP_SECONDS, _CALL_SECONDS = 0.004, 0.0001
-# Numba and the cached kernels take up to this long to load, once in a process. A model that is
-# solved within a few times the second figure does not pay for that.
-_SECONDS_TO_LOAD, _HEAD_START = 0.5, 0.03
+# Once in a process, the cached kernels take this long to load, and Numba the second figure.
+_SECONDS_TO_LOAD, _SECONDS_TO_IMPORT = 0.05, 0.5
+# A search that must repeat may not ask what is loaded, so it always waits this long.
+_HEAD_START = 0.1
+# With no more binaries than this, a tree often ends soon, and finds good points on its way.
+_FEW_BINARIES = 150
 # Every run ends at this temperature, where a step up of one binary's worth is all but never taken.
 _COLD = 0.08
 # The first guess at a small step uphill, as a share of a scaled objective.
@@ -50,13 +56,28 @@ def form_of(search: Search) -> SwitchedRows:
 def until_compiled(part: Part) -> Work:
     """Has nothing to do while the kernels are compiled, which happens once after installing."""
     search = part.search
-    KERNELS.start()
-    if search.request.must_repeat or not KERNELS.is_loaded:
+    if search.request.must_repeat:
         part.next_step = _HEAD_START
-        yield 0.0
-        part.next_step = 0.0
-    while not (KERNELS.is_loaded or (search.time_left > _SECONDS_TO_LOAD and KERNELS.ready())):
-        yield None
+    elif not KERNELS.is_loaded:
+        # A model that is solved in less time than the loading takes does not pay for it.
+        part.next_step = _seconds_to_load()
+    yield 0.0
+    part.next_step = 0.0
+    KERNELS.start()
+    while not KERNELS.is_loaded:
+        began = time.monotonic()
+        if search.time_left > 2 * _seconds_to_load() and KERNELS.ready():
+            part.unbilled = time.monotonic() - began
+        else:
+            yield None
+
+
+def _seconds_to_load() -> float:
+    return _SECONDS_TO_LOAD + _SECONDS_TO_IMPORT * ("numba" not in sys.modules)
+
+
+def annealing_role(structure: Structure) -> Role:
+    return Role.LEADS if structure.integers > _FEW_BINARIES else Role.FOLLOWS
 
 
 class Annealer:

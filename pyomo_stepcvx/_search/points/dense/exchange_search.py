@@ -8,12 +8,15 @@ from pyomo_stepcvx._numerics.compiled import compiler_refusal
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
 from pyomo_stepcvx._search.points.agreement import Agreement
 from pyomo_stepcvx._search.points.dense.annealer import (
+    KERNELS,
     Annealer,
+    annealing_role,
     form_of,
     until_compiled,
 )
 from pyomo_stepcvx._search.points.dense.switched_rows import switching_refusal
 from pyomo_stepcvx._search.points.pins import pins_of
+from pyomo_stepcvx._search.search import Search
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
 
@@ -21,18 +24,18 @@ from pyomo_stepcvx._solvers.registry import Solver
 _FIRST_MOVES, _GROWTH, _MOST_MOVES = 300, 1.2, 30_000
 # No one temperature suits all models, so each run draws its own from these ranges.
 _HEATS_AFRESH, _HEATS_AGAIN = (0.25, 1.0), (0.15, 0.6)
+# A move takes some tens of passes over the rows, and a pivot for each variable that is at a bound.
+_MOST_ENTRIES, _MOST_SWITCHED_OFF = 1e6, 100
 
 
-class Exchange(PointFinder):
+class RowExchange(PointFinder):
     name = "exchange"
 
     @staticmethod
     def plan(structure: Structure, solver: Solver) -> Plan:
-        if reason := switching_refusal(structure.program) or compiler_refusal():
+        if reason := exchange_refusal(structure):
             return Plan(Role.NONE, reason)
-        if pins_of(structure) is not None:
-            return Plan(Role.NONE, "variables that are switched off would slow every move")
-        return Plan(Role.LEADS, "a swap of rows is a short update of a small QP")
+        return Plan(annealing_role(structure), "a swap of rows is a short update of a small QP")
 
     def steps(self) -> Work:
         yield from until_compiled(self)
@@ -56,3 +59,27 @@ class Exchange(PointFinder):
             if agreement.is_convincing:
                 return
             moves = min(_GROWTH * moves, _MOST_MOVES)
+
+
+def exchange_refusal(structure: Structure) -> str | None:
+    """Why this finder does not apply, as a clause."""
+    if structure.program.steps.x.matrix.nnz > _MOST_ENTRIES:
+        return "among so many rows, one swap gains too little for its time"
+    if reason := switching_refusal(structure.program) or compiler_refusal():
+        return reason
+    if pins_of(structure) is not None or _switched_off(structure) > _MOST_SWITCHED_OFF:
+        return "the variables that are switched off would slow every move"
+    return None
+
+
+def exchange_takes_over(search: Search) -> bool:
+    """Whether the slower finders, which need no kernel, may stop."""
+    is_at_hand = KERNELS.is_loaded or search.request.must_repeat
+    is_on = RowExchange.name not in search.request.off
+    return is_at_hand and is_on and not exchange_refusal(search.structure)
+
+
+def _switched_off(structure: Structure) -> int:
+    """How many variables have an indicator on a bound of theirs, if that is all that any does."""
+    matrix = structure.program.steps.x.matrix
+    return len(np.unique(matrix.indices)) if (np.diff(matrix.indptr) == 1).all() else 0

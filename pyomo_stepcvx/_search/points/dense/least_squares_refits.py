@@ -4,7 +4,7 @@ A violation `x` is charged `price x² / (x² + width²)`, the loss of Geman and 
 a squared hinge, and as it narrows it gives up the worst rows and becomes the count.
 """
 
-from collections.abc import Generator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pyomo_stepcvx._search.points.dense.priced_rows import PricedRows
 
 # In typical violations at `y = 0`: from one at which every row counts, to one at which few do.
 _WIDEST, _NARROWEST, _WIDTHS = 4.0, 0.1, 12
-_STEPS_PER_WIDTH = 2
+_STEPS_PER_WIDTH, _STEPS_PER_POINT = 2, 10
 # Reweighting takes short steps, so longer ones are tried too.
 _STRIDES = (2.0, 1.0, 0.3, 0.05)
 # Scaling `y` moves a margin and keeps its plane, which no reweighting does quickly.
@@ -23,19 +23,22 @@ _SCALES = 2.0 ** np.arange(-1, 7, 0.5)
 _STEP_SECONDS, _ENTRY_SECONDS, _ROW_SECONDS = 0.0002, 1 / 2e10, 1 / 1e7
 
 
-def refit(rows: PricedRows, start: Floats | None) -> Generator[float, None, Floats]:
-    """From a `start`, the widest losses are left out, since they would forget it."""
+def refit(rows: PricedRows, start: Floats | None) -> Iterator[tuple[Floats | None, float]]:
+    """Each step's nominal seconds, and now and then the fit so far; always with the last step.
+
+    From a `start`, the widest losses are left out, since they would forget it.
+    """
     size, count = rows.slopes.shape
     unit = float(np.median(np.abs(rows.limit))) or 1.0
     widths = unit * np.geomspace(_WIDEST, _NARROWEST, _WIDTHS)
     y, fine = np.zeros(size) if start is None else start, 1.0
-    for width in widths if start is None else widths[widths < unit]:
-        for _ in range(_STEPS_PER_WIDTH):
-            y = _newton_step(rows, y, rows.prices(fine), width)
-            if rows.has_budget:
-                fine = rows.steered(fine, y @ rows.slopes - rows.limit > min(width, unit / 2), y)
-            yield _STEP_SECONDS + count * (size**2 * _ENTRY_SECONDS + _ROW_SECONDS)
-    return y
+    widths = np.repeat(widths if start is None else widths[widths < unit], _STEPS_PER_WIDTH)
+    seconds = _STEP_SECONDS + count * (size**2 * _ENTRY_SECONDS + _ROW_SECONDS)
+    for left, width in zip(range(len(widths))[::-1], widths, strict=True):
+        y = _newton_step(rows, y, rows.prices(fine), width)
+        if rows.has_budget:
+            fine = rows.steered(fine, y @ rows.slopes - rows.limit > min(width, unit / 2), y)
+        yield None if left % _STEPS_PER_POINT else y, seconds
 
 
 def rescaled(rows: PricedRows, y: Floats) -> Floats:

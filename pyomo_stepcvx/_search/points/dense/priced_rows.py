@@ -1,4 +1,4 @@
-"""The shape of an SVM: a short `y`, and a price or a budget for the single rows that it violates."""
+"""The shape of an SVM: a short `y`, and a price or a budget for each row that it violates."""
 
 import numpy as np
 
@@ -54,6 +54,6 @@ class PricedRows:
         return bool(self._weight @ violated <= self._allowed)
 
     def steered(self, fine: float, violated: Bools, y: Floats) -> float:
-        """The fine for a unit of the budget: higher while that is overdrawn, and lower otherwise."""
+        """The fine for a unit of the budget: higher while that is overdrawn, else lower."""
         fine *= 1 / _STEERING if self.fits(violated) else _STEERING
         return min(fine, _MOST_FINE * max(float(y @ y), 1.0))

@@ -12,6 +12,7 @@ from pyomo_stepcvx._search.points.agreement import Agreement
 from pyomo_stepcvx._search.points.dense.annealer import (
     KERNELS,
     Annealer,
+    annealing_role,
     form_of,
     until_compiled,
 )
@@ -50,7 +51,7 @@ class Walk(PointFinder):
         size, rows = structure.dimension, len(structure.program.steps)
         if size > _MOST_VARIABLES or not _ROWS_PER_VARIABLE * size <= rows <= _MOST_ROWS:
             return Plan(Role.NONE, "it needs few variables, and several rows for each")
-        return Plan(Role.LEADS, "there are few variables, and many rows")
+        return Plan(annealing_role(structure), "there are few variables, and many rows")
 
     def steps(self) -> Work:
         yield from until_compiled(self)
