@@ -27,6 +27,7 @@ PARTS: list[type[Part]] = [
     Supports,
     EveryRowEnforced,
     EveryRowReleased,
+    Scenarios,
     Continuous,
     LiftBound,
     RowTree,
@@ -35,7 +36,6 @@ PARTS: list[type[Part]] = [
     RowExchange,
     Walk,
     RisingPrices,
-    Scenarios,
 ]
 RETIRED = ("sampling", "diving")
 """Names that `methods` once took."""

@@ -37,7 +37,7 @@ class Refitting(PointFinder):
 
     @staticmethod
     def plan(structure: Structure, solver: Solver) -> Plan:
-        if reason := _refitting_refusal(structure):
+        if reason := refitting_refusal(structure):
             return Plan(Role.NONE, reason)
         return Plan(Role.LEADS, "a squared hinge is quick to fit")
 
@@ -72,7 +72,7 @@ class RisingPrices(PointFinder):
     def plan(structure: Structure, solver: Solver) -> Plan:
         if not structure.integers or structure.one_sided.sum() < structure.integers:
             return Plan(Role.NONE, "not every integer variable is a one-sided indicator")
-        if not _refitting_refusal(structure):
+        if not refitting_refusal(structure):
             return Plan(Role.NONE, "refitting does the same more quickly")
         if pins_of(structure) is not None:
             return Plan(Role.NONE, "the indicators only switch variables off")
@@ -133,7 +133,8 @@ def hinged(structure: Structure, prices: Floats) -> Program:
     )
 
 
-def _refitting_refusal(structure: Structure) -> str | None:
+def refitting_refusal(structure: Structure) -> str | None:
+    """Why the program has not the shape of an SVM, as a clause."""
     program, continuous = structure.program, structure.continuous
     if reason := pricing_refusal(structure):
         return reason

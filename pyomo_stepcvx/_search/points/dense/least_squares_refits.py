@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats
-from pyomo_stepcvx._numerics.tolerances import NEGLIGIBLE
 from pyomo_stepcvx._search.points.dense.priced_rows import PricedRows
 
 # In typical violations at `y = 0`: from one at which every row counts, to one at which few do.
@@ -17,8 +16,6 @@ _WIDEST, _NARROWEST, _WIDTHS = 4.0, 0.1, 12
 _STEPS_PER_WIDTH, _STEPS_PER_POINT = 2, 10
 # Reweighting takes short steps, so longer ones are tried too.
 _STRIDES = (2.0, 1.0, 0.3, 0.05)
-# Scaling `y` moves a margin and keeps its plane, which no reweighting does quickly.
-_SCALES = 2.0 ** np.arange(-1, 7, 0.5)
 # What a step costs, and what each multiplication in its matrix and each row add to that.
 _STEP_SECONDS, _ENTRY_SECONDS, _ROW_SECONDS = 0.0002, 1 / 2e10, 1 / 1e7
 
@@ -42,15 +39,25 @@ def refit(rows: PricedRows, start: Floats | None) -> Iterator[tuple[Floats | Non
 
 
 def rescaled(rows: PricedRows, y: Floats) -> Floats:
-    """The best multiple of `y` by the true count; of those that fit the budget, if any does."""
+    """The best multiple of `y` by the true count, if any fits the budget.
+
+    That moves a margin and keeps its plane, which no reweighting does quickly.
+    """
     values, price = y @ rows.slopes, rows.prices(0.0)
-
-    def rank(scale: float) -> tuple[bool, float]:
-        violated = scale * values > rows.limit + NEGLIGIBLE
-        return not rows.fits(violated), scale**2 * (y @ y) / 2 + price @ violated
-
-    best = min(_SCALES, key=rank)
-    return y if rank(best)[0] else best * y
+    # As the multiple grows from 0, these rows change sides in turn.
+    crossing = np.flatnonzero(values * rows.limit > 0)
+    scales = rows.limit[crossing] / values[crossing]
+    order = np.argsort(scales)
+    crossing, scales = crossing[order], scales[order]
+    at_first = np.where(rows.limit == 0, values > 0, rows.limit < 0)
+    paid, used = (
+        cost @ at_first + (cost[crossing] * np.sign(values[crossing])).cumsum()
+        for cost in (price, rows.weight)
+    )
+    useful = np.flatnonzero((values[crossing] < 0) & (used <= rows.allowed))
+    if not len(useful):
+        return y
+    return y * scales[useful[(scales**2 * (y @ y) / 2 + paid)[useful].argmin()]]
 
 
 def _newton_step(rows: PricedRows, y: Floats, price: Floats, width: float) -> Floats:

@@ -37,21 +37,21 @@ class PricedRows:
         owned = slice(rows.first_row[-1])
         self.slopes = rows.slopes[:, rows.direction[owned]] * rows.factor[owned]
         self.limit, owner = rows.limits[0, owned], rows.owner[owned]
-        self._price, self._weight = rows.price[owner].clip(0), np.zeros(len(owner))
-        self.has_budget, self._allowed = bool(len(rows.most)), np.inf
+        self._price, self.weight = rows.price[owner].clip(0), np.zeros(len(owner))
+        self.has_budget, self.allowed = bool(len(rows.most)), np.inf
         if self.has_budget:
             weight = np.zeros(len(rows.price))
             binary = np.repeat(np.arange(len(weight)), np.diff(rows.first_entry))
             weight[binary[rows.budget == 0]] = rows.weight[rows.budget == 0]
             is_upper = weight.sum() >= 0
-            self._weight = np.abs(weight[owner])
-            self._allowed = rows.most[0] if is_upper else -rows.least[0]
+            self.weight = np.abs(weight[owner])
+            self.allowed = rows.most[0] if is_upper else -rows.least[0]
 
     def prices(self, fine: float) -> Floats:
-        return self._price + fine * self._weight
+        return self._price + fine * self.weight
 
     def fits(self, violated: Bools) -> bool:
-        return bool(self._weight @ violated <= self._allowed)
+        return bool(self.weight @ violated <= self.allowed)
 
     def steered(self, fine: float, violated: Bools, y: Floats) -> float:
         """The fine for a unit of the budget: higher while that is overdrawn, else lower."""
