@@ -31,7 +31,7 @@ from pyomo_stepcvx._presolve.elimination import (
 from pyomo_stepcvx._presolve.linking.case_rows import Relinking
 from pyomo_stepcvx._presolve.linking.cost_floors import without_implied_floors
 from pyomo_stepcvx._presolve.linking.disaggregation import undo_hulls
-from pyomo_stepcvx._presolve.linking.dominance import tie_to_binaries
+from pyomo_stepcvx._presolve.linking.dominance import fix_idle, tie_to_binaries
 from pyomo_stepcvx._presolve.linking.implied_steps import add_implied_steps
 from pyomo_stepcvx._presolve.linking.simple_cones import simplify_cones
 from pyomo_stepcvx._presolve.linking.slacks import project_slacks
@@ -205,6 +205,10 @@ def _for_lifts(name: str, find: Callable[[Program, int], Relinking | None], when
     return Pass(name, when, if_curved, relinks=True)
 
 
+def _idle(reduction: Reduction) -> Transformation | None:
+    return fix_idle(reduction.program, np.isin(reduction.kept, reduction.original.steps.indicator))
+
+
 _FIXED = _simple("fixed", without_fixed)
 PASSES = [
     _simple("epigraphs", EpigraphsInObjective.of, When.FIRST),
@@ -217,6 +221,7 @@ PASSES = [
     _on_steps("epigraphs", EpigraphsInObjective.of),
     _for_lifts("slacks", project_slacks, When.REPEATEDLY),
     _for_lifts("dominance", lambda program, _: tie_to_binaries(program), When.REPEATEDLY),
+    Pass("idle", When.REPEATEDLY, _idle, relinks=True),
     _for_lifts("implied-steps", add_implied_steps, When.LAST),
 ]
 

@@ -22,10 +22,10 @@ from pyomo_stepcvx._search.search import CUTOFF
 # Ties go to the earlier part, and so does the lead among provers that would each take it.
 PARTS: list[type[Part]] = [
     StartValues,
+    EveryRowEnforced,
     Refitting,
     Concentration,
     Supports,
-    EveryRowEnforced,
     EveryRowReleased,
     Scenarios,
     Continuous,

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_stepcvx._model.functions import Floats, Ints, entry_rows, no_ints
+from pyomo_stepcvx._model.functions import Bools, Floats, Ints, entry_rows, no_ints
 from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.tolerances import CANCELLED
 from pyomo_stepcvx._presolve.linking.case_rows import Relinking, holds_any
 from pyomo_stepcvx._presolve.linking.uses import count_locks, curved_variables, linear_variables
@@ -91,3 +92,19 @@ def tie_to_binaries(program: Program) -> Relinking | None:
     ties = np.flatnonzero(tied)[first][np.unique(row[tied][first], return_index=True)[1]]
     following = column[ties], partner[ties], ends[:, ties]
     return Tying(program, changed, spelling, columns, replaced, no_ints(), no_ints(), *following)
+
+
+def fix_idle(program: Program, was_indicator: Bools) -> Transformation | None:
+    """An indicator whose rows can never fail need not use up a budget, or pay its price."""
+    idle = was_indicator & program.binary & (program.lower < program.upper)
+    idle[program.steps.indicator] = idle[program.cones.entries.matrix.indices] = False
+    if not idle.any():
+        return None
+    locks = count_locks(program)
+    falls, rises = idle & (locks[-1] == 0), idle & (locks[-1] > 0) & (locks[1] == 0)
+    fixed = replace(
+        program,
+        lower=np.where(rises, program.upper, program.lower),
+        upper=np.where(falls, program.lower, program.upper),
+    )
+    return Transformation(program, fixed) if (falls | rises).any() else None

@@ -19,10 +19,9 @@ class _AllAlike(PointFinder):
         return Plan(Role.LEADS, "it takes one solve")
 
     def _complete(self, indicators: Floats) -> Work:
-        """Any point that is known by now is as good, but for luck."""
         search, program = self.search, self.search.program
         values = np.where(program.integer, indicators, 0.0).clip(program.lower, program.upper)
-        if search.record.point is None and Patterns(search.structure).is_allowed(values):
+        if Patterns(search.structure).is_allowed(values):
             search.complete(values)
             yield _NOMINAL_SECONDS
 
@@ -38,4 +37,6 @@ class EveryRowReleased(_AllAlike):
     name = "release-all"
 
     def steps(self) -> Work:
-        return self._complete(self.search.structure.releasing)
+        # This is the dearest pattern, so it is only wanted where there is no other.
+        if self.search.record.point is None:
+            yield from self._complete(self.search.structure.releasing)

@@ -28,6 +28,7 @@ _ROUNDS, _RISE = 5, 4.0
 _FIRST_PRICES = (1.0, 0.05, 20.0)
 # A general solver takes this long, and the second figure for each entry.
 _SOLVE_SECONDS, _ENTRY_SECONDS = 0.005, 1 / 2e5
+_MOST_ENTRIES = 100_000
 
 
 class Refitting(PointFinder):
@@ -64,7 +65,7 @@ class Refitting(PointFinder):
 
 
 class RisingPrices(PointFinder):
-    """For any other program with one-sided indicators, by a general solver."""
+    """For any program with one-sided indicators, by a general solver."""
 
     name = "rising-prices"
 
@@ -72,8 +73,8 @@ class RisingPrices(PointFinder):
     def plan(structure: Structure, solver: Solver) -> Plan:
         if not structure.integers or structure.one_sided.sum() < structure.integers:
             return Plan(Role.NONE, "not every integer variable is a one-sided indicator")
-        if not refitting_refusal(structure):
-            return Plan(Role.NONE, "refitting does the same more quickly")
+        if structure.has_many_scenarios or structure.entries > _MOST_ENTRIES:
+            return Plan(Role.NONE, "a solve with all of so many rows would take too long")
         if pins_of(structure) is not None:
             return Plan(Role.NONE, "the indicators only switch variables off")
         return Plan(Role.FOLLOWS, "a hinge on each indicator's rows is a convex program")
