@@ -8,6 +8,7 @@ from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.parallel_rows import tightest
 from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._presolve.substitution import Substitution, fixing, substituted_rows
 from pyomo_stepcvx._solvers.fallback import run
@@ -35,7 +36,10 @@ def solve_with_integers_of(
     rest, steps = ContinuousPart(program, values, solver, clock), program.steps
     room = np.where(steps.literals(values) > 0.5, steps.big_m, 0.0)
     batch = _BATCH_PER_VARIABLE * rest.width + _BATCH_BEYOND
-    batch = batch if has_many_rows(program) else len(steps)
+    if has_many_rows(program):
+        room[~tightest(steps.x.matrix, room - steps.x.offset)] = np.inf
+    else:
+        batch = len(steps)
     waiting, excess = np.isfinite(room), np.nan_to_num(steps.x(values) - room)
     while True:
         candidates = np.flatnonzero(waiting)

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from pyomo_stepcvx._model.functions import Affine, Floats, Ints
 from pyomo_stepcvx._model.program import LinearRows
+from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP, FEASIBLE
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
 from pyomo_stepcvx._search.points.indicator_patterns import Patterns
@@ -22,8 +23,8 @@ from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.fixed_integers import ContinuousPart, solve_with_integers_of
 from pyomo_stepcvx._solvers.registry import Solver
 
-# What a round of cuts costs, and what each entry adds. A solve with rows takes several rounds.
-_SOLVE_SECONDS, _ENTRY_SECONDS, _PASSES_PER_SOLVE = 0.01, 1 / 1e8, 4
+# What a solve and its share of the cuts cost, and what each entry adds.
+_SOLVE_SECONDS, _ENTRY_SECONDS = 0.05, 1 / 1e7
 _MOST_CUTS, _MOST_DESCENTS, _MOST_ALLOWANCES = 40, 8, 8
 _BAND = 0.3
 """The rows that are averaged: this share of the released ones, on each side of the quantile."""
@@ -40,7 +41,6 @@ class Scenarios(PointFinder):
         turn = structure.one_sided * (2 * structure.releasing - 1)
         self._enforcing = structure.one_sided * (1 - structure.releasing)
         self._prices = (turn * program.objective.linear(program.width)).clip(0)
-        self._pass_seconds = _SOLVE_SECONDS + _ENTRY_SECONDS * structure.entries
 
     @staticmethod
     def plan(structure: Structure, solver: Solver) -> Plan:
@@ -71,7 +71,7 @@ class Scenarios(PointFinder):
         """The best value that comes of following the quantiles from `start`."""
         budgets = [(budget.weights, budget.allowed) for budget in self._structure.budgets]
         budgets += [(self._prices, allowance)] * bool(self._prices.any())
-        guide = yield from self._follow_quantiles(start, budgets)
+        guide = self._follow_quantiles(start, budgets)
         if (value := (yield from self._descend(guide, allowance))) < np.inf or guide is start:
             return value
         return (yield from self._descend(start, allowance))
@@ -86,7 +86,7 @@ class Scenarios(PointFinder):
             found = solve_with_integers_of(self._program, pattern, self._solver, search.clock).point
             if found is not None:
                 search.propose(point := self._without_idle_releases(found))
-            yield _PASSES_PER_SOLVE * self._pass_seconds
+            yield _SOLVE_SECONDS + _ENTRY_SECONDS * self._structure.entries
             value = np.inf if found is None else self._program.objective(point)
             if value + DEFAULT_GAP * abs(value) >= best:
                 break
@@ -108,15 +108,13 @@ class Scenarios(PointFinder):
         cheaper = np.where(holds, self._enforcing, point)
         return cheaper if self._patterns.is_allowed(cheaper) else point
 
-    def _follow_quantiles(
-        self, point: Floats, budgets: list[tuple[Floats, float]]
-    ) -> Generator[float, None, Floats]:
+    def _follow_quantiles(self, point: Floats, budgets: list[tuple[Floats, float]]) -> Floats:
         """A point that about meets the budgets, or the last one before the cuts failed."""
         program, steps = self._program, self._program.steps
         rest = ContinuousPart(
             program, self._pattern(point, np.inf), self._solver, self.search.clock
         )
-        cuts: list[Affine] = []
+        cuts, clock = list[Affine](), Clock(self.search.time_left / 2)
         values = [-np.inf] * 3
         for _ in range(_MOST_CUTS if budgets else 0):
             x, worst = steps.x(point), np.full(program.width, -np.inf)
@@ -131,12 +129,11 @@ class Scenarios(PointFinder):
                     band = steps.x.matrix[row_of[order[count - half : count + half + 1]]]
                     slope = sp.csr_array(band.mean(axis=0).reshape(1, -1))
                     cuts.append(Affine(slope, worst[order[count]] - slope @ point))
-            if not cuts:
+            if not cuts or clock.should_stop:
                 break
             if (found := rest.solve(LinearRows.nonpositive(Affine.stack(cuts))).point) is None:
                 break
             point = found
-            yield self._pass_seconds
             values.append(program.objective(point))
             if values[-1] - values[-4] <= DEFAULT_GAP * abs(values[-1]):
                 break

@@ -5,6 +5,7 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
 from pyomo_stepcvx._search.points.indicator_patterns import Patterns
+from pyomo_stepcvx._search.points.reweighting import refitting_refusal
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
 
@@ -28,6 +29,12 @@ class _AllAlike(PointFinder):
 
 class EveryRowEnforced(_AllAlike):
     name = "enforce-all"
+
+    @staticmethod
+    def plan(structure: Structure, solver: Solver) -> Plan:
+        if not structure.has_many_scenarios and not refitting_refusal(structure):
+            return Plan(Role.NONE, "refitting begins with that, and is quicker where it fails")
+        return _AllAlike.plan(structure, solver)
 
     def steps(self) -> Work:
         return self._complete(1 - self.search.structure.releasing)

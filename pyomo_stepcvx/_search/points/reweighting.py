@@ -44,24 +44,28 @@ class Refitting(PointFinder):
 
     def steps(self) -> Work:
         search, random = self.search, np.random.default_rng([self.search.request.seed, 5])
-        form, patterns = form_of(search), Patterns(search.structure)
-        rows, start = PricedRows(form), None
+        rows, start = PricedRows(form_of(search)), None
         size, count = rows.slopes.shape
+        is_small = not search.structure.has_many_scenarios
+        if is_small:
+            self._propose(rows, rows.shortest(np.ones(count, dtype=bool)))
         for _ in range(_SUBSETS + 1):
             for y, seconds in refit(rows, start):
                 if y is not None:
-                    point = form.point(y := rescaled(rows, y), form.state_at(y))
-                    if patterns.is_allowed(point):
-                        search.propose(point)
+                    self._propose(rows, fit := rescaled(rows, y))
                 yield seconds
             if start is None:
-                search.pool.guides.append(point)
+                search.pool.guides.append(form_of(search).point_at(fit))
             if exchange_takes_over(search):
                 return
-            if not search.structure.has_many_scenarios:
-                search.complete(patterns.nearest(point))
+            if is_small:
+                self._propose(rows, rows.shortest(~rows.violated(fit)))
             few = random.integers(count, size=size + 1)
             start = np.linalg.lstsq(rows.slopes[:, few].T, rows.limit[few], rcond=None)[0]
+
+    def _propose(self, rows: PricedRows, y: Floats | None) -> None:
+        if y is not None and rows.fits(rows.violated(y)):
+            self.search.propose(form_of(self.search).point_at(y))
 
 
 class RisingPrices(PointFinder):

@@ -1,8 +1,10 @@
 """The shape of an SVM: a short `y`, and a price or a budget for each row that it violates."""
 
 import numpy as np
+from scipy.optimize import nnls
 
 from pyomo_stepcvx._model.functions import Bools, Floats
+from pyomo_stepcvx._numerics.tolerances import INHERITED, NEGLIGIBLE
 from pyomo_stepcvx._search.points.dense.switched_rows import SwitchedRows, switching_refusal
 from pyomo_stepcvx._search.structure import Structure
 
@@ -45,13 +47,31 @@ class PricedRows:
             weight[binary[rows.budget == 0]] = rows.weight[rows.budget == 0]
             is_upper = weight.sum() >= 0
             self.weight = np.abs(weight[owner])
-            self.allowed = rows.most[0] if is_upper else -rows.least[0]
+            self.allowed = (rows.most[0] if is_upper else -rows.least[0]) + INHERITED
 
     def prices(self, fine: float) -> Floats:
         return self._price + fine * self.weight
 
+    def violated(self, y: Floats) -> Bools:
+        return y @ self.slopes > self.limit + INHERITED
+
     def fits(self, violated: Bools) -> bool:
         return bool(self.weight @ violated <= self.allowed)
+
+    def shortest(self, kept: Bools) -> Floats | None:
+        """The shortest `y` that meets these rows, if any does.
+
+        That is one nonnegative least-squares problem (Lawson and Hanson, Solving Least Squares
+        Problems), which unlike an interior-point method is as quick where there is none.
+        """
+        system = -np.vstack([self.limit[kept], self.slopes[:, kept]])
+        if not (system[0] > 0).any():
+            return np.zeros(len(self.slopes))
+        try:
+            weights, distance = nnls(system, np.eye(1, len(system))[0])
+        except (RuntimeError, np.linalg.LinAlgError):
+            return None
+        return system[1:] @ weights / distance**2 if distance > NEGLIGIBLE else None
 
     def steered(self, fine: float, violated: Bools, y: Floats) -> float:
         """The fine for a unit of the budget: higher while that is overdrawn, else lower."""

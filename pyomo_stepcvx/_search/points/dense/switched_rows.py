@@ -2,10 +2,10 @@
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints, entry_rows
 from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._numerics.parallel_rows import distinct_directions
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED, RELAXED_GAP
 from pyomo_stepcvx._search.points.dense.vertex import RowArrays
 from pyomo_stepcvx._search.points.inequalities_by_state import shape_refusal, switched
@@ -38,7 +38,7 @@ class SwitchedRows:
         limits = np.where(np.r_[self._turned, False][owner], limits[::-1], limits)
         limits -= matrix @ self.origin
         order = np.argsort(owner, kind="stable")
-        distinct, direction, factor = _distinct_directions(matrix)
+        distinct, direction, factor = distinct_directions(matrix)
         self.arrays = RowArrays(
             np.ascontiguousarray(self.basis.T @ matrix[distinct].toarray().T),
             direction[order],
@@ -58,6 +58,9 @@ class SwitchedRows:
         point[self.free] = self.origin + self.basis @ y
         point[self.binaries] = state != self._turned
         return point
+
+    def point_at(self, y: Floats) -> Floats:
+        return self.point(y, self.state_at(y))
 
     def state(self, point: Floats) -> Ints:
         return ((point[self.binaries] > 0.5) != self._turned).astype(np.int64)
@@ -121,21 +124,3 @@ class SwitchedRows:
     def _any(self, owner: Ints, marked: Bools) -> Bools:
         count = len(self.binaries)
         return np.bincount(owner, marked, count + 1)[:count] > 0
-
-
-def _distinct_directions(matrix: sp.csr_array) -> tuple[Ints, Ints, Floats]:
-    """One row of each set of parallel ones; and each row's set, and its multiple of that row.
-
-    Where only the constants vary between scenarios, this leaves one scenario's rows. Two random
-    projections have the same ratio only for parallel rows.
-    """
-    first, second = (matrix @ np.random.default_rng(0).normal(size=(matrix.shape[1], 2))).T
-    is_empty = second == 0
-    second = np.where(is_empty, 1.0, second)
-    angle = np.where(is_empty, np.pi, np.arctan(first / second))
-    order = np.argsort(angle, kind="stable")
-    is_new = np.diff(angle[order], prepend=-np.inf) > CANCELLED
-    leader = np.empty(len(order), dtype=np.int64)
-    leader[order] = order[is_new][np.cumsum(is_new) - 1]
-    distinct, direction = np.unique(leader, return_inverse=True)
-    return distinct, direction.astype(np.int64), second / second[leader]
