@@ -23,6 +23,7 @@ from benchmarks import families
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.gap import relative_gap
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP
+from pyomo_stepcvx._search.points.dense import annealer
 from pyomo_stepcvx._tree import KERNELS
 from pyomo_stepcvx.tables import read_table
 
@@ -204,6 +205,7 @@ if __name__ == "__main__":
         parser.error(f"there is no section {unknown.pop()!r}")
     warnings.simplefilter("ignore", sc.ModelWarning)
     KERNELS.wait(Clock())
+    annealer.KERNELS.wait(Clock())
     for name in args.sections or SECTIONS:
         SECTIONS[name](report, args)
     report.finish()

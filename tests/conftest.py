@@ -11,6 +11,7 @@ from hypothesis.internal.conjecture import providers  # noqa: E402
 
 from pyomo_stepcvx import _tree  # noqa: E402
 from pyomo_stepcvx._numerics.clock import Clock  # noqa: E402
+from pyomo_stepcvx._search.points.dense import annealer  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -27,4 +28,6 @@ providers.is_local_module_file = lambda path: False
 @pytest.fixture(scope="session", autouse=True)
 def compiled_tree():
     """Until its kernel is compiled, solve takes another path."""
+    annealer.KERNELS.start()
     assert _tree.KERNELS.wait(Clock())
+    assert annealer.KERNELS.wait(Clock())

@@ -16,6 +16,7 @@ import pyomo.environ as pyo
 import pyomo_stepcvx as sc
 from benchmarks.stock import finance_and_statistics as statistics
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._search.points.dense import annealer
 from pyomo_stepcvx._tree import KERNELS
 
 GAP = 1e-4
@@ -173,6 +174,7 @@ def _warm_up(solve, without_gurobi):
         sys.modules["gurobipy"] = None
     if solve is ours:
         KERNELS.wait(Clock())
+        annealer.KERNELS.wait(Clock())
         for outside in ("scip", "gurobi"):
             with contextlib.suppress(sc.SolverError):
                 sc.solve(statistics.svm(12, 2, flipped=2), solver=outside, threads=1)

@@ -52,8 +52,9 @@ class Refitting(PointFinder):
         for _ in range(_SUBSETS + 1):
             for y, seconds in refit(rows, start):
                 if y is not None:
-                    self._propose(rows, fit := rescaled(rows, y))
+                    self._propose(rows, fit := y)
                 yield seconds
+            fit = rescaled(rows, fit)
             if start is None:
                 search.pool.guides.append(form_of(search).point_at(fit))
             if exchange_takes_over(search):
@@ -64,7 +65,7 @@ class Refitting(PointFinder):
             start = np.linalg.lstsq(rows.slopes[:, few].T, rows.limit[few], rcond=None)[0]
 
     def _propose(self, rows: PricedRows, y: Floats | None) -> None:
-        if y is not None and rows.fits(rows.violated(y)):
+        if y is not None and rows.fits(rows.violated(y := rescaled(rows, y))):
             self.search.propose(form_of(self.search).point_at(y))
 
 
