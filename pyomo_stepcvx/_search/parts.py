@@ -12,6 +12,7 @@ from pyomo_stepcvx._search.points.dense.walk import Walk
 from pyomo_stepcvx._search.points.many_scenarios import Scenarios
 from pyomo_stepcvx._search.points.obvious import EveryRowEnforced, EveryRowReleased
 from pyomo_stepcvx._search.points.reweighting import Refitting, RisingPrices
+from pyomo_stepcvx._search.points.rounded_relaxation import RoundedRelaxation
 from pyomo_stepcvx._search.points.start_values import StartValues
 from pyomo_stepcvx._search.points.supports import Supports
 from pyomo_stepcvx._search.provers.lift_bound import LiftBound
@@ -36,6 +37,7 @@ PARTS: list[type[Part]] = [
     RowExchange,
     Walk,
     RisingPrices,
+    RoundedRelaxation,
 ]
 RETIRED = ("sampling", "diving")
 """Names that `methods` once took."""

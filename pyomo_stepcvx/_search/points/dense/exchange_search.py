@@ -22,6 +22,7 @@ from pyomo_stepcvx._solvers.registry import Solver
 
 # The first runs are short, for a point at once. Later ones cool more slowly, and so end lower.
 _FIRST_MOVES, _GROWTH, _MOST_MOVES = 300, 1.2, 30_000
+_AFRESH_EVERY = 2
 # No one temperature suits all models, so each run draws its own from these ranges.
 _HEATS_AFRESH, _HEATS_AGAIN = (0.25, 1.0), (0.15, 0.6)
 # A move takes some tens of passes over the rows, and a pivot for each variable that is at a bound.
@@ -46,7 +47,7 @@ class RowExchange(PointFinder):
             is_afresh = False
             if search.pool.guides:
                 state = form.state_at(form.coordinates(search.pool.guides.pop()))
-            elif turn % 2 and search.pool.points:
+            elif turn % _AFRESH_EVERY and search.pool.points:
                 state = form.state(search.pool.draw(random))
             else:
                 state, is_afresh = annealer.random_state(), True
