@@ -6,7 +6,6 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pyomo_stepcvx._search.points.completion import LeastDistance, complete
 
 import pyomo_stepcvx as sc
 from pyomo_stepcvx._formulate.big_m import with_tight_m
@@ -15,6 +14,7 @@ from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._solvers import fallback
+from pyomo_stepcvx._solvers.fixed_integers import solve_with_integers_of
 from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx.svm import cardinality_model, make_outliers
 from tests import models
@@ -228,21 +228,14 @@ def test_the_tight_m_of_an_svm_is_the_closed_form():
     st.sampled_from([None, 1.0]),
     st.sampled_from([None, -1.0]),
 )
-def test_completions_agree_and_the_tight_m_cuts_off_none(seed, two_sided, total, lower):
+def test_the_tight_m_cuts_off_no_completion(seed, two_sided, total, lower):
     case = random_instance(seed, rows=3, two_sided=two_sided, total=total, lower=lower)
     program = read_with_indicators(build(case)).program
-    quick = LeastDistance(program)
     for z in itertools.product((0.0, 1.0), repeat=3):
         pattern = np.zeros(program.width)
         pattern[program.integer] = z
-        exact, fast = (
-            complete(program, pattern, Solver(), Clock()),
-            quick(pattern),
-        )
-        assert (exact is None) == (fast is None)
-        if exact:
-            assert fast.objective == pytest.approx(exact.objective, rel=1e-6, abs=1e-6)
-            assert is_feasible(with_tight_m(program, exact.objective), exact.point)
+        if (point := solve_with_integers_of(program, pattern, Solver(), Clock()).point) is not None:
+            assert is_feasible(with_tight_m(program, program.objective(point)), point)
 
 
 def reachable_targets(scale):

@@ -61,18 +61,6 @@ def with_fixed_indicators(formulation: Formulation, columns: Ints, values: Float
     return replace(revised, program=replace(program, lifts=tuple(lifts)), families=tuple(families))
 
 
-def with_single_rows(formulation: Formulation) -> Formulation:
-    """At order 1, which is far quicker to solve."""
-    lifts = tuple(
-        replace(lift, subsets=tuple(batch for batch in lift.subsets if batch.shape[1] == 1))
-        for lift in formulation.program.lifts
-    )
-    families = tuple(replace(f, order=min(f.order, 1)) for f in formulation.families)
-    return replace(
-        formulation, program=replace(formulation.program, lifts=lifts), families=families
-    )
-
-
 def _revised(formulation: Formulation, change: Callable[[Program], Program]) -> Formulation:
     """The relaxation's first variables and rows are those of the exact program."""
     return replace(

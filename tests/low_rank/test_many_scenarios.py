@@ -5,26 +5,34 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from pyomo_stepcvx._search.points.completion import complete
 
 from pyomo_stepcvx._model.functions import Affine
 from pyomo_stepcvx._model.program import LinearRows
+from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._search.points.many_scenarios import scenario_points
-from pyomo_stepcvx._search.structure import Structure
+from pyomo_stepcvx._presolve.reduction import Reduction
+from pyomo_stepcvx._search.part import Role
+from pyomo_stepcvx._search.points.many_scenarios import Scenarios
+from pyomo_stepcvx._search.record import Record
+from pyomo_stepcvx._search.rounds import Relaxed
+from pyomo_stepcvx._search.search import Request, Search
 from pyomo_stepcvx._solvers import fixed_integers
 from pyomo_stepcvx._solvers.registry import Solver
 from tests.programs import step_program
 
 
 def best_point(program, start):
-    *_, best = scenario_points(Structure(program), start, Solver(), Clock())
-    steps, rows = program.steps, program.rows
-    assert (steps.x(best.point)[steps.literals(best.point) == 0] <= 1e-7).all()
-    assert (rows.body(best.point) <= rows.upper + 1e-9).all()
-    assert (rows.body(best.point) >= rows.lower - 1e-9).all()
-    assert best.objective == pytest.approx(program.objective(best.point))
-    return best
+    """What the finder alone makes of this relaxed point."""
+    reduction = Reduction.identity(program).scaled()
+    search = Search(reduction, Request(Solver()), record := Record(reduction, 1e-4), Clock())
+    relaxed = Solution(Status.OPTIMAL, "test", reduction.apply(start))
+    search.relaxed = Relaxed(search.formulation(0), relaxed)
+    list(Scenarios(search, Role.LEADS).steps())
+    point, steps, rows = reduction.restore(record.point), program.steps, program.rows
+    assert (steps.x(point)[steps.literals(point) == 0] <= 1e-7).all()
+    assert (rows.body(point) <= rows.upper + 1e-9).all()
+    assert (rows.body(point) >= rows.lower - 1e-9).all()
+    return Solution(Status.FEASIBLE, "test", point, program.objective(point))
 
 
 def covering(demand, **terms):
@@ -81,7 +89,7 @@ def test_generated_rows_give_the_answer_of_all_rows(big_m, monkeypatch):
     rng = np.random.default_rng(0)
     program = step_program(np.eye(4), -9, 0, rng.normal(size=(600, 4)), -1, big_m=big_m)
     values = np.r_[np.zeros(4), rng.random(600) < 0.3]
-    whole = complete(program, values, Solver(), Clock())
+    whole = fixed_integers.solve_with_integers_of(program, values, Solver(), Clock())
     monkeypatch.setattr(fixed_integers, "has_many_rows", lambda _: True)
-    lazy = complete(program, values, Solver(), Clock())
+    lazy = fixed_integers.solve_with_integers_of(program, values, Solver(), Clock())
     assert lazy.objective == pytest.approx(whole.objective, rel=1e-6)

@@ -74,7 +74,9 @@ def test_clustered_outliers_do_not_fool_the_annealing(finder, kind):
 def test_a_first_run_has_a_fair_point_before_any_kernel_is_compiled(monkeypatch, make):
     X, y = make_outliers(40, 3, sigma=0.3, random_state=0)
     optimum, asked = proved(make(X, y, 9)), []
-    assert optimum * (1 - 1e-4) <= solve_with(make(X, y, 9), "refitting").objective <= 1.25 * optimum
+    assert (
+        optimum * (1 - 1e-4) <= solve_with(make(X, y, 9), "refitting").objective <= 1.25 * optimum
+    )
     monkeypatch.setattr(annealer.KERNELS, "_module", None)
     monkeypatch.setattr(annealer.KERNELS, "start", lambda: asked.append("start"))
     monkeypatch.setattr(annealer.KERNELS, "ready", lambda: False)

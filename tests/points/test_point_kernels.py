@@ -56,7 +56,11 @@ def instance(seed, count, size, price=0.0, **options):
 def test_settling_solves_the_qp_or_finds_its_conflict(kernels, seed):
     A, b, rows = instance(seed, 12, 4)
     state = (np.random.default_rng(seed).random(12) < 0.25).astype(np.int64)
-    at, scratch, optimum = new_vertex(rows), new_scratch(rows, 0), shortest(A[state == 0], b[state == 0])
+    at, scratch, optimum = (
+        new_vertex(rows),
+        new_scratch(rows, 0),
+        shortest(A[state == 0], b[state == 0]),
+    )
     assert kernels.settle(rows, at, scratch, state, 0) == (optimum < np.inf)
     if optimum < np.inf:
         assert at.y @ at.y / 2 == pytest.approx(optimum, rel=1e-5)
@@ -95,7 +99,12 @@ def test_a_walk_tracks_its_rows_and_finds_the_best_margin(kernels):
     """The least `y² / 2 + 0.3 #(y < demand)`."""
     demand, single = np.linspace(0.1, 6, 20), np.float32
     y, best, values, tally = np.zeros(1), np.zeros(1), np.zeros(20, single), np.array([1, np.inf])
-    data = np.ones((1, 1)), -np.ones((1, 20), single), -demand.astype(single), np.full(20, 0.3, single)
+    data = (
+        np.ones((1, 1)),
+        -np.ones((1, 20), single),
+        -demand.astype(single),
+        np.full(20, 0.3, single),
+    )
     kernels.walk(*data, y, values, best, tally, np.array([88172645463325252], np.uint64), 1500, 0.1)
     assert values == pytest.approx(np.full(20, -y[0]), abs=1e-4)
     assert tally[1] == pytest.approx(best[0] ** 2 / 2 + 0.3 * (best[0] < demand).sum(), rel=1e-5)

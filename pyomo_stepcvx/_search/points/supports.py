@@ -22,8 +22,9 @@ _MOST_VARIABLES, _MOST_ALWAYS_ON, _LARGEST_SUPPORT = 3000, 100, 300
 _SWAPS_TRIED = 3
 # A binary that was flipped stays so for a number of moves drawn from this range.
 _TENURE = (2, 9)
-# A descent ends after so many moves without a better support.
-_PATIENCE = 3
+# A descent ends after so many moves without a better support. The one with hard rows gets one more
+# in each run, up to the second figure.
+_PATIENCE, _MOST_PATIENCE = 3, 20
 # A run begins with rows of a steepness from this range, so that it can cross supports on which they
 # cannot hold. That rises by a factor, and jumps to its end from the last figure.
 _SOFTEST, _RISE, _NEARLY_HARD = (0.1, 3.0), 3.0, 100.0
@@ -64,7 +65,7 @@ class TabuSearch:
         pins, program = pins_of(search.structure), search.program
         assert pins is not None
         self._search, self._random, self._off = search, random, pins.off
-        self.qp = SupportQP(search.structure, pins)
+        self.qp, self._runs = SupportQP(search.structure, pins), 0
         sign, budgets = 1.0 - 2 * pins.off, pins.budgets
         self._price = sign * program.objective.linear(program.width)[program.integer]
         self._weights, used = budgets.matrix.toarray() * sign, budgets.matrix @ pins.off
@@ -78,17 +79,19 @@ class TabuSearch:
         best = self.qp.solve(on)
         count = math.ceil(math.log(_NEARLY_HARD / steepness, _RISE)) if self.qp.has_rows else 0
         for stage in (*(steepness * _RISE ** np.arange(count)), STEEPEST):
-            self.qp.steepness = stage
-            if (found := (yield from self._descend(self.qp.solve(best.on, best.x)))) is None:
+            self.qp.steepness, patience = stage, _PATIENCE + self._runs * (stage == STEEPEST)
+            start = self.qp.solve(best.on, best.x)
+            if (found := (yield from self._descend(start, patience))) is None:
                 return None
             best = found
+        self._runs += 1
         if self._excess(best) <= INHERITED:
             self._search.offer(self.qp.point(self.qp.solve(best.on, best.x, exactly=True)))
         return best
 
-    def _descend(self, at: Support) -> Generator[float, None, Support | None]:
+    def _descend(self, at: Support, patience: int) -> Generator[float, None, Support | None]:
         best, free_from, move, last_success = at, np.zeros(len(at.on) + 1), 0, 0
-        while move - last_success < _PATIENCE:
+        while move - last_success < min(patience, _MOST_PATIENCE):
             if (used := at.on.sum() + len(self.qp.others)) > _LARGEST_SUPPORT:
                 return None
             yield _MOVE_SECONDS + _ENTRY_SECONDS * len(at.on) * used * (used + 50)
@@ -121,7 +124,7 @@ class TabuSearch:
         change = np.where(is_allowed, change + differences(self._price), np.inf)
         # The estimates of one kind of move may all be too hopeful, so each kind is tried.
         swaps, best = change[:-1, :-1], None
-        tried = [(-1, change[-1].argmin()), (change[:, -1].argmin(), -1)]
+        tried = [(-1, int(change[-1].argmin())), (int(change[:, -1].argmin()), -1)]
         if swaps.size:
             rows = np.argsort(swaps.min(axis=1))[:_SWAPS_TRIED]
             tried += zip(rows, swaps[rows].argmin(axis=1), strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._numerics.compiled import Kernels
-from pyomo_stepcvx._search.part import Part, Role, Work
+from pyomo_stepcvx._search.part import Part, Work
 from pyomo_stepcvx._search.points.dense.switched_rows import SwitchedRows
 from pyomo_stepcvx._search.points.dense.vertex import (
     BEST,
@@ -26,15 +26,14 @@ from pyomo_stepcvx._search.structure import Structure
 
 KERNELS = Kernels("pyomo_stepcvx._search.points.dense.point_kernels")
 
-SECONDS_PER_MULTIPLICATION = 1 / 4e9
-"""Measured on one core, with the kernels' own count."""
+# Measured on one core, with the kernels' own count.
+_SECONDS_PER_MULTIPLICATION = 1 / 5e9
 # A call of a kernel takes this long, and Python adds the second figure to it.
 _STEP_SECONDS, _CALL_SECONDS = 0.004, 0.0001
 # Once in a process, the cached kernels take this long to load, and Numba the second figure.
 _SECONDS_TO_LOAD, _SECONDS_TO_IMPORT = 0.05, 0.5
 # A search that must repeat may not ask what is loaded, so it always waits this long.
 _HEAD_START = 0.1
-# With no more binaries than this, a tree often ends soon, and finds good points on its way.
 _FEW_BINARIES = 150
 # Every run ends at this temperature, where a step up of one binary's worth is all but never taken.
 _COLD = 0.08
@@ -76,8 +75,9 @@ def _seconds_to_load() -> float:
     return _SECONDS_TO_LOAD + _SECONDS_TO_IMPORT * ("numba" not in sys.modules)
 
 
-def annealing_role(structure: Structure) -> Role:
-    return Role.LEADS if structure.integers > _FEW_BINARIES else Role.FOLLOWS
+def is_small(structure: Structure) -> bool:
+    """Whether a tree often ends soon, and finds good points on its way."""
+    return structure.integers <= _FEW_BINARIES
 
 
 class Annealer:
@@ -98,6 +98,11 @@ class Annealer:
     @property
     def y(self) -> Floats:
         return self._at.y
+
+    @property
+    def spent(self) -> float:
+        """Nominal seconds, in all runs."""
+        return float(self.scratch.tally[WORK] * _SECONDS_PER_MULTIPLICATION)
 
     def random_state(self) -> Ints:
         """Only a few rows are enforced, so that now and then none of them is an outlier."""
@@ -120,16 +125,16 @@ class Annealer:
             if scratch.tally[BEST] < offered:
                 offered = scratch.tally[BEST]
                 self._offer(point := self.form.point(scratch.best_y, scratch.best_state))
-            yield self.seconds()
+            yield self._seconds()
             if not (is_going and moves):
                 return point
-            vertices, work = (self._at, self._trial), _STEP_SECONDS / SECONDS_PER_MULTIPLICATION
+            vertices, work = (self._at, self._trial), _STEP_SECONDS / _SECONDS_PER_MULTIPLICATION
             made = self._kernels.anneal(
                 self.form.arrays, *vertices, scratch, moves, heat, cooling, self._price, work
             )
             moves, heat = moves - made, heat * cooling**made
 
-    def seconds(self) -> float:
+    def _seconds(self) -> float:
         """The nominal time since this was last asked."""
         work, self._counted = self.scratch.tally[WORK] - self._counted, self.scratch.tally[WORK]
-        return float(work * SECONDS_PER_MULTIPLICATION + _CALL_SECONDS)
+        return float(work * _SECONDS_PER_MULTIPLICATION + _CALL_SECONDS)

@@ -10,8 +10,8 @@ from pyomo_stepcvx._search.points.agreement import Agreement
 from pyomo_stepcvx._search.points.dense.annealer import (
     KERNELS,
     Annealer,
-    annealing_role,
     form_of,
+    is_small,
     until_compiled,
 )
 from pyomo_stepcvx._search.points.dense.switched_rows import switching_refusal
@@ -21,10 +21,11 @@ from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
 
 # The first runs are short, for a point at once. Later ones cool more slowly, and so end lower.
-_FIRST_MOVES, _GROWTH, _MOST_MOVES = 300, 1.2, 30_000
-_AFRESH_EVERY = 2
+_FIRST_MOVES, _GROWTH, _MOST_MOVES = 150, 1.15, 30_000
 # No one temperature suits all models, so each run draws its own from these ranges.
 _HEATS_AFRESH, _HEATS_AGAIN = (0.25, 1.0), (0.15, 0.6)
+# On a small program it then gives way, so that a long proof is not slowed.
+_SECONDS_IN_THE_LEAD = 0.4
 # A move takes some tens of passes over the rows, and a pivot for each variable that is at a bound.
 _MOST_ENTRIES, _MOST_SWITCHED_OFF = 1e6, 100
 
@@ -36,7 +37,7 @@ class RowExchange(PointFinder):
     def plan(structure: Structure, solver: Solver) -> Plan:
         if reason := exchange_refusal(structure):
             return Plan(Role.NONE, reason)
-        return Plan(annealing_role(structure), "a swap of rows is a short update of a small QP")
+        return Plan(Role.LEADS, "a swap of rows is a short update of a small QP")
 
     def steps(self) -> Work:
         yield from until_compiled(self)
@@ -47,7 +48,7 @@ class RowExchange(PointFinder):
             is_afresh = False
             if search.pool.guides:
                 state = form.state_at(form.coordinates(search.pool.guides.pop()))
-            elif turn % _AFRESH_EVERY and search.pool.points:
+            elif turn % 2 and search.pool.points:
                 state = form.state(search.pool.draw(random))
             else:
                 state, is_afresh = annealer.random_state(), True
@@ -59,6 +60,8 @@ class RowExchange(PointFinder):
                 agreement.note(point)
             if agreement.is_convincing:
                 return
+            if annealer.spent > _SECONDS_IN_THE_LEAD and is_small(search.structure):
+                self.role = Role.FOLLOWS
             moves = min(_GROWTH * moves, _MOST_MOVES)
 
 

@@ -12,8 +12,8 @@ from pyomo_stepcvx._search.points.agreement import Agreement
 from pyomo_stepcvx._search.points.dense.annealer import (
     KERNELS,
     Annealer,
-    annealing_role,
     form_of,
+    is_small,
     until_compiled,
 )
 from pyomo_stepcvx._search.points.dense.priced_rows import PricedRows, pricing_refusal
@@ -51,7 +51,8 @@ class Walk(PointFinder):
         size, rows = structure.dimension, len(structure.program.steps)
         if size > _MOST_VARIABLES or not _ROWS_PER_VARIABLE * size <= rows <= _MOST_ROWS:
             return Plan(Role.NONE, "it needs few variables, and several rows for each")
-        return Plan(annealing_role(structure), "there are few variables, and many rows")
+        role = Role.FOLLOWS if is_small(structure) else Role.LEADS
+        return Plan(role, "there are few variables, and many rows")
 
     def steps(self) -> Work:
         yield from until_compiled(self)

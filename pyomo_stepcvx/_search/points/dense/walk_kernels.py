@@ -68,7 +68,12 @@ def walk(
 
 @inlined_kernel
 def _charges(
-    values: Floats, scale: float, effect: Floats, length: float, limit: Floats, price: Floats
+    values: Floats,
+    scale: np.float32,
+    effect: Floats,
+    length: np.float32,
+    limit: Floats,
+    price: Floats,
 ) -> float:
     total = np.float32(0)
     for i in range(len(values)):
