@@ -69,6 +69,7 @@ def test_a_model_without_indicators():
         "Found no sign indicators.",
         "The plan of solve:",
         "  continuous leads: no integer variable is left to decide.",
+        "  Points also come from: start.",
     ]
     m.never = pyo.Constraint(expr=m.x >= 2)
     assert "infeasible" in sc.explain(m).summary

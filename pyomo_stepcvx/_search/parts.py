@@ -8,7 +8,7 @@ from pyomo_stepcvx._presolve.reduction import PASSES
 from pyomo_stepcvx._search.part import Part
 from pyomo_stepcvx._search.points.concentration import Concentration
 from pyomo_stepcvx._search.points.dense.exchange_search import RowExchange
-from pyomo_stepcvx._search.points.dense.walk import Walk
+from pyomo_stepcvx._search.points.dense.metropolis import Walk
 from pyomo_stepcvx._search.points.many_scenarios import Scenarios
 from pyomo_stepcvx._search.points.obvious import EveryRowEnforced, EveryRowReleased
 from pyomo_stepcvx._search.points.reweighting import Refitting, RisingPrices

@@ -18,13 +18,11 @@ from pyomo_stepcvx._solvers.registry import Solver
 
 # The objective's matrix is dense, and each move inverts its part on the support.
 _MOST_VARIABLES, _MOST_ALWAYS_ON, _LARGEST_SUPPORT = 3000, 100, 300
-# At most so many swaps are solved for one move, beside an addition and a removal.
-_SWAPS_TRIED = 3
 # A binary that was flipped stays so for a number of moves drawn from this range.
 _TENURE = (2, 9)
-# A descent ends after so many moves without a better support. The one with hard rows gets one more
-# in each run, up to the second figure.
-_PATIENCE, _MOST_PATIENCE = 3, 20
+# A move solves at most so many swaps, and a descent ends after as many moves without a better
+# support. The descent with hard rows gets one more in each run, up to the second figure.
+_EFFORT, _MOST_EFFORT = 3, 12
 # A run begins with rows of a steepness from this range, so that it can cross supports on which they
 # cannot hold. That rises by a factor, and jumps to its end from the last figure.
 _SOFTEST, _RISE, _NEARLY_HARD = (0.1, 3.0), 3.0, 100.0
@@ -79,9 +77,9 @@ class TabuSearch:
         best = self.qp.solve(on)
         count = math.ceil(math.log(_NEARLY_HARD / steepness, _RISE)) if self.qp.has_rows else 0
         for stage in (*(steepness * _RISE ** np.arange(count)), STEEPEST):
-            self.qp.steepness, patience = stage, _PATIENCE + self._runs * (stage == STEEPEST)
+            self.qp.steepness, effort = stage, _EFFORT + self._runs * (stage == STEEPEST)
             start = self.qp.solve(best.on, best.x)
-            if (found := (yield from self._descend(start, patience))) is None:
+            if (found := (yield from self._descend(start, min(effort, _MOST_EFFORT)))) is None:
                 return None
             best = found
         self._runs += 1
@@ -89,13 +87,13 @@ class TabuSearch:
             self._search.offer(self.qp.point(self.qp.solve(best.on, best.x, exactly=True)))
         return best
 
-    def _descend(self, at: Support, patience: int) -> Generator[float, None, Support | None]:
+    def _descend(self, at: Support, effort: int) -> Generator[float, None, Support | None]:
         best, free_from, move, last_success = at, np.zeros(len(at.on) + 1), 0, 0
-        while move - last_success < min(patience, _MOST_PATIENCE):
+        while move - last_success < effort:
             if (used := at.on.sum() + len(self.qp.others)) > _LARGEST_SUPPORT:
                 return None
             yield _MOVE_SECONDS + _ENTRY_SECONDS * len(at.on) * used * (used + 50)
-            if (then := self._neighbour(at, free_from > move)) is None:
+            if (then := self._neighbour(at, free_from > move, effort)) is None:
                 break
             flipped = np.flatnonzero(then.on != at.on)
             at, move = then, move + 1
@@ -104,7 +102,7 @@ class TabuSearch:
                 best, last_success = at, move
         return best
 
-    def _neighbour(self, at: Support, is_tabu: Bools) -> Support | None:
+    def _neighbour(self, at: Support, is_tabu: Bools, effort: int) -> Support | None:
         leaving, entering, change = self.qp.swaps(at)
         leaving, entering = np.append(leaving, len(at.on)), np.append(entering, len(at.on))
 
@@ -126,12 +124,11 @@ class TabuSearch:
         swaps, best = change[:-1, :-1], None
         tried = [(-1, int(change[-1].argmin())), (int(change[:, -1].argmin()), -1)]
         if swaps.size:
-            rows = np.argsort(swaps.min(axis=1))[:_SWAPS_TRIED]
-            tried += zip(rows, swaps[rows].argmin(axis=1), strict=True)
+            places = np.argpartition(swaps, min(effort, swaps.size - 1), axis=None)[:effort]
+            tried += [divmod(place, swaps.shape[1]) for place in places.tolist()]
         for row, column in sorted(tried, key=lambda move: change[move]):
-            if change[row, column] >= (
-                np.inf if best is None else self._value(best) - self._value(at)
-            ):
+            to_beat = np.inf if best is None else self._value(best) - self._value(at)
+            if change[row, column] >= to_beat:
                 break
             on = np.append(at.on, False)
             on[leaving[row]], on[entering[column]] = False, True
