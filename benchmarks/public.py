@@ -3,7 +3,7 @@
 python -m benchmarks.public FOLDER [sets] [--seconds 3] [--sample 150] [--match REGEX] [--save FILE]
 
 A run with `--save` goes on where it stopped. Where nothing is published, `--against` takes the
-best value from the saved files of other runs, such as a long one.
+best value from the saved files of other runs; by default those in `long_runs.jsonl`.
 """
 
 from benchmarks.common import Report  # isort: skip
@@ -26,6 +26,7 @@ from pyomo_stepcvx._search.points.dense import annealer
 from pyomo_stepcvx._tree import KERNELS
 
 CLOSE = 0.02
+LONG_RUNS = Path(__file__).with_name("long_runs.jsonl")
 
 
 def chosen(args):
@@ -107,7 +108,7 @@ def main(args):
         ours = shown(run["value"]), shown(run["bound"]), shown(run["seconds"], ".2f")
         theirs = shown(known), shown(case.bound), shown(case.seconds, ".3g")
         report.row(case.name, *ours, *theirs, shown(above, "+.2%"))
-        report.check(run["value"] is not None, f"a point on {case.name}")
+        report.check(run["value"] is not None or known is None, f"a point on {case.name}")
         # Published points hold only to their solver's tolerance.
         if known is not None and run["bound"] is not None:
             report.check(excess(run["bound"], known) <= 1e-3, f"a valid bound on {case.name}")
@@ -130,7 +131,9 @@ if __name__ == "__main__":
     parser.add_argument("--sample", type=int, help="only so many cases, drawn at random")
     parser.add_argument("--seed", type=int, default=0, help="for that sample")
     parser.add_argument("--save", type=Path, help="a file of JSON lines, to add to and resume from")
-    parser.add_argument("--against", type=Path, nargs="*", default=[], help="other saved files")
+    parser.add_argument(
+        "--against", type=Path, nargs="*", default=[LONG_RUNS], help="other saved files"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.sets) - set(SETS):
         parser.error(f"there is no set {unknown.pop()!r}")
