@@ -28,6 +28,7 @@ _ROUNDS, _RISE = 5, 4.0
 _FIRST_PRICES = (1.0, 0.05, 20.0)
 # A general solver takes this long, and the second figure for each entry.
 _SOLVE_SECONDS, _ENTRY_SECONDS = 0.005, 1 / 2e5
+# Such a solve cannot be paused.
 _MOST_ENTRIES = 100_000
 
 

@@ -32,9 +32,8 @@ class StartValues(PointFinder):
         if (start := search.request.start) is None or search.is_narrowed:
             return
         # The fractions that a relaxation left behind say nothing of an integer.
-        is_given = np.abs(np.where(program.integer, start - start.round(), start * 0)) <= (
-            NEARLY_FEASIBLE
-        )
+        is_fraction = program.integer & (np.abs(start - start.round()) > NEARLY_FEASIBLE)
+        is_given = ~np.isnan(start) & ~is_fraction
         if not is_given.any():
             self._explain("the model holds no values for the variables that are left to decide")
             return

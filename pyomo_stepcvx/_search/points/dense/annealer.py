@@ -34,6 +34,7 @@ _STEP_SECONDS, _CALL_SECONDS = 0.004, 0.0001
 _SECONDS_TO_LOAD, _SECONDS_TO_IMPORT = 0.05, 0.5
 # A search that must repeat may not ask what is loaded, so it always waits this long.
 _HEAD_START = 0.1
+# See `is_small`.
 _FEW_BINARIES = 150
 # Every run ends at this temperature, where a step up of one binary's worth is all but never taken.
 _COLD = 0.08
