@@ -3,7 +3,7 @@
 python -m benchmarks.many_points [--points 100000] [--features 30]
 
 By hand is five rounds of LinearSVC, each without the rows that cost more than their price in the
-last. Its value is that of its best round. `solve` gets three times as long.
+last. Its value is that of its best round. `solve` gets twice as long, and must end in three times.
 """
 
 from benchmarks.common import Report, timed  # isort: skip
@@ -46,11 +46,11 @@ def main(args):
             random_state=seed,
         )
         theirs, seconds = timed(by_hand, X, y, penalty, most=1)
-        result = sc.solve(penalized_model(X, y, penalty), time_limit=3 * seconds, threads=1)
+        result = sc.solve(penalized_model(X, y, penalty), time_limit=2 * seconds, threads=1)
         ours = math.inf if result.objective is None else result.objective
         report.row(outliers, sigma, penalty, f"{theirs:.6g}", seconds, f"{ours:.6g}", result.time)
         report.check(ours <= theirs, f"no worse with {outliers} outliers")
-        report.check(result.time <= 3.3 * seconds, f"the time limit holds with {outliers} outliers")
+        report.check(result.time <= 3 * seconds, f"three times as long with {outliers} outliers")
     report.finish()
 
 

@@ -6,6 +6,7 @@ least squares. Neither step raises the objective.
 """
 
 import math
+from collections.abc import Generator
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pyomo_stepcvx._model.functions import Bools, Floats
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE, INHERITED
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
 from pyomo_stepcvx._search.points.pins import pins_of
+from pyomo_stepcvx._search.points.stretch import at_a_stretch
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
 
@@ -38,6 +40,9 @@ class Concentration(PointFinder):
         return Plan(Role.LEADS, "the indicators shift the residuals of least squares")
 
     def steps(self) -> Work:
+        return at_a_stretch(self._all_starts())
+
+    def _all_starts(self) -> Generator[float, None, None]:
         search, random = self.search, np.random.default_rng([self.search.request.seed, 4])
         fit = TrimmedFit(search.structure)
         count, size = fit.slopes.shape

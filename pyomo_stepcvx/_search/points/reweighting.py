@@ -1,5 +1,6 @@
 """Solve a convex stand-in, give up the worst rows a few at a time, and solve again."""
 
+from collections.abc import Generator
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from pyomo_stepcvx._search.points.dense.least_squares_refits import refit, resca
 from pyomo_stepcvx._search.points.dense.priced_rows import PricedRows, pricing_refusal
 from pyomo_stepcvx._search.points.indicator_patterns import Patterns
 from pyomo_stepcvx._search.points.pins import pins_of
+from pyomo_stepcvx._search.points.stretch import at_a_stretch
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
@@ -51,11 +53,7 @@ class Refitting(PointFinder):
         if is_small:
             self._propose(rows, rows.shortest(np.ones(count, dtype=bool)))
         for _ in range(_SUBSETS + 1):
-            for y, seconds in refit(rows, start):
-                if y is not None:
-                    self._propose(rows, fit := y)
-                yield seconds
-            fit = rescaled(rows, fit)
+            fit = yield from at_a_stretch(self._fit(rows, start))
             if start is None:
                 search.pool.guides.append(form_of(search).point_at(fit))
             if exchange_takes_over(search):
@@ -64,6 +62,13 @@ class Refitting(PointFinder):
                 self._propose(rows, rows.shortest(~rows.violated(fit)))
             few = random.integers(count, size=size + 1)
             start = np.linalg.lstsq(rows.slopes[:, few].T, rows.limit[few], rcond=None)[0]
+
+    def _fit(self, rows: PricedRows, start: Floats | None) -> Generator[float, None, Floats]:
+        for y, seconds in refit(rows, start):
+            if y is not None:
+                self._propose(rows, fit := y)
+            yield seconds
+        return rescaled(rows, fit)
 
     def _propose(self, rows: PricedRows, y: Floats | None) -> None:
         if y is not None and rows.fits(rows.violated(y := rescaled(rows, y))):

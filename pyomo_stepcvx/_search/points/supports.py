@@ -11,6 +11,7 @@ from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
 from pyomo_stepcvx._search.points.agreement import Agreement
 from pyomo_stepcvx._search.points.concentration import is_trimmed_squares
 from pyomo_stepcvx._search.points.pins import pins_of
+from pyomo_stepcvx._search.points.stretch import at_a_stretch
 from pyomo_stepcvx._search.points.support_qp import STEEPEST, Support, SupportQP
 from pyomo_stepcvx._search.search import Search
 from pyomo_stepcvx._search.structure import Structure
@@ -46,7 +47,8 @@ class Supports(PointFinder):
         while not agreement.is_convincing:
             if search.pool.guides:
                 on = tabu.support_of(search.pool.guides.pop())
-            if (best := (yield from tabu.run(on, first))) is None:
+            run = tabu.run(on, first)
+            if (best := (yield from (run if tabu.runs else at_a_stretch(run)))) is None:
                 return
             agreement.note(tabu.qp.point(best))
             # Keep a random part of a good support, and add a few strangers.
@@ -63,7 +65,7 @@ class TabuSearch:
         pins, program = pins_of(search.structure), search.program
         assert pins is not None
         self._search, self._random, self._off = search, random, pins.off
-        self.qp, self._runs = SupportQP(search.structure, pins), 0
+        self.qp, self.runs = SupportQP(search.structure, pins), 0
         sign, budgets = 1.0 - 2 * pins.off, pins.budgets
         self._price = sign * program.objective.linear(program.width)[program.integer]
         self._weights, used = budgets.matrix.toarray() * sign, budgets.matrix @ pins.off
@@ -77,12 +79,12 @@ class TabuSearch:
         best = self.qp.solve(on)
         count = math.ceil(math.log(_NEARLY_HARD / steepness, _RISE)) if self.qp.has_rows else 0
         for stage in (*(steepness * _RISE ** np.arange(count)), STEEPEST):
-            self.qp.steepness, effort = stage, _EFFORT + self._runs * (stage == STEEPEST)
+            self.qp.steepness, effort = stage, _EFFORT + self.runs * (stage == STEEPEST)
             start = self.qp.solve(best.on, best.x)
             if (found := (yield from self._descend(start, min(effort, _MOST_EFFORT)))) is None:
                 return None
             best = found
-        self._runs += 1
+        self.runs += 1
         if self._excess(best) <= INHERITED:
             self._search.offer(self.qp.point(self.qp.solve(best.on, best.x, exactly=True)))
         return best
