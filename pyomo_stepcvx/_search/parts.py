@@ -6,10 +6,15 @@ from difflib import get_close_matches
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._presolve.reduction import PASSES
 from pyomo_stepcvx._search.part import Part
-from pyomo_stepcvx._search.points.heuristics import Diving, Sampling
+from pyomo_stepcvx._search.points.concentration import Concentration
+from pyomo_stepcvx._search.points.dense.exchange_search import RowExchange
+from pyomo_stepcvx._search.points.dense.metropolis import Walk
 from pyomo_stepcvx._search.points.many_scenarios import Scenarios
-from pyomo_stepcvx._search.points.obvious import EveryRowEnforced
+from pyomo_stepcvx._search.points.obvious import EveryRowEnforced, EveryRowReleased
+from pyomo_stepcvx._search.points.reweighting import Refitting, RisingPrices
 from pyomo_stepcvx._search.points.rounded_relaxation import RoundedRelaxation
+from pyomo_stepcvx._search.points.start_values import StartValues
+from pyomo_stepcvx._search.points.supports import Supports
 from pyomo_stepcvx._search.provers.lift_bound import LiftBound
 from pyomo_stepcvx._search.provers.outside import BigM, Continuous, DecomposedLift
 from pyomo_stepcvx._search.provers.row_tree import RowTree
@@ -17,18 +22,24 @@ from pyomo_stepcvx._search.search import CUTOFF
 
 # Ties go to the earlier part, and so does the lead among provers that would each take it.
 PARTS: list[type[Part]] = [
+    StartValues,
     EveryRowEnforced,
+    Refitting,
+    Concentration,
+    Supports,
+    EveryRowReleased,
+    Scenarios,
     Continuous,
     LiftBound,
     RowTree,
     BigM,
     DecomposedLift,
-    Sampling,
-    Diving,
-    Scenarios,
+    RowExchange,
+    Walk,
+    RisingPrices,
     RoundedRelaxation,
 ]
-RETIRED: tuple[str, ...] = ()
+RETIRED = ("sampling", "diving")
 """Names that `methods` once took."""
 
 
