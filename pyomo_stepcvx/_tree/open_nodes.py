@@ -58,6 +58,11 @@ class OpenNodes:
         self._count -= count
         return self._nodes[slots]
 
+    def sample(self, count: int, random: np.random.Generator) -> Floats:
+        """Copies of up to so many nodes, each as likely as any other."""
+        slots = np.flatnonzero(self._bounds < math.inf)
+        return self._nodes[random.choice(slots, min(count, len(slots)), replace=False)]
+
     def close(self, cutoff: float) -> float:
         """Remove the nodes that reach the cutoff, and return the least of their bounds."""
         closed = (cutoff <= self._bounds) & (self._bounds < math.inf)

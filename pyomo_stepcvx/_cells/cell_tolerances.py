@@ -1,0 +1,17 @@
+"""The cell tree's tolerances. Each is a share of the terms that a number was added up from."""
+
+ROW_MARGIN = 1e-13
+"""A row or the objective is lowered by this: some hundreds of roundings."""
+
+SUM_MARGIN = 1e-10
+"""A sum over all rows is lowered by this, which covers the roundings of a million terms."""
+
+BUDGET_MARGIN = 1e-9
+"""A budget is raised by this, as it is in the check of a point."""
+
+LEAST_HALF_WIDTH = 2.0**-46
+"""A side this short is not halved. Its rows change by less than their margin, and until then
+every centre and half-width is exact."""
+
+EVENNESS = 1e-8
+"""The share of a sphere that is added to the rows' directions, so that they span the space."""

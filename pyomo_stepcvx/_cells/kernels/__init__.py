@@ -1,0 +1,1 @@
+"""The compiled part of the cell tree. Only `cell_records` may be imported without Numba."""
