@@ -9,9 +9,14 @@ SUM_MARGIN = 1e-10
 BUDGET_MARGIN = 1e-9
 """A budget is raised by this, as it is in the check of a point."""
 
+GRID = 2.0**-50
+"""The ends of a cell's sides are multiples of this."""
+
 LEAST_HALF_WIDTH = 2.0**-46
-"""A side this short is not halved. Its rows change by less than their margin, and until then
-every centre and half-width is exact."""
+"""A side this short is not cut. Its rows change by less than their margin."""
+
+TINY_HALF_WIDTH = 2.0**-24
+"""A cell this small that is still open is likely to hold a degenerate corner."""
 
 EVENNESS = 1e-8
 """The share of a sphere that is added to the rows' directions, so that they span the space."""

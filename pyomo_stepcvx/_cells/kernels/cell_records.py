@@ -1,12 +1,11 @@
 """The arrays that the cell kernels read and write. This module does not import Numba.
 
-A *cell* is a vector: its bound, then its centre, then its half-widths. Both have `size` entries,
-of which `t` is the last.
+A *cell* is a vector: its bound, its cap, its centre and its half-widths. The last two have `size`
+entries each, of which `t` is the last.
 
 A *table* holds rows in tiles of `LANES`. A tile has `columns` runs of `LANES` numbers: the slopes,
-then the weight in each resource, then the row's owner. A row of zeros is met everywhere, and pads
-the last tile. A *block* is the part of a table that a cell inherits: the tiles of the steps that
-may still be open, then those of the hard rows.
+the weight in each resource, and then what the kind of problem adds. A row of zeros is met
+everywhere, and pads the last tile.
 """
 
 from typing import NamedTuple
@@ -16,40 +15,55 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 from pyomo_stepcvx._tree.kernels.records import LANES
 
-CENTRE = 1
-"""Where the centre starts in a cell."""
+CAP, CENTRE = 1, 2
+"""In a cell: what a dropped square is charged, as its parent found it; and where the centre is."""
 
-START, STEP_TILES, HARD_TILES = range(3)
-"""The entries of a block."""
+STEPS, JOINT, RAMPS, SQUARES = range(4)
+"""The kinds of problem. `JOINT` adds a column of owners: twice the binary's number, plus 1 for a
+reverse row. `RAMPS` adds the rates and the bands, and `SQUARES` each row's rounding error."""
 
 COST = 0
 """The first resource is the price of the releases. The others are the budgets."""
 
+START, STEP_TILES, TILES, DEADLINE, WATCHED = range(5)
+"""What goes with a cell on the stack: its block, when it is stuck, and which cell then is."""
+
+CLOSED, TOO_SMALL = -2, -1
+"""In place of a side to halve."""
+
 SHRINKAGE = 0.75
 """A cell copies its open rows to a block of their own once they fit in this share of the tiles."""
 
-# Each side is halved at most 46 times, and each halving leaves one cell waiting.
+# Each side is halved at most 47 times, and each halving leaves one cell waiting.
 _HALVINGS = 48
+
+
+class Tiles(NamedTuple):
+    """The block of a table that a cell inherits: `steps` tiles of steps, then hard rows."""
+
+    start: int
+    steps: int
+    count: int  # type: ignore[assignment]
 
 
 class CellProblem(NamedTuple):
     """Minimise `Σ squares u² + linear'u + constant + price · (weight released in COST)`.
 
     Attributes:
-        table: The first block. The terms of each row add up to at most 1 on the cube.
-        is_joint: Whether a binary may have several rows. An owner is twice the binary's number,
-            plus 1 for a reverse row.
+        table: The first block. The terms of each row but a square add up to at most 1 on the cube.
+        linear: The slopes in `v`, in `t` and in 1 of a function that is then divided by `t`.
         price: What a unit of `COST` adds to the objective, or 0 if releases are free.
         capacity: The most weight that may be released, in each resource but `COST`.
         is_whole: Whether all weights in a resource are whole numbers.
+        is_charged: Whether none of them is 0. The least that is not is 1.
     """
 
+    kind: int
     size: int
     columns: int
     step_tiles: int
-    hard_tiles: int
+    tiles: int
     table: Floats
-    is_joint: bool
     squares: Floats
     linear: Floats
     linear_noise: Floats
@@ -57,6 +71,7 @@ class CellProblem(NamedTuple):
     price: float
     capacity: Floats
     is_whole: Bools
+    is_charged: Bools
     tune: Floats
 
 
@@ -65,54 +80,69 @@ class CellScratch(NamedTuple):
 
     Attributes:
         table: The problem's table, with room for the blocks on one path down the tree.
-        stack: The cells that wait on that path. `blocks` and `inherited` go with them.
-        inherited: For each, the weight of the violated rows that have left its block.
+        stack: The cells that wait on that path. The next three go with them.
+        marks: `START` to `WATCHED`.
+        inherited: The weight of the lost rows that have left the block, and then `linear`.
+        watched: The cell that was last put under watch at this height.
         value: Each row of the present block at the centre, less the margin.
         reach: How far each row moves from that within the cell.
         is_open: 1 for each row that the cell's children need, and otherwise 0.
+        stake: What each open row may still add, in the present resource.
+        chord: The slope of each row's chord.
+        share: How much of that chord is used. For a square, its value at the trial point.
         factor: What each row is multiplied by in the present sum.
+        level: For a ramp, the least positive part of its row.
         lost: In each resource, the weight that is released everywhere in the cell.
+        settled: The part of that whose rows the children do not need.
         at_centre: The further weight that is released at the centre.
+        linear: The problem's, with the ramps that are straight all over the cell.
         slope: The present linear bound's change from the centre to each side.
         tangent: The same for the objective's tangent.
         row: The same for one hard row.
-        score: What halving each side is worth.
-        best: The best centre so far, as a cell whose bound is its value.
+        trial: The point at which the bound is improved, from -1 to 1 along each side.
+        best: The best point so far, as a cell whose bound is its value.
     """
 
     table: Floats
     stack: Floats
-    blocks: Ints
+    marks: Ints
     inherited: Floats
+    watched: Floats
     value: Floats
     reach: Floats
     is_open: Floats
+    stake: Floats
+    chord: Floats
+    share: Floats
     factor: Floats
-    probe: Floats
+    level: Floats
     lost: Floats
+    settled: Floats
     at_centre: Floats
+    linear: Floats
     slope: Floats
     tangent: Floats
     row: Floats
-    score: Floats
-    shift: Floats
+    trial: Floats
     best: Floats
 
 
 def cell_scratch(problem: CellProblem) -> CellScratch:
     size, resources = problem.size, len(problem.capacity)
-    depth, rows = _HALVINGS * size + 2, LANES * (problem.step_tiles + problem.hard_tiles)
+    depth, length = _HALVINGS * size + 2, CENTRE + 2 * size
     table = _aligned(int(len(problem.table) / (1 - SHRINKAGE)) + 1)
     table[: len(problem.table)] = problem.table
     return CellScratch(
         table,
-        np.zeros((depth, 1 + 2 * size)),
-        np.zeros((depth, 3), np.int64),
-        np.zeros((depth, resources)),
-        *(_aligned(rows) for _ in range(5)),
-        *(np.zeros(resources) for _ in range(2)),
-        *(np.zeros(size) for _ in range(5)),
-        np.zeros(1 + 2 * size),
+        np.empty((depth, length)),
+        np.empty((depth, WATCHED + 1), np.int64),
+        np.empty((depth, resources + size + 1)),
+        np.empty((depth, length)),
+        *(_aligned(LANES * problem.tiles) for _ in range(8)),
+        *(np.zeros(resources) for _ in range(3)),
+        problem.linear.copy(),
+        *(np.zeros(size) for _ in range(4)),
+        np.zeros(length),
     )
 
 

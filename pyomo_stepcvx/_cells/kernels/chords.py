@@ -10,87 +10,84 @@ cutoff". This is the dual of the big-M relaxation with the cell's own M, and any
 import math
 
 from pyomo_stepcvx._cells.cell_tolerances import SUM_MARGIN
-from pyomo_stepcvx._cells.kernels.cell_records import CENTRE, CellProblem, CellScratch
-from pyomo_stepcvx._cells.kernels.lane_choices import if_above, larger, over, plus, smaller
-from pyomo_stepcvx._cells.kernels.row_ranges import entry
-from pyomo_stepcvx._model.functions import Floats
-from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
-from pyomo_stepcvx._tree.kernels.lanes import (
-    broadcast,
-    load,
-    plus_product,
-    repeat,
-    store,
-    times,
-    total,
+from pyomo_stepcvx._cells.kernels.boxes import least_on_cell, t_range
+from pyomo_stepcvx._cells.kernels.cell_records import (
+    CENTRE,
+    RAMPS,
+    CellProblem,
+    CellScratch,
+    Tiles,
 )
+from pyomo_stepcvx._cells.kernels.lane_algebra import if_above, larger, smaller
+from pyomo_stepcvx._cells.kernels.row_ranges import column, entry, sum_rows
+from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._numerics.compiled import inlined_kernel
+from pyomo_stepcvx._tree.kernels.lanes import broadcast, load, repeat, store, total
 from pyomo_stepcvx._tree.kernels.records import LANES
 
 
 @inlined_kernel
-def start_shares(problem: CellProblem, scratch: CellScratch, start: int, tiles: int, resource: int) -> float:
+def lay_chords(
+    problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles, resource: int
+) -> float:
     """Returns the sum of the full chords at the centre, which no linear bound can pass."""
-    zero, one = repeat(0.0), repeat(1.0)
-    most = zero
-    for tile in range(tiles):
-        row = tile * LANES
+    table, columns, size, most = scratch.table, problem.columns, problem.size, repeat(0.0)
+    near = 1 / t_range(cell, size)[1]
+    for row in range(0, tiles.steps * LANES, LANES):
         value, reach = load(scratch.value, row), load(scratch.reach, row)
-        weight = load(scratch.table, start + (tile * problem.columns + problem.size + resource) * LANES)
-        top = larger(plus(value, reach), times(reach, repeat(0.25)))
-        chord = if_above(value, reach, zero, if_above(plus(value, reach), zero, over(weight, top), zero))
-        share = plus_product(repeat(problem.tune[1]), value, over(repeat(problem.tune[0]), reach))
-        store(scratch.probe, row, smaller(larger(share, zero), one))
-        store(scratch.factor, row, chord)
-        most = plus_product(most, chord, larger(value, zero))
+        top = larger(value + reach, reach * problem.tune[9])
+        if problem.kind == RAMPS:
+            rate = column(table, columns, tiles.start, row, size + 1)
+            chord = smaller(load(scratch.stake, row) / top, rate * near) * load(scratch.is_open, row)
+        else:
+            weight = column(table, columns, tiles.start, row, size + resource)
+            chord = if_above(value, reach, 0.0, if_above(value + reach, 0.0, weight / top, 0.0))
+        share = smaller(larger(problem.tune[1] + problem.tune[0] * value / reach, 0.0), 1.0)
+        store(scratch.chord, row, chord)
+        store(scratch.share, row, share)
+        store(scratch.factor, row, chord * share)
+        most += chord * larger(value, 0.0)
     return total(most)
 
 
 @inlined_kernel
-def sum_chords(
-    problem: CellProblem, scratch: CellScratch, cell: Floats, start: int, tiles: int
-) -> float:
+def sum_chords(problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles) -> float:
     """Returns the sum at the centre, and fills in `slope`."""
-    value = repeat(0.0)
-    for tile in range(tiles):
-        row = tile * LANES
-        factor = times(load(scratch.factor, row), load(scratch.probe, row))
-        value = plus_product(value, factor, load(scratch.value, row))
-    for j in range(problem.size):
-        slope = repeat(0.0)
-        for tile in range(tiles):
-            row = tile * LANES
-            slopes = load(scratch.table, start + (tile * problem.columns + j) * LANES)
-            slope = plus_product(slope, slopes, times(load(scratch.factor, row), load(scratch.probe, row)))
-        scratch.slope[j] = total(slope) * cell[CENTRE + problem.size + j]
+    size, value, levels = problem.size, repeat(0.0), repeat(0.0)
+    for row in range(0, tiles.steps * LANES, LANES):
+        value += load(scratch.factor, row) * load(scratch.value, row)
+        if problem.kind == RAMPS:
+            levels += load(scratch.factor, row) * load(scratch.level, row)
+    for j in range(size):
+        own = sum_rows(scratch.table, problem.columns, tiles.start, tiles.steps, scratch.factor, j)
+        scratch.slope[j] = own[0] * cell[CENTRE + size + j]
+    scratch.slope[size - 1] -= total(levels) * cell[CENTRE + 2 * size - 1]
     return total(value)
 
 
 @inlined_kernel
-def move_shares(
-    problem: CellProblem, scratch: CellScratch, cell: Floats, start: int, tiles: int
-) -> float:
-    """One step of a primal-dual method."""
-    zero, one, size = repeat(0.0), repeat(1.0), problem.size
-    most = zero
-    for tile in range(tiles):
-        row, at = tile * LANES, start + tile * problem.columns * LANES
+def move_shares(problem: CellProblem, scratch: CellScratch, tiles: Tiles) -> float:
+    """Raise the shares of the rows that are violated after the move in `row`, and lower the rest.
+
+    Returns the sum of the full chords there.
+    """
+    size, most = problem.size, repeat(0.0)
+    for row in range(0, tiles.steps * LANES, LANES):
         value = load(scratch.value, row)
         for j in range(size):
-            value = plus_product(value, load(scratch.table, at + j * LANES), broadcast(scratch.row, j))
-        share = plus_product(load(scratch.probe, row), value, over(repeat(problem.tune[2]), load(scratch.reach, row)))
-        store(scratch.probe, row, smaller(larger(share, zero), one))
-        most = plus_product(most, load(scratch.factor, row), larger(value, zero))
+            slopes = column(scratch.table, problem.columns, tiles.start, row, j)
+            value += slopes * broadcast(scratch.row, j)
+        if problem.kind == RAMPS:
+            value -= load(scratch.level, row) * broadcast(scratch.row, size - 1)
+        share = load(scratch.share, row) + problem.tune[2] * value / load(scratch.reach, row)
+        share, chord = smaller(larger(share, 0.0), 1.0), load(scratch.chord, row)
+        store(scratch.share, row, share)
+        store(scratch.factor, row, chord * share)
+        most += chord * larger(value, 0.0)
     return total(most)
 
 
 @inlined_kernel
-def least_on_cell(value: float, slope: Floats) -> float:
-    for j in range(len(slope)):
-        value -= abs(slope[j])
-    return value
-
-
-@inner_kernel
 def add_row(slope: Floats, value: float, row: Floats, most: float) -> float:
     """Add the multiple of a row, from 0 to `most`, that raises the least value most.
 
@@ -119,15 +116,55 @@ def add_row(slope: Floats, value: float, row: Floats, most: float) -> float:
 
 
 @inlined_kernel
-def add_hard_rows(
-    problem: CellProblem, scratch: CellScratch, cell: Floats, start: int, first: int, last: int
-) -> float:
-    """`add_row` for each open row in these tiles."""
+def add_hard_rows(problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles) -> float:
+    """`add_row` for each open hard row."""
     gain = 0.0
-    for row in range(first * LANES, last * LANES):
+    for row in range(tiles.steps * LANES, tiles.count * LANES):
         if scratch.is_open[row]:
             for j in range(problem.size):
-                slope = scratch.table[entry(problem, start, row, j)]
+                slope = scratch.table[entry(problem.columns, tiles.start, row, j)]
                 scratch.row[j] = slope * cell[CENTRE + problem.size + j]
             gain += add_row(scratch.slope, scratch.value[row], scratch.row, math.inf)
     return gain
+
+
+@inlined_kernel
+def best_chords(
+    problem: CellProblem,
+    scratch: CellScratch,
+    cell: Floats,
+    tiles: Tiles,
+    objective: float,
+    most: float,
+    spare: float,
+) -> float:
+    """Take a few primal-dual steps, to push the bound's least value above `spare`.
+
+    The objective's row is `objective` and `tangent`, and may be added up to `most` times. Returns
+    the last least value, and leaves that bound in `slope`.
+    """
+    size, tune, least = problem.size, problem.tune, -math.inf
+    for j in range(size):
+        scratch.trial[j] = 0.0
+    for turns_left in range(int(tune[3]), 0, -1):
+        value = sum_chords(problem, scratch, cell, tiles)
+        terms = 1 - least_on_cell(-abs(value), scratch.slope)
+        if objective > -math.inf:
+            value += add_row(scratch.slope, objective, scratch.tangent, most)
+        value += add_hard_rows(problem, scratch, cell, tiles)
+        least = least_on_cell(value, scratch.slope) - SUM_MARGIN * (terms + tiles.steps * LANES)
+        if least > spare or value <= spare or turns_left == 1:
+            break
+        norm, at_trial = 0.0, objective
+        for j in range(size):
+            norm += scratch.slope[j] * scratch.slope[j]
+        step = tune[4] * (value - spare) / norm
+        for j in range(size):
+            moved = tune[5] * scratch.trial[j] - step * scratch.slope[j]
+            scratch.trial[j] = moved = min(max(moved, -1.0), 1.0)
+            scratch.row[j] = moved * cell[CENTRE + size + j]
+            at_trial += moved * scratch.tangent[j]
+        reached = move_shares(problem, scratch, tiles) + (most * at_trial if at_trial > 0 else 0.0)
+        if tiles.count == tiles.steps and reached <= spare - tune[14]:
+            break
+    return least

@@ -6,103 +6,109 @@ rounding. To take one for met by rounding only weakens the bound.
 """
 
 import math
+from typing import Any
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from pyomo_stepcvx._cells.cell_tolerances import ROW_MARGIN
-from pyomo_stepcvx._cells.kernels.cell_records import CENTRE, CellProblem, CellScratch
-from pyomo_stepcvx._cells.kernels.lane_choices import absolute, if_above, plus, positive_bits
+from pyomo_stepcvx._cells.kernels.cell_records import CENTRE, CellProblem, CellScratch, Tiles
+from pyomo_stepcvx._cells.kernels.lane_algebra import absolute, if_above, move, positive_bits
 from pyomo_stepcvx._model.functions import Floats
-from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
-from pyomo_stepcvx._tree.kernels.lanes import (
-    broadcast,
-    load,
-    minus,
-    plus_product,
-    repeat,
-    store,
-    total,
-)
+from pyomo_stepcvx._numerics.compiled import inlined_kernel
+from pyomo_stepcvx._tree.kernels.lanes import broadcast, load, repeat, store, total
 from pyomo_stepcvx._tree.kernels.records import LANES
 
 
 @inlined_kernel
-def find_ranges(
-    problem: CellProblem, scratch: CellScratch, cell: Floats, start: int, tiles: int
-) -> None:
-    """Fill in `value`, `reach` and `is_open` for the block at `start`."""
-    size, table, zero, one = problem.size, scratch.table, repeat(0.0), repeat(1.0)
-    for tile in range(tiles):
-        at = start + tile * problem.columns * LANES
-        value, reach = repeat(-ROW_MARGIN), zero
-        for j in range(size):
-            slopes = load(table, at + j * LANES)
-            value = plus_product(value, slopes, broadcast(cell, CENTRE + j))
-            reach = plus_product(reach, absolute(slopes), broadcast(cell, CENTRE + size + j))
-        store(scratch.value, tile * LANES, value)
-        store(scratch.reach, tile * LANES, reach)
-        unmet = if_above(plus(value, reach), zero, one, zero)
-        store(scratch.is_open, tile * LANES, if_above(value, reach, zero, unmet))
+def column(table: Floats, columns: int, start: int, row: int, j: int) -> Any:
+    """Column `j` of the tile that begins with `row`, in the block at `start`."""
+    return load(table, start + row * columns + j * LANES)
 
 
 @inlined_kernel
-def count_open(scratch: CellScratch, first: int, last: int) -> int:
+def entry(columns: int, start: int, row: int, j: int) -> int:
+    """Where the block at `start` holds this number."""
+    return start + (row & -LANES) * columns + j * LANES + (row & (LANES - 1))
+
+
+@inlined_kernel
+def find_ranges(problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles) -> None:
+    """Fill in `value`, `reach` and `is_open`."""
+    size = problem.size
+    for row in range(0, tiles.count * LANES, LANES):
+        value, reach = repeat(-ROW_MARGIN), repeat(0.0)
+        for j in range(size):
+            slopes = column(scratch.table, problem.columns, tiles.start, row, j)
+            value += slopes * broadcast(cell, CENTRE + j)
+            reach += absolute(slopes) * broadcast(cell, CENTRE + size + j)
+        store(scratch.value, row, value)
+        store(scratch.reach, row, reach)
+        unmet = if_above(value + reach, 0.0, 1.0, 0.0)
+        store(scratch.is_open, row, if_above(value, reach, 0.0, unmet))
+
+
+@inlined_kernel
+def sum_rows(table: Floats, columns: int, start: int, tiles: int, factor: Floats, j: int) -> Any:
+    """The sum of column `j`, with a factor for each row, and the same of its absolute values."""
+    plain = sizes = repeat(0.0)
+    for row in range(0, tiles * LANES, LANES):
+        slopes = column(table, columns, start, row, j)
+        plain += slopes * load(factor, row)
+        sizes += absolute(slopes) * load(factor, row)
+    return total(plain), total(sizes)
+
+
+@inlined_kernel
+def count_open(is_open: Floats, first: int, last: int) -> int:
     """The open rows in these tiles."""
     count = repeat(0.0)
-    for tile in range(first, last):
-        count = plus(count, load(scratch.is_open, tile * LANES))
+    for row in range(first * LANES, last * LANES, LANES):
+        count += load(is_open, row)
     return int(total(count))
 
 
 @inlined_kernel
-def hard_violations(scratch: CellScratch, first: int, last: int) -> tuple[bool, bool]:
-    """Whether a row in these tiles is lost, and whether one is violated at the centre."""
+def hard_violations(scratch: CellScratch, tiles: Tiles) -> tuple[bool, bool]:
+    """Whether a hard row is lost, and whether one is violated at the centre."""
     lost = violated = 0
-    for tile in range(first, last):
-        value = load(scratch.value, tile * LANES)
-        lost |= positive_bits(minus(value, load(scratch.reach, tile * LANES)))
+    for row in range(tiles.steps * LANES, tiles.count * LANES, LANES):
+        value = load(scratch.value, row)
+        lost |= positive_bits(value - load(scratch.reach, row))
         violated |= positive_bits(value)
     return lost != 0, violated != 0
 
 
 @inlined_kernel
 def weigh(
-    problem: CellProblem, scratch: CellScratch, start: int, tiles: int, resource: int
-) -> tuple[float, float]:
-    """The weight of the steps that are lost, and of the others that the centre violates."""
-    zero = lost = violated = repeat(0.0)
-    for tile in range(tiles):
-        at = start + (tile * problem.columns + problem.size + resource) * LANES
-        weight, value = load(scratch.table, at), load(scratch.value, tile * LANES)
-        reach = load(scratch.reach, tile * LANES)
-        lost = plus(lost, if_above(value, reach, weight, zero))
-        violated = plus(violated, if_above(value, reach, zero, if_above(value, zero, weight, zero)))
-    return total(lost), total(violated)
+    problem: CellProblem, scratch: CellScratch, tiles: Tiles, resource: int
+) -> tuple[float, float, float]:
+    """The weight of the lost steps; of those that stay; and of the rest that the centre violates."""
+    lost = stays = violated = repeat(0.0)
+    for row in range(0, tiles.steps * LANES, LANES):
+        weight = column(scratch.table, problem.columns, tiles.start, row, problem.size + resource)
+        value, reach = load(scratch.value, row), load(scratch.reach, row)
+        own = if_above(value, reach, weight, 0.0)
+        lost += own
+        stays += own * load(scratch.is_open, row)
+        violated += if_above(value, 0.0, weight - own, 0.0)
+    return total(lost), total(stays), total(violated)
 
 
 @inlined_kernel
-def entry(problem: CellProblem, start: int, row: int, column: int) -> int:
-    """Where the block at `start` holds this number."""
-    return start + (row & -LANES) * problem.columns + column * LANES + (row & (LANES - 1))
-
-
-@inner_kernel
-def join_rows(
-    problem: CellProblem, scratch: CellScratch, start: int, tiles: int
-) -> tuple[bool, bool, int]:
+def join_rows(problem: CellProblem, scratch: CellScratch, tiles: Tiles) -> tuple[bool, bool, int]:
     """Let the most violated forward row of each binary stand for it, and mark the rest as met.
 
     Returns whether some binary has no value left in the cell, whether one has none at the centre,
     and how many are undecided.
     """
-    value, reach, is_open = scratch.value, scratch.reach, scratch.is_open
-    rows, last_column = tiles * LANES, problem.columns - 1
+    table, value, reach, is_open = scratch.table, scratch.value, scratch.reach, scratch.is_open
+    rows, columns = tiles.steps * LANES, problem.columns
     first, undecided, centre_fails = 0, 0, False
     while first < rows:
-        binary = int(scratch.table[entry(problem, start, first, last_column)]) >> 1
+        binary = int(table[entry(columns, tiles.start, first, columns - 1)]) >> 1
         last, leader, depth, reverse_depth = first, -1, -1.0, -math.inf
         while last < rows:
-            owner = int(scratch.table[entry(problem, start, last, last_column)])
+            owner = int(table[entry(columns, tiles.start, last, columns - 1)])
             if owner >> 1 != binary:
                 break
             # Above 1 the row is lost, and at -1 or below it is met.
@@ -116,7 +122,7 @@ def join_rows(
             return True, True, 0
         centre_fails |= depth > 0 and reverse_depth > 0
         is_settled = leader < 0 or (depth > 1 and reverse_depth <= -1)
-        undecided += not is_settled
+        undecided += not is_settled and depth <= 1
         for row in range(first, last):
             # A lost row stays with its binary, to rule out one of its values further down.
             is_open[row] = not is_settled and value[row] + reach[row] > 0
@@ -127,35 +133,19 @@ def join_rows(
 
 
 @inlined_kernel
-def weight_that_stays(
-    problem: CellProblem, scratch: CellScratch, start: int, tiles: int, resource: int
-) -> float:
-    """The weight of the lost rows that `join_rows` has left open."""
-    zero = weight = repeat(0.0)
-    for tile in range(tiles):
-        at, row = start + (tile * problem.columns + problem.size + resource) * LANES, tile * LANES
-        stays = if_above(
-            load(scratch.value, row), load(scratch.reach, row), load(scratch.is_open, row), zero
-        )
-        weight = plus_product(weight, stays, load(scratch.table, at))
-    return total(weight)
-
-
-@inlined_kernel
 def copy_open_rows(
-    problem: CellProblem, scratch: CellScratch, start: int, first: int, last: int, target: int
+    table: Floats, columns: int, is_open: Floats, start: int, first: int, last: int, target: int
 ) -> None:
     """Copy the open rows of tiles `first` to `last` of the block at `start` to `target`."""
-    table, columns, count = scratch.table, problem.columns, 0
-    for tile in range(first, last):
-        bits = positive_bits(load(scratch.is_open, tile * LANES))
+    count = 0
+    for row in range(first * LANES, last * LANES, LANES):
+        bits = positive_bits(load(is_open, row))
         while bits:
-            source = start + tile * columns * LANES + trailing_zeros(bits)
-            to = entry(problem, target, count, 0)
+            source, to = start + row * columns + trailing_zeros(bits), entry(columns, target, count, 0)
             if count & (LANES - 1) == 0:
-                for column in range(columns):
-                    store(table, to + column * LANES, repeat(0.0))
-            for column in range(columns):
-                table[to + column * LANES] = table[source + column * LANES]
+                for j in range(columns):
+                    store(table, to + j * LANES, repeat(0.0))
+            for j in range(columns):
+                move(table, source + j * LANES, to + j * LANES)
             bits &= bits - 1
             count += 1
