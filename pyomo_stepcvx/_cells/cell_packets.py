@@ -48,7 +48,8 @@ class CellPacket:
         ceiling: A centre is of interest only below this.
         effort: How much to do in all, in tiles of rows.
         allowance: How many cells to examine within each of these, before going on to the next.
-        patience: How many to examine within one that has few choices left, before it is stuck.
+        patience: The work to spend on a cell for each program of its finish, before it is stuck.
+            If negative, cells that could be finished are dropped, which suits only a forecast.
     """
 
     problem: CellProblem

@@ -23,9 +23,11 @@ from pyomo_stepcvx._numerics.domain import beyond_rounding
 from pyomo_stepcvx._tree.coordinates import Whitening, whiten
 
 # Evening out the rows is a fixed-point iteration, which is near enough after this many rounds.
-_EVENING_ROUNDS = 12
+_EVENING_ROUNDS = 8
 # More rows than this change neither the basis nor the origin enough to be worth their time.
 _SAMPLE = 2000
+_FIT_ROUNDS = 5
+SIZES = [1.0, 4.0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +50,8 @@ class Chart:
     constant: float
 
     @staticmethod
-    def of(objective: Quadratic, equalities: Affine, rows: Affine, is_hard: Bools) -> Chart:
-        """Raises `OutOfScope`."""
+    def of(objective: Quadratic, equalities: Affine, rows: Affine, is_hard: Bools, is_fit: bool) -> Chart:
+        """If `is_fit`, the rows that are not hard are residuals. Raises `OutOfScope`."""
         width = rows.matrix.shape[1]
         dense, ties = rows.matrix.toarray(), equalities.matrix.toarray()
         matrix, slopes = objective.matrix(width).toarray(), objective.linear(width)
@@ -60,12 +62,17 @@ class Chart:
         moves = directions.any(axis=1)
         turn, squares = _even_axes(_sample(directions[moves & ~is_hard]), white)
         directions, offsets = directions @ turn, rows(white.origin)
-        shift = _nearest_point(directions[moves & is_hard], offsets[moves & is_hard])
+        linear, linear_terms = white.linear @ turn, np.abs(white.linear) @ np.abs(turn)
+        shift = np.zeros(len(squares))
+        if is_fit:
+            shift = _robust_fit(directions[~is_hard], offsets[~is_hard], squares)
+        hard = moves & is_hard
+        shift += _nearest_point(directions[hard], (offsets + directions @ shift)[hard])
         distances = np.abs(offsets + directions @ shift)[moves & ~is_hard]
         distances /= np.linalg.norm(directions[moves & ~is_hard], axis=1)
         size = float(np.median(distances[distances > 0])) if distances.any() else 1.0
+        size *= SIZES[is_fit]
 
-        linear, linear_terms = white.linear @ turn, np.abs(white.linear) @ np.abs(turn)
         # The squares are separate only to within rounding.
         squares = squares * (1 - SUM_MARGIN)
         constant = white.constant + objective.constant + squares @ shift**2 + linear @ shift
@@ -97,6 +104,17 @@ class Chart:
         # What is taken for zero may be as large as one margin, so the terms count double.
         return np.c_[slopes, rows(self.origin)], 2 * np.where(terms > 0, terms, 1.0)
 
+    def ranges(self, centre: Floats, half: Floats, rows: Affine) -> tuple[Floats, Floats]:
+        """The least and the greatest value of each row over a box in `(v, t)`."""
+        slopes, terms = self.homogeneous(rows)
+        value = slopes[:, :-1] @ centre[:-1]
+        reach = np.abs(slopes[:, :-1]) @ half[:-1] + ROW_MARGIN * terms
+        low, high = centre[-1] - half[-1], centre[-1] + half[-1]
+        with np.errstate(divide="ignore", over="ignore"):
+            least = (value - reach) / np.where(value < reach, low, high)
+            most = (value + reach) / np.where(value > -reach, low, high)
+        return slopes[:, -1] + least, slopes[:, -1] + most
+
     def point(self, homogeneous: Floats) -> Floats:
         return self.origin + self.basis @ homogeneous[:-1] / homogeneous[-1]
 
@@ -121,11 +139,11 @@ def _even_axes(directions: Floats, white: Whitening) -> tuple[Floats, Floats]:
     count, is_curved = len(white.curvature), white.curvature > 0
     order, flat = np.argsort(is_curved, kind="stable"), int((~is_curved).sum())
     units = np.eye(count)[:, order] / np.sqrt(np.where(is_curved, white.curvature, 1.0))[order]
-    directions, axes = directions @ units, np.eye(count)
+    directions, axes = directions @ units, np.diag(1 / units.max(axis=0))
     for _ in range(_EVENING_ROUNDS if len(directions) else 0):
         unit = directions @ axes
         unit /= np.linalg.norm(unit, axis=1)[:, None]
-        spread = count * unit.T @ unit / len(unit) + np.eye(count) * max(EVENNESS, 1 / len(unit))
+        spread = count * unit.T @ unit / len(unit) + EVENNESS * (units @ axes).T @ (units @ axes)
         # The inverse of a triangle is one, so the flat axes, which come first, stay among the flat.
         axes = axes @ scipy.linalg.solve_triangular(scipy.linalg.cholesky(spread), np.eye(count))
     if flat == count:
@@ -135,6 +153,17 @@ def _even_axes(directions: Floats, white: Whitening) -> tuple[Floats, Floats]:
     axes[:flat, flat:] = axes[:flat, flat:] @ back.T
     axes[flat:, flat:] = turned * lengths
     return units @ axes, np.r_[np.zeros(flat), lengths**2]
+
+
+def _robust_fit(slopes: Floats, offsets: Floats, squares: Floats) -> Floats:
+    """Least squares with the objective's ridge, reweighted so that far rows count less."""
+    weights = np.ones(len(offsets))
+    for _ in range(_FIT_ROUNDS):
+        matrix = (slopes.T * weights) @ slopes + np.diag(squares)
+        fit = -np.linalg.lstsq(matrix, (offsets * weights) @ slopes, rcond=SUM_MARGIN)[0]
+        sizes = np.abs(offsets + slopes @ fit)
+        weights = np.divide(np.median(sizes), sizes, out=np.ones(len(sizes)), where=sizes > 0).clip(max=1)
+    return fit
 
 
 def _nearest_point(slopes: Floats, offsets: Floats) -> Floats:
@@ -151,5 +180,5 @@ def _nearest_point(slopes: Floats, offsets: Floats) -> Floats:
         residual = system @ scipy.optimize.nnls(system, target)[0] - target
     except (RuntimeError, np.linalg.LinAlgError):
         return np.zeros(count)
-    is_found = -residual[-1] > EVENNESS
+    is_found = -residual[-1] > SUM_MARGIN
     return -farthest * residual[:-1] / residual[-1] if is_found else np.zeros(count)

@@ -39,7 +39,10 @@ class Choices:
             last, and the bounds of `w` are among them.
         owner: For each row, its binary's place in `binaries`, or `HARD`.
         is_reverse: Whether it is the release of its owner that enforces a row.
+        limited: For a hard row that states a step's M, that step's owner; for any other, `HARD`.
         equalities: Each is 0.
+        quota: If not 0, the one budget is a count that has to be used up. Releases are then free,
+            so a point with fewer is made up to it.
     """
 
     program: Program
@@ -53,25 +56,27 @@ class Choices:
     rows: Affine
     owner: Ints
     is_reverse: Bools
+    limited: Ints
     equalities: Affine
+    quota: int
 
     @staticmethod
     def of(program: Program) -> Choices:
         """Raises `OutOfScope`."""
         _check_kinds(program)
         columns, binaries = np.flatnonzero(~program.integer), np.flatnonzero(program.integer)
-        budget_rows, plain = _split_rows(program, columns, binaries)
+        on_binaries, plain = _split_rows(program, columns, binaries)
         objective, width = program.objective, program.width
         costs = (objective.linear(width) + objective.matrix(width).diagonal())[binaries]
-        kept_value = _free_values(program, binaries, np.vstack([costs, budget_rows.matrix.toarray()]))
-        can_move = (program.lower < program.upper)[binaries]
-        if not can_move.all():
-            raise OutOfScope("a binary is fixed")
+        steps = program.steps
+        kept_value = 1.0 * ~np.isin(binaries, steps.indicator[~steps.negated])
+        quota = 0 if costs.any() else _quota(on_binaries, kept_value)
+        budget_rows = _budget_rows(on_binaries, kept_value, quota)
+        kept_value = _free_values(np.vstack([costs, budget_rows.matrix.toarray()]), kept_value)
         toward_release = 1 - 2 * kept_value
         weights = budget_rows.matrix.toarray() * toward_release
         budgets = -budget_rows(kept_value) + BUDGET_MARGIN * budget_rows.magnitude(kept_value)
 
-        steps = program.steps
         x = Affine(steps.x.matrix[:, columns], steps.x.offset)
         owner = binaries.searchsorted(steps.indicator)
         is_reverse = steps.negated != (kept_value[owner] == 1)
@@ -97,7 +102,9 @@ class Choices:
             Affine.stack([x[needed], hard]),
             np.r_[owner[needed], np.full(len(hard), HARD)],
             np.r_[is_reverse[needed], np.zeros(len(hard), bool)],
+            np.r_[np.full(len(needed) + len(hard) - binds.sum(), HARD), owner[binds]],
             Affine(tied.matrix, -tied.upper),
+            quota,
         )
 
     @property
@@ -119,6 +126,7 @@ class Choices:
         """The program's variables."""
         point = np.zeros(self.program.width)
         point[self.columns] = w
+        released = released | (np.cumsum(~released) <= self.quota - released.sum())
         point[self.binaries] = np.where(released, 1 - self.kept_value, self.kept_value)
         return point.clip(self.program.lower, self.program.upper)
 
@@ -129,6 +137,8 @@ def _check_kinds(program: Program) -> None:
         raise OutOfScope("it has quadratic constraints or cones")
     if (integer & ~program.binary).any():
         raise OutOfScope("it has general integers")
+    if (program.lower == program.upper)[integer].any():
+        raise OutOfScope("a binary is fixed")
     if not len(program.steps) or not integer[program.steps.indicator].all():
         raise OutOfScope("it has no steps on binaries")
     if integer[objective.rows[objective.rows != objective.columns]].any():
@@ -137,29 +147,48 @@ def _check_kinds(program: Program) -> None:
         raise OutOfScope("a step's row has a binary in it")
 
 
-def _split_rows(program: Program, columns: Ints, binaries: Ints) -> tuple[Affine, LinearRows]:
-    """The sides of the rows on binaries that can bind, and the rows and bounds on the rest."""
+def _split_rows(program: Program, columns: Ints, binaries: Ints) -> tuple[LinearRows, LinearRows]:
+    """The rows on binaries, and the rows and bounds on the rest."""
     rows = program.rows
     on_binaries, on_columns = rows.matrix[:, binaries], rows.matrix[:, columns]
     has_binary = np.diff(on_binaries.indptr) > 0
     if (has_binary & (np.diff(on_columns.indptr) > 0)).any():
         raise OutOfScope("a row that is no step has both binary and continuous variables")
-    sides = _sides(LinearRows(on_binaries, rows.lower, rows.upper)[has_binary])
-    sides = sides[sides.largest(program.lower[binaries], program.upper[binaries]) > 0]
-    if len(sides) > _MOST_BUDGETS:
-        raise OutOfScope(f"it has over {_MOST_BUDGETS} rows on its binaries")
     identity = sp.csr_array(sp.identity(len(columns)))
     bounds = LinearRows(identity, program.lower[columns], program.upper[columns])
     plain = LinearRows(on_columns, rows.lower, rows.upper)[~has_binary]
-    return sides, LinearRows.stack([plain, bounds])
+    logic = LinearRows(on_binaries, rows.lower, rows.upper)[has_binary]
+    return logic, LinearRows.stack([plain, bounds])
 
 
-def _free_values(program: Program, binaries: Ints, charges: Floats) -> Floats:
+def _quota(rows: LinearRows, kept_value: Floats) -> int:
+    """How many are released, if the one row on the binaries says just that; and otherwise 0."""
+    if len(rows) != 1 or rows.lower[0] != rows.upper[0]:
+        return 0
+    weights = rows.matrix.toarray()[0] * (1 - 2 * kept_value)
+    if (weights != weights[0]).any():
+        return 0
+    count = float((rows.upper - rows.matrix @ kept_value)[0] / weights[0])
+    return round(count) if abs(count - round(count)) <= BUDGET_MARGIN * count else 0
+
+
+def _budget_rows(rows: LinearRows, kept_value: Floats, quota: int) -> Affine:
+    """The sides of the rows on binaries that can bind. Of a quota, that is the upper limit."""
+    sides, count = _sides(rows), len(kept_value)
+    if quota:
+        return sides[sides(kept_value) < 0]
+    sides = sides[sides.largest(np.zeros(count), np.ones(count)) > 0]
+    if len(sides) > _MOST_BUDGETS:
+        raise OutOfScope(f"it has over {_MOST_BUDGETS} rows on its binaries")
+    return sides
+
+
+def _free_values(charges: Floats, otherwise: Floats) -> Floats:
     """The value of each binary that is no worse in any row of `charges`."""
     rising, falling = (charges > 0).any(axis=0), (charges < 0).any(axis=0)
     if (rising & falling).any():
         raise OutOfScope("its rows on binaries are not budgets that only a release uses up")
-    return falling.astype(float)
+    return np.where(rising | falling, falling, otherwise)
 
 
 def _is_idle(x: Affine, owner: Ints, is_reverse: Bools, count: int) -> Bools:

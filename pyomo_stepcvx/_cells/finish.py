@@ -82,7 +82,7 @@ class Finish:
         return min([self._closed_cells, *(cell.bound for cell in self._cells)])
 
     def add(self, cell: Decisions) -> None:
-        self._cells.append(cell)
+        self._cells.append(self._propagated(cell))
 
     def step(self) -> None:
         cell = self._cells[0]
@@ -100,38 +100,34 @@ class Finish:
         if len(self._outcomes) > _REMEMBERED:
             del self._outcomes[next(iter(self._outcomes))]
 
-    def polish(self, w: Floats) -> None:
-        """Offer the best point that releases no more than `w` does, or failing that `w`."""
-        released = self._depths(w) > 0
+    def polish(self, w: Floats, released: Bools) -> None:
+        """Offer the best point that releases no more than these, or failing that `w`."""
         solution = self._solve(self._choices.enforced(~released, released), w)
         if solution.point is not None:
-            self._offer(solution.point, released & (self._depths(solution.point) > 0))
-        elif solution.status is Status.UNBOUNDED and self._fits(released):
-            self._incumbent.is_unbounded = True
-        self._offer(w, released)
+            self.offer(solution.point, released & (self._depths(solution.point) > 0))
+        elif solution.status is Status.UNBOUNDED:
+            self._confirm_unbounded(w, released)
+        self.offer(w, released)
 
     def _children(self, node: Decisions) -> list[Decisions]:
         """What takes the node's place. The last child is searched first."""
         choices, incumbent = self._choices, self._incumbent
         if node.bound >= incumbent.cutoff:
             return self._close(node.bound)
-        paid = float(choices.prices @ node.released)
-        left = choices.budgets - choices.weights @ node.released
-        if (left < 0).any():
+        if not self._fits(node.released):
             return []
-        is_too_heavy = (choices.weights > left[:, None]).any(axis=0)
-        is_too_heavy |= paid + choices.prices > node.spending * (1 + SUM_MARGIN)
-        kept = node.kept | (is_too_heavy & ~node.released)
+        paid, kept = float(choices.prices @ node.released), self._propagated(node).kept
         solution = self._solve(choices.enforced(kept, node.released), node.near)
         own, undecided = _checked_bound(solution) + paid, ~kept & ~node.released
         near = node.near if solution.point is None else solution.point
         depths, bound = self._depths(near), max(node.bound, own)
         if solution.point is not None:
-            self._offer(near, ~kept & (depths > 0))
+            self.offer(near, ~kept & (depths > 0))
         if bound >= incumbent.cutoff:
             return self._close(bound)
         if not undecided.any():
-            incumbent.is_unbounded |= solution.status is Status.UNBOUNDED
+            if solution.status is Status.UNBOUNDED:
+                self._confirm_unbounded(near, node.released)
             return self._close(bound)
         node = replace(node, kept=kept, bound=bound, near=near)
         if (is_dear := undecided & (own + choices.prices >= incumbent.cutoff)).any():
@@ -140,14 +136,31 @@ class Finish:
         chosen = np.arange(len(kept)) == np.argmax(np.where(undecided, depths, -np.inf))
         return [replace(node, released=node.released | chosen), replace(node, kept=kept | chosen)]
 
+    def _propagated(self, node: Decisions) -> Decisions:
+        """With the binaries kept that no budget, or no spending, has room for."""
+        choices = self._choices
+        left = choices.budgets - choices.weights @ node.released
+        is_heavy = (choices.weights > left[:, None]).any(axis=0)
+        paid = choices.prices @ node.released
+        is_heavy |= paid + choices.prices > node.spending * (1 + SUM_MARGIN)
+        kept = node.kept | (is_heavy & ~node.released)
+        # Once all are decided the spending says no more, and many cells share the one program.
+        spending = math.inf if (kept | node.released).all() else node.spending
+        return replace(node, kept=kept, spending=spending)
+
     def _close(self, bound: float) -> list[Decisions]:
         self._closed_nodes = min(self._closed_nodes, bound)
         return []
 
+    def _confirm_unbounded(self, w: Floats, released: Bools) -> None:
+        """The incumbent sees for itself, on the program as it is."""
+        if self._fits(released):
+            self._incumbent.solve_leaf(self._choices.point(w, released), self._clock)
+
     def _fits(self, released: Bools) -> bool:
         return bool((self._choices.weights @ released <= self._choices.budgets).all())
 
-    def _offer(self, w: Floats, released: Bools) -> None:
+    def offer(self, w: Floats, released: Bools) -> None:
         if self._fits(released):
             self._incumbent.offer(self._choices.point(w, released))
 

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from pyomo_stepcvx._numerics.threads import available_cores
-from pyomo_stepcvx._tree.packets import Findings, Packet
+
+Packet = TypeVar("Packet", bound=Any)
+"""Either tree's. Its `run(stop=None)` returns findings, and ends early once `stop[0]` is set."""
+Findings = Any
 
 _POLL_SECONDS = 0.02
 _MOST_FAILURES = 5
@@ -18,12 +21,12 @@ _LEAST_PATIENCE, _PATIENCE_FACTOR = 15.0, 4.0
 
 
 class _Dispatch(NamedTuple):
-    packet: Packet
+    packet: Any
     is_remote: bool
     sent: float
 
 
-class Workers:
+class Workers(Generic[Packet]):
     """Runs packets. One that an executor loses comes back without findings, to be sent again.
 
     A future may never end, so an overdue packet counts as lost. A silent executor may be dead or
@@ -67,7 +70,7 @@ class Workers:
             future = self._local.submit(packet.run, self._stop)
         else:
             try:
-                future = self._executor.submit(Packet.run, packet)
+                future = self._executor.submit(type(packet).run, packet)
                 if not isinstance(future, Future):
                     raise TypeError("submit must return a concurrent.futures.Future")
             except Exception as error:

@@ -8,9 +8,9 @@ import sys
 import numpy as np
 
 from pyomo_stepcvx._cells.cell_packets import CELL_KERNELS, CellFindings, CellPacket
-from pyomo_stepcvx._cells.choices import Choices
+from pyomo_stepcvx._cells.cell_table import CellTable
 from pyomo_stepcvx._cells.finish import Finish
-from pyomo_stepcvx._cells.step_table import StepTable
+from pyomo_stepcvx._cells.losses import Loss
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
@@ -21,18 +21,19 @@ from pyomo_stepcvx._tree.workers import Workers
 
 # Work is counted in tiles of rows. These are the nominal seconds of one, and of a quadratic program.
 _TILE_SECONDS, _SOLVE_SECONDS = 5 / 10**8, 0.005
+_PACKET_WORK = 3000
 # A packet's effort grows with the work done, so that a first point comes soon and a search fans out.
 _LEAST_EFFORT, _LOCAL_EFFORT, _REMOTE_EFFORT = 40_000, 600_000, 6_000_000
 # Each open cell is searched for this share of the cells so far, before the next has its turn. A
 # smaller share raises the bound more evenly, but more cells have to find their rows afresh.
 _ALLOWANCE_SHARE, _LEAST_ALLOWANCE = 1 / 2000, 64
 # Halving a cell with few choices goes on for about as long as its exact finish would take.
-_PATIENCE = 50_000
+_PATIENCE = 40_000
 # The forecast follows this many cells down each level, and costs at most about this share of work.
 _SAMPLED_CELLS, _FORECAST_SHARE = 48, 0.05
 
 
-class CellTree:
+class Subdivision:
     """Call `step` until it `is_over`. Between steps, `bound` is valid and checked.
 
     Raises:
@@ -40,10 +41,11 @@ class CellTree:
     """
 
     def __init__(
-        self, choices: Choices, incumbent: TreeIncumbent, workers: Workers, clock: Clock, seed: int
+        self, loss: Loss, incumbent: TreeIncumbent, workers: Workers, clock: Clock, seed: int
     ) -> None:
         self._incumbent, self._workers, self._clock = incumbent, workers, clock
-        self._table, self._finish = StepTable(choices), Finish(choices, incumbent, clock)
+        self._loss, self._table = loss, CellTable(loss)
+        self._finish = Finish(loss.choices, incumbent, clock)
         self._random = np.random.default_rng(seed)
         roots = self._table.roots()
         self._open = OpenNodes(roots.shape[1])
@@ -152,28 +154,37 @@ class CellTree:
         if findings is None:
             return
         self.cells += findings.cells
-        self._work += findings.work
+        self._work += findings.work + _PACKET_WORK
         self._closed = min(self._closed, packet.cutoff)
         # Aim at a batch that is just used up when the effort is.
         wanted = findings.started * packet.effort / max(findings.work, 1)
         self._batch = max(min(1.2 * wanted, 4 * self._batch), 1.0)
-        if findings.stuck is not None:
-            self._finish.add(self._table.decisions(findings.stuck, findings.floor, packet.cutoff))
         self._try_centre(findings.best)
+        if findings.stuck is None:
+            return
+        if self._incumbent.cutoff < packet.cutoff:
+            # It may have been stuck only for want of the better point.
+            self._open.add(findings.stuck[None])
+        else:
+            self._finish.add(self._table.decisions(findings.stuck, findings.floor, packet.cutoff))
 
     def _try_centre(self, cell: Floats | None) -> None:
         if cell is not None and cell[BOUND] < self._incumbent.cutoff:
-            self._finish.polish(self._table.centre(cell))
+            centre, loss = self._table.centre(cell), self._loss
+            if (refitted := loss.refitted(self._table.chart, centre)) is not None:
+                self._finish.offer(*loss.best_at(refitted))
+            if cell[BOUND] < self._incumbent.cutoff:
+                self._finish.polish(*loss.best_at(centre))
             self._closed = min(self._closed, self._open.close(self._incumbent.cutoff))
 
     def _make_forecast(self) -> None:
         """Knuth's estimate of the cells that are left, with a sample of each level in turn."""
-        cells, weight, before = self._open.sample(_SAMPLED_CELLS, self._random), 0.0, self._work
+        cells, before = self._open.sample(_SAMPLED_CELLS, self._random), self._work
         weight, self._forecast, self._forecast_at = self.open_cells / len(cells), 0.0, self.cells
         while len(cells):
             self._forecast += weight * len(cells)
             findings = self._packet(cells, sys.maxsize, 1, -1).run(np.zeros(1, dtype=np.int64))
-            self._work += findings.work
+            self._work += findings.work + _PACKET_WORK
             cells = self._random.permutation(findings.remaining)[:_SAMPLED_CELLS]
             weight *= len(findings.remaining) / max(len(cells), 1)
         cost = self._work - before

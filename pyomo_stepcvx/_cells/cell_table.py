@@ -1,0 +1,97 @@
+"""A loss in a chart, as the arrays that the kernels read."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from pyomo_stepcvx._cells.cell_tolerances import ROW_MARGIN, SUM_MARGIN
+from pyomo_stepcvx._cells.chart import Chart
+from pyomo_stepcvx._cells.finish import Decisions
+from pyomo_stepcvx._cells.kernels.cell_records import (
+    CENTRE,
+    COST,
+    RAMPS,
+    SQUARES,
+    CellProblem,
+    tiled,
+)
+from pyomo_stepcvx._cells.losses import Loss
+from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
+
+TUNE = np.array([3,0,2,4,2,.5,.3,2,1,.25, 4,1,1,0.75,0,1,1,1,0,0, 1,3,1,.3,1,.8,0,.1,1, 4.])
+
+
+class CellTable:
+    """`problem` is what the kernels search. The methods lead from its cells back to the loss."""
+
+    def __init__(self, loss: Loss) -> None:
+        self._loss = loss
+        is_fit = loss.kind == SQUARES
+        self.chart = Chart.of(loss.objective, loss.equalities, loss.rows, loss.is_hard, is_fit)
+        self.problem = _problem(loss, self.chart)
+
+    def roots(self) -> Floats:
+        centres, halves = self.chart.faces()
+        return np.c_[np.full(len(centres), -math.inf), np.zeros(len(centres)), centres, halves]
+
+    def centre(self, cell: Floats) -> Floats:
+        return self.chart.point(cell[CENTRE : CENTRE + self.problem.size])
+
+    def decisions(self, cell: Floats, floor: float, cutoff: float) -> Decisions:
+        """For a cell in which the objective of the shared variables is at least `floor`."""
+        kept, released = self._loss.decided(partial(self.chart.ranges, *np.split(cell[CENTRE:], 2)))
+        spending, price = cutoff - floor, self.problem.price
+        if not price or spending == math.inf:
+            spending = math.inf
+        elif self.problem.is_whole[COST]:
+            # Whole prices leave many cells with the same figure, and so with one search.
+            spending = (math.ceil(spending / price) - 1) * price / (1 - 2 * SUM_MARGIN)
+        near = self._loss.best_at(self.centre(cell))[0]
+        return Decisions(kept, released, spending, float(cell[BOUND]), near)
+
+
+def _problem(loss: Loss, chart: Chart) -> CellProblem:
+    choices, is_hard = loss.choices, loss.is_hard
+    charges = np.vstack([choices.prices, choices.weights])[:, loss.owner[~is_hard]]
+    weights, units, is_whole = map(np.array, zip(*map(_in_units, charges), strict=True))
+    capacity = np.r_[math.inf, choices.budgets * (1 + SUM_MARGIN) / units[1:]]
+    capacity = np.where(is_whole, np.floor(capacity), capacity)
+    is_whole[COST] &= loss.kind not in (RAMPS, SQUARES)
+    if loss.kind == SQUARES:
+        # Their budget is a count, which needs no weights.
+        weights, capacity = weights[:1], np.r_[capacity, math.inf][:2]
+    rows, terms = chart.homogeneous(loss.rows)
+    slopes, last = loss.tabulated(rows[~is_hard], terms[~is_hard], units[COST])
+    steps = np.c_[slopes, weights.T, last]
+    hard = np.pad((rows / terms[:, None])[is_hard], ((0, 0), (0, steps.shape[1] - rows.shape[1])))
+    step_tiles, hard_tiles = (math.ceil(len(own) / LANES) for own in (steps, hard))
+    return CellProblem(
+        kind=loss.kind,
+        size=chart.dimension + 1,
+        columns=steps.shape[1],
+        step_tiles=step_tiles,
+        tiles=step_tiles + hard_tiles,
+        table=np.r_[tiled(steps), tiled(hard)],
+        squares=chart.squares,
+        linear=np.r_[chart.linear, 0.0, 0.0],
+        linear_noise=chart.linear_noise,
+        constant=float(chart.constant),
+        price=float(units[COST]) if charges[COST].any() or loss.kind == RAMPS else 0.0,
+        capacity=capacity,
+        is_whole=is_whole,
+        is_charged=charges.all(axis=1),
+        tune=TUNE,
+    )
+
+
+def _in_units(charges: Floats) -> tuple[Floats, float, bool]:
+    """Weights, a unit that they may be multiplied by, and whether the weights are whole.
+
+    The unit is a little low, so that no sum of weights passes that of the charges by rounding.
+    """
+    unit = float(charges[charges > 0].min()) if charges.any() else 1.0
+    weights = charges / unit
+    is_whole = bool((np.abs(weights - weights.round()) <= ROW_MARGIN * weights).all())
+    return weights.round() if is_whole else weights, unit * (1 - SUM_MARGIN), is_whole
