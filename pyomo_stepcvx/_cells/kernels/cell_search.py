@@ -70,7 +70,8 @@ def _search_one(
     resources = len(problem.capacity)
     for j in range(inherited.shape[1]):
         inherited[0, j] = 0.0 if j < resources else problem.linear[j - resources]
-    top = examined = work = 0
+    # A plain 0 is a type of its own to Numba, for which every callee would be compiled again.
+    top, examined, work = np.int64(0), 0, 0
     while top >= 0 and (marks[top, DEADLINE] < _NEVER or (examined < allowance and work < effort)):
         tiles = Tiles(marks[top, START], marks[top, STEP_TILES], marks[top, TILES])
         examined += 1
@@ -83,7 +84,8 @@ def _search_one(
         if side == CLOSED:
             top -= 1
             continue
-        if programs := _programs(problem, stack[top], side, undecided):
+        programs = _programs(problem, stack[top], side, undecided)
+        if programs > 0:
             if patience < 0:
                 top -= 1
                 continue
