@@ -101,7 +101,13 @@ def _find_epigraphs(program: Program) -> tuple[Epigraph, ...]:
 def _is_kept_nonnegative(convex: Quadratic, program: Program) -> bool:
     columns, slopes = convex.linear_columns, convex.linear_values
     ends = np.where(slopes > 0, program.lower[columns], program.upper[columns])
-    return slopes @ ends + convex.constant >= 0 or is_nonnegative(convex)
+    if slopes @ ends + convex.constant >= 0:
+        return True
+    # A term that its variable's bound keeps nonnegative need not be part of a square.
+    needed = np.isin(columns, convex.rows) | (slopes * ends < 0)
+    return is_nonnegative(
+        replace(convex, linear_columns=columns[needed], linear_values=slopes[needed])
+    )
 
 
 def without_fixed(program: Program) -> Substitution | None:

@@ -47,7 +47,7 @@ class RowReader:
     def objective(self, objective: Any, sense: int) -> Quadratic:
         name = partial(_name, "Objective", objective)
         parsed = parse_with_penalties(objective.expr, name, self._builder.columns)
-        function, lifted = self._terms.function(*parsed, name, objective)
+        function, lifted = self._terms.function(*parsed, name, objective, sense)
         self._check_norms(function * sense, name)
         for form in self._equal_forms(function, objective):
             if _is_convex(form, lifted, sense):
@@ -205,8 +205,9 @@ class RowReader:
         blamed = [entries for entries in parts if not is_convex(function.curved_part(entries))]
         if blamed:
             columns = np.unique(function.rows[np.concatenate(blamed)])
-        names = ", ".join(self._builder.columns.variables[column].name for column in columns[:4])
-        return names + (", ..." if len(columns) > 4 else "")
+        variables = self._builder.columns.variables
+        own = [column for column in columns if variables.entries[column] is not None]
+        return ", ".join(variables[c].name for c in own[:4]) + (", ..." if len(own) > 4 else "")
 
 
 def _is_convex(function: Quadratic, lifted: Lifted, sign: int) -> bool:

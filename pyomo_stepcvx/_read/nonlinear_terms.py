@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import is_fixed, value
+from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_stepcvx._blocks.base import describe
 from pyomo_stepcvx._blocks.terms import Name, parse, shorten, to_quadratic
@@ -17,6 +19,7 @@ from pyomo_stepcvx._read.builder import ProgramBuilder, affine
 from pyomo_stepcvx._read.declared import stand_ins, stands_for
 from pyomo_stepcvx._read.spellings.binary_products import BinaryProducts
 from pyomo_stepcvx._read.spellings.conditionals import Conditionals
+from pyomo_stepcvx._read.spellings.switched_squares import SwitchedSquares
 
 Lifted = list[tuple[Any, Quadratic]]
 """The curved parts of one function that came through `linearize`, each with its lift."""
@@ -39,7 +42,9 @@ class TermReader:
         lifts: list[Any],
         products: BinaryProducts,
         conditionals: Conditionals,
+        squares: SwitchedSquares,
     ) -> None:
+        self._squares = squares
         self.norms: dict[int, tuple[Any, Quadratic]] = {}
         self.linearized: dict[int, tuple[Any, Quadratic]] = {}
         self._builder, self._products, self._conditionals = builder, products, conditionals
@@ -51,9 +56,12 @@ class TermReader:
         return not self._stand_ins or self._stand_ins.isdisjoint(map(id, repn.linear_vars))
 
     def function(
-        self, repn: Any, priced: Quadratic | None, name: Name, source: Any
+        self, repn: Any, priced: Quadratic | None, name: Name, source: Any, sense: int = 0
     ) -> tuple[Quadratic, Lifted]:
-        """`repn + priced`, with each variable from `linearize` put back as its quadratic."""
+        """`repn + priced`, with each variable from `linearize` put back as its quadratic.
+
+        An objective has a `sense`, and may then have variables of ours that it is optimised over.
+        """
         terms, lifted = [] if priced is None else [priced], Lifted()
         if self._stand_ins:
             if any(id(v) in self._stand_ins for pair in repn.quadratic_vars for v in pair):
@@ -71,8 +79,11 @@ class TermReader:
             repn.linear_vars, repn.linear_coefs = [v for v, _ in own], [c for _, c in own]
         terms.append(to_quadratic(repn, self._builder.columns))
         if repn.nonlinear_expr is not None:
-            summands = _summands(repn.nonlinear_expr)
-            terms += [self._term(node, name, source) * c for c, node in summands if c]
+            for c, node in _summands(repn.nonlinear_expr):
+                if c and sense and (square := self._switched_square(node, c * sense, name, source)):
+                    terms.append(square * sense)
+                elif c:
+                    terms.append(self._term(node, name, source) * c)
         return Quadratic.total(terms) if len(terms) > 1 else terms[0], lifted
 
     def _linearized(self, variable: Any) -> Quadratic:
@@ -99,6 +110,29 @@ class TermReader:
         self._builder.saw("products with a binary", source)
         constant = monomials.pop(frozenset(), 0.0)
         return affine({self._products.product(k): c for k, c in monomials.items() if c}, constant)
+
+    def _switched_square(self, node: Any, c: float, name: Name, source: Any) -> Quadratic | None:
+        """`c * node`, if that is a square times factors that have one binary and nothing else."""
+        if not isinstance(node, nodes.ProductExpression | nodes.PowExpression):
+            return None
+        ends, rest, binaries, columns = np.full(2, c), list[Any](), set[int](), self._builder.columns
+        for factor in _factors(node):
+            variables = list(islice(identify_variables(factor, include_fixed=False), 2))
+            if len(variables) > 1 or not all(variable.is_binary() for variable in variables):
+                rest.append(factor)
+            elif (repn := parse(factor, name)).nonlinear_expr is None:
+                ends *= repn.constant + np.array([0, sum((*repn.linear_coefs, *repn.quadratic_coefs))])
+                binaries.update(columns(variables))
+            else:
+                return None
+        if len(binaries) != 1 or (repn := parse(math.prod(rest), name)).nonlinear_expr is not None:
+            return None
+        square = to_quadratic(repn, columns)
+        if square.is_linear or columns.limits(square.curved_columns.tolist())[2].any():
+            return None
+        if (square.values[square.rows == square.columns] < 0).any():
+            ends, square = -ends, square * -1
+        return self._squares.product(square, binaries.pop(), ends.tolist(), source)
 
     def _norm(self, squared: Any, node: Any, name: Name) -> Quadratic:
         """A new variable that is at least the square root."""
@@ -159,6 +193,19 @@ def _summands(node: Any, factor: float = 1.0) -> Iterator[tuple[float, Any]]:
         yield from _summands(node.arg(0), factor / value(node.arg(1)))
     else:
         yield factor, node
+
+
+def _factors(node: Any) -> Iterator[Any]:
+    """Expressions whose product is `node`."""
+    if hasattr(node, "args") and node.is_named_expression_type():
+        yield from _factors(node.expr)
+    elif isinstance(node, nodes.ProductExpression):
+        for factor in node.args:
+            yield from _factors(factor)
+    elif isinstance(node, nodes.PowExpression) and is_fixed(node.arg(1)) and value(node.arg(1)) == 2:
+        yield from 2 * list(_factors(node.arg(0)))
+    else:
+        yield node
 
 
 def _multiplied(polynomials: list[Monomials | None]) -> Monomials | None:

@@ -22,6 +22,7 @@ from pyomo_stepcvx._read.spellings.definitions import Definitions
 from pyomo_stepcvx._read.spellings.exclusions import add_complementarity, add_sos
 from pyomo_stepcvx._read.spellings.logic import LogicReader, binary_of
 from pyomo_stepcvx._read.spellings.staircases import as_staircase
+from pyomo_stepcvx._read.spellings.switched_squares import SwitchedSquares
 from pyomo_stepcvx._read.walk import Parts, disjunct_parts, in_time, inner_parts, model_parts
 
 DISCRETISED = "a discretised ContinuousSet"
@@ -30,7 +31,8 @@ DISCRETISED = "a discretised ContinuousSet"
 def read_model(model: Any, clock: Clock | None = None, staircases: bool = False) -> ParsedModel:
     """The model as it stands, with today's values of its Params and fixed variables.
 
-    With `staircases`, a `Piecewise` of flat pieces and jumps is read as steps, and not as its rows.
+    With `staircases`, a `Piecewise` of flat pieces and jumps is read as steps, and not as its rows;
+    and so is a square with an M.
 
     Raises:
         TimeoutError: The `clock` said to stop.
@@ -46,7 +48,8 @@ class _Reader:
         self.definitions, products = Definitions(builder), BinaryProducts(builder)
         self.logic = LogicReader(builder, self._comparison)
         conditionals = Conditionals(builder, self.definitions, self.logic)
-        self.terms = TermReader(builder, parts.lifts, products, conditionals)
+        self.squares = SwitchedSquares(builder)
+        self.terms = TermReader(builder, parts.lifts, products, conditionals, self.squares)
         self.rows = RowReader(builder, self.terms, products, self.definitions)
         self.booleans = list[Any]()
 
@@ -62,7 +65,9 @@ class _Reader:
         sense = 1 if objective is None else int(objective.sense)
         function = Quadratic() if objective is None else self.rows.objective(objective, sense)
         self._add(parts, None, staircases)
-        settlement = self.definitions.finish(function)
+        settlement = self.definitions.finish(function, self.squares.shifts)
+        if staircases and not (settlement or parts.lifts or parts.hulls):
+            self.squares.rewrite_big_m(function)
         builder.columns.check_no_stray_lift()
 
         origins, lifts = builder.origins, []

@@ -17,7 +17,7 @@ from pyomo_stepcvx._read.builder import Literal, ProgramBuilder, affine, shifted
 from pyomo_stepcvx._read.columns import RowList
 from pyomo_stepcvx._read.parsed_model import Origin
 from pyomo_stepcvx._read.spellings.monotonicity import Monotonicity
-from pyomo_stepcvx._read.spellings.settling import Settlement
+from pyomo_stepcvx._read.spellings.settling import Settlement, Shift
 from pyomo_stepcvx._read.spellings.staircases import Staircase, StaircasePoint
 
 _DEFINED = "equalities that define a convex cost"
@@ -84,9 +84,9 @@ class Definitions:
         builder.add_row(staircase.sides[0], Quadratic.total([y, level * -1]), staircase.sides[1])
         self.staircases.append(StaircasePoint(staircase, x, level))
 
-    def finish(self, objective: Quadratic) -> Settlement | None:
+    def finish(self, objective: Quadratic, shifts: Sequence[Shift]) -> Settlement | None:
         """Add the steps of the jumps, and refuse a definition that the model could exploit."""
-        if not (self._conditions or self._norms or self._quadratics or self._jumps):
+        if not (self._conditions or self._norms or self._quadratics or self._jumps or shifts):
             return None
         rigid = {column for column, _, _ in self._norms}
         tested = [row for _, own, _, _ in self._conditions for row in own]
@@ -132,7 +132,7 @@ class Definitions:
             (column, monotonicity.equality(row)) for row, column in monotonicity.followers.items()
         ]
         norms = [(column, square) for column, square, _ in self._norms]
-        return Settlement(steps, sources, norms, followers[::-1])
+        return Settlement(steps, sources, norms, followers[::-1], shifts)
 
     def _add_jump(
         self, jump: _Jump, monotonicity: Monotonicity

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,15 @@ from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._read.reading_tolerances import INSIDE_CONDITION
 
 
+class Shift(NamedTuple):
+    """A column that is best at `residual`, but is 0 where the `binary` has the value `pinning`."""
+
+    column: int
+    residual: Quadratic
+    binary: int
+    pinning: int
+
+
 @dataclass(frozen=True, eq=False)
 class Settlement:
     """What may be above its true value at a point of the program, in the order of putting right.
@@ -23,12 +32,14 @@ class Settlement:
         sources: For the first of those, the component in whose `Expr_if` Pyomo evaluates it.
         norms: Columns, each with the function whose square root it is.
         followers: Columns, each with the function that it keeps at 0.
+        shifts: Those of the objective's switched squares.
     """
 
     conditions: Steps
     sources: Sequence[Any]
     norms: Sequence[tuple[int, Quadratic]]
     followers: Sequence[tuple[int, Quadratic]]
+    shifts: Sequence[Shift]
 
     def __call__(self, program: Program, point: Floats) -> Floats:
         """A point of a relaxation, with fractional integers, is left as it is."""
@@ -44,6 +55,8 @@ class Settlement:
             value = point[column] - function(point) / slope
             value = np.round(value) if program.integer[column] else value
             point[column] = np.clip(value, program.lower[column], program.upper[column])
+        for column, residual, binary, pinning in self.shifts:
+            point[column] = 0.0 if point[binary] == pinning else residual(point)
         return point
 
     def misjudged(self, point: Floats) -> list[Any]:

@@ -6,8 +6,9 @@ trees and the lifts take it. Each rewrite is exact, also where an M binds.
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,16 +16,9 @@ from pyomo_stepcvx._model.functions import Quadratic
 from pyomo_stepcvx._numerics.domain import beyond_rounding
 from pyomo_stepcvx._read.builder import Literal, ProgramBuilder, affine, shifted
 from pyomo_stepcvx._read.parsed_model import Origin
+from pyomo_stepcvx._read.spellings.settling import Shift
 
 _SPELLING, _KIND = "squares that a binary switches off", "switched square"
-
-
-class Shift(NamedTuple):
-    """The column is at its best where it equals `residual`, unless it is `pinned` at 0."""
-
-    column: int
-    residual: Quadratic
-    pinned: Literal
 
 
 class SwitchedSquares:
@@ -32,18 +26,17 @@ class SwitchedSquares:
         self.shifts = list[Shift]()
         self._builder = builder
 
-    def product(self, square: Quadratic, factor: Quadratic, source: Any) -> Quadratic | None:
-        """`square * factor`, to be minimised, if `factor` has one binary and keeps one sign."""
-        if not factor.is_linear or len(factor.linear_columns) != 1:
+    def product(
+        self, square: Quadratic, binary: int, ends: Sequence[float], source: Any
+    ) -> Quadratic | None:
+        """`square` times `ends[z]`, in a form that equals it once it is minimised."""
+        if (residual := _square_root(square)) is None:
             return None
-        binary, residual = int(factor.linear_columns[0]), _square_root(square)
-        ends = factor.constant, factor.constant + float(factor.linear_values[0])
-        if residual is None or not self._builder.is_binary(binary) or ends[0] * ends[1] < 0:
-            return None
-        counts, least = Literal(binary, abs(ends[0]) > abs(ends[1])), min(ends, key=abs)
-        self.shifts.append(Shift(self._shift(counts, math.inf, source), residual, counts))
-        shifted_square = _square_less(residual, self.shifts[-1].column)
-        return Quadratic.total([square * least, shifted_square * (sum(ends) - 2 * least)])
+        counts = Literal(binary, ends[0] > ends[1])
+        shift = self._shift(counts, math.inf, source)
+        self.shifts.append(Shift(shift, residual, binary, int(not counts.negated)))
+        switched = _square_less(residual, shift)
+        return Quadratic.total([square * min(ends), switched * abs(ends[1] - ends[0])])
 
     def rewrite_big_m(self, objective: Quadratic) -> None:
         """Rewrite each `t >= r² - M z` whose `t` is a cost that cannot be negative.
