@@ -34,7 +34,11 @@ class CellTree(Prover):
     def __init__(self, search: Search, role: Role) -> None:
         super().__init__(search, role)
         self._tree: Subdivision | None = None
-        if not CELL_KERNELS.is_loaded and not search.request.must_repeat:
+        if role is Role.LEADS and not search.structure.is_linear:
+            # Either tree would have to load, and that is no part of this model's account.
+            CELL_KERNELS.start()
+            self._is_ready()
+        elif not CELL_KERNELS.is_loaded and not search.request.must_repeat:
             self.next_step = _SECONDS_TO_LOAD
 
     @staticmethod
