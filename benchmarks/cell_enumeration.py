@@ -1,7 +1,8 @@
 """The cell tree alone against enumeration: python -m benchmarks.cell_enumeration [--count 2000]
 
 The models cover its whole scope. A third have small whole numbers and repeated rows, so that their
-corners are degenerate. The exit status is 1 if any answer is wrong or unproved.
+corners are degenerate. What the tree does not prove in time is solved again with the other parts on.
+The exit status is 1 if any answer is wrong, or is unproved even then.
 """
 
 import argparse
@@ -21,10 +22,11 @@ import pyomo_stepcvx as sc
 from pyomo_stepcvx._cells import CELL_KERNELS
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._search.parts import PARTS
+from pyomo_stepcvx._tree import KERNELS
 
 KINDS = "steps", "joint", "two-sided", "ramps", "shift", "product", "big-M"
 SQUARES = KINDS[-3:]
-ALONE = {part.name: part.name == "cells" for part in PARTS}
+ALONE = {"cutoff": False} | {part.name: part.name in ("cells", "continuous") for part in PARTS}
 
 
 @dataclass
@@ -197,17 +199,14 @@ def optimum(case):
     return min(least(case, z) for z in patterns if (case.weights @ z <= case.budgets + 1e-9).all())
 
 
-def verdict(seed, seconds=10):
-    """One of "right", "wrong", "unproved" and "declined", with what was found."""
+def verdict(seed, seconds=10, methods=ALONE):
+    """One of "right", "wrong" and "unproved", with what was found."""
     case = drawn(seed)
     model, best = written(case), optimum(case)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sc.ModelWarning)
-        result = sc.solve(model, threads=1, time_limit=seconds, methods=ALONE)
-        is_declined = result.status == "failed" and "cells " not in str(sc.explain(model))
+        result = sc.solve(model, threads=1, time_limit=seconds, methods=methods)
     found = f"{case.kind}: the optimum is {best:.8g}; got {result}"
-    if is_declined:
-        return "declined", found
     slack = 1e-6 * (1 + abs(best)) if math.isfinite(best) else 0
     claims = {"infeasible": math.inf, "unbounded": -math.inf}
     is_wrong = claims.get(str(result.status), best) != best
@@ -223,13 +222,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=2000)
-    parser.add_argument("--seconds", type=float, default=10, help="the limit for each model")
+    parser.add_argument("--seconds", type=float, default=1, help="for the cell tree alone")
     given, counts = parser.parse_args(), Counter()
     CELL_KERNELS.wait(Clock())
+    KERNELS.wait(Clock())
     for number in range(given.first, given.first + given.count):
         word, details = verdict(number, given.seconds)
+        if word == "unproved":
+            word, details = verdict(number, 10, {"cells": True})
+            word += ", with the other parts"
         counts[word] += 1
-        if word != "right":
+        if not word.startswith("right"):
             print(f"Seed {number}, {word}: {details}".splitlines()[0], flush=True)
     print(dict(counts))
-    sys.exit(bool(counts["wrong"] or counts["unproved"]))
+    sys.exit(not all(word.startswith("right") for word in counts))

@@ -50,6 +50,7 @@ class CellPacket:
         allowance: How many cells to examine within each of these, before going on to the next.
         patience: The work to spend on a cell for each program of its finish, before it is stuck.
             If negative, cells that could be finished are dropped, which suits only a forecast.
+        is_wide: Whether to hand back the largest cell that can be finished, and not the simplest.
     """
 
     problem: CellProblem
@@ -59,6 +60,7 @@ class CellPacket:
     effort: int
     allowance: int
     patience: int
+    is_wide: bool = False
 
     def run(self, stop: Ints | None = None) -> CellFindings:
         """Work until the effort is spent, a cell is stuck, or another thread sets `stop[0]`."""
@@ -72,7 +74,7 @@ class CellPacket:
         stuck = np.empty(cells.shape[1])
         limits = map(int, (self.allowance, self.effort, self.patience))
         waiting, filled, examined, work, floor = CELL_KERNELS.module.search_cells(
-            problem, scratch, cells, left, stuck, float(self.cutoff), *limits, stop
+            problem, scratch, cells, left, stuck, float(self.cutoff), *limits, self.is_wide, stop
         )
         return CellFindings(
             np.concatenate([cells[:waiting], left[:filled]]),

@@ -54,6 +54,8 @@ class Finish:
 
     Attributes:
         solves: How many quadratic programs it has solved.
+        repeats: How many cells were closed by the search of an earlier one.
+        closed: The least bound of the cells that it is done with.
     """
 
     def __init__(self, choices: Choices, incumbent: TreeIncumbent, clock: Clock) -> None:
@@ -70,8 +72,8 @@ class Finish:
         self._cells: deque[Decisions] = deque()
         self._nodes: list[Decisions] = []
         self._outcomes: dict[tuple[bytes, float], float] = {}
-        self._closed_cells = self._closed_nodes = math.inf
-        self.solves = 0
+        self.closed = self._closed_nodes = math.inf
+        self.solves = self.repeats = 0
 
     def __len__(self) -> int:
         return len(self._cells)
@@ -79,13 +81,14 @@ class Finish:
     @property
     def bound(self) -> float:
         """Over every cell that it was given."""
-        return min([self._closed_cells, *(cell.bound for cell in self._cells)])
+        return min([self.closed, *(cell.bound for cell in self._cells)])
 
     def add(self, cell: Decisions) -> None:
         self._cells.append(self._propagated(cell))
 
     def step(self) -> None:
         cell = self._cells[0]
+        self.repeats += cell.key in self._outcomes
         if cell.bound < self._incumbent.cutoff and cell.key not in self._outcomes:
             if not self._nodes:
                 # The cell's own bound is left out, since it does not hold for other cells.
@@ -95,7 +98,7 @@ class Finish:
                 return
             self._outcomes[cell.key] = self._closed_nodes
         bound = max(cell.bound, self._outcomes.get(cell.key, -math.inf))
-        self._closed_cells, self._nodes = min(self._closed_cells, bound), []
+        self.closed, self._nodes = min(self.closed, bound), []
         self._cells.popleft()
         if len(self._outcomes) > _REMEMBERED:
             del self._outcomes[next(iter(self._outcomes))]

@@ -29,6 +29,8 @@ _LEAST_EFFORT, _LOCAL_EFFORT, _REMOTE_EFFORT = 40_000, 600_000, 6_000_000
 _ALLOWANCE_SHARE, _LEAST_ALLOWANCE = 1 / 2000, 64
 # Halving a cell with few choices goes on for about as long as its exact finish would take.
 _PATIENCE = 40_000
+# When more cells than this share a finish, they lie along an edge, and larger ones are handed over.
+_FEW_REPEATS = 3
 # The forecast follows this many cells down each level, and costs at most about this share of work.
 _SAMPLED_CELLS, _FORECAST_SHARE = 48, 0.05
 
@@ -58,8 +60,10 @@ class Subdivision:
 
     @property
     def is_over(self) -> bool:
+        """It also gives up, once it is a failed finish that holds the bound down."""
         is_exhausted = not (self.open_cells or len(self._finish))
-        return is_exhausted or self._incumbent.is_unbounded or self._is_proved()
+        is_held_down = self._finish.closed <= self.bound < self._incumbent.cutoff
+        return is_exhausted or is_held_down or self._incumbent.is_unbounded or self._is_proved()
 
     @property
     def bound(self) -> float:
@@ -130,7 +134,7 @@ class Subdivision:
 
     def _packet(self, cells: Floats, effort: int, allowance: int, patience: int) -> CellPacket:
         limits = self._incumbent.cutoff, self._incumbent.value, effort, allowance, patience
-        return CellPacket(self._table.problem, cells, *limits)
+        return CellPacket(self._table.problem, cells, *limits, self._finish.repeats > _FEW_REPEATS)
 
     def _next_packet(self) -> CellPacket | None:
         workers = self._workers

@@ -58,6 +58,7 @@ def _search_one(
     allowance: int,
     effort: int,
     patience: int,
+    is_wide: bool,
 ) -> tuple[int, int, int, bool]:
     """Search the cell at the bottom of the stack.
 
@@ -91,8 +92,10 @@ def _search_one(
                 continue
             deadline = -1 if side == TOO_SMALL else work + programs * patience
             if deadline < marks[top, DEADLINE]:
-                marks[top, DEADLINE], marks[top, WATCHED] = deadline, top
-                copy(stack[top], scratch.watched[top])
+                if marks[top, DEADLINE] == _NEVER or not is_wide:
+                    marks[top, WATCHED] = top
+                    copy(stack[top], scratch.watched[top])
+                marks[top, DEADLINE] = deadline
         if work > marks[top, DEADLINE]:
             return marks[top, WATCHED], examined, work, True
         halve(stack[top], stack[top + 1], problem.size, side, end)
@@ -114,6 +117,7 @@ def search_cells(
     allowance: int,
     effort: int,
     patience: int,
+    is_wide: bool,
     stop: Ints,
 ) -> tuple[int, int, int, int, float]:
     """Search `cells`, the last first, and put what stays open in `left`. See `CellPacket`.
@@ -126,7 +130,7 @@ def search_cells(
         count -= 1
         copy(cells[count], scratch.stack[0])
         waiting, more, spent, is_stuck = _search_one(
-            problem, scratch, cutoff, allowance, effort - work, patience
+            problem, scratch, cutoff, allowance, effort - work, patience, is_wide
         )
         examined, work = examined + more, work + spent
         for height in range(waiting):
@@ -145,4 +149,4 @@ def warm_up() -> None:
         STEPS, 1, 1, 0, 0, none, none, np.zeros(2), none, 0.0, 0.0, np.zeros(1), flags, flags, none
     )
     stop = np.zeros(1, dtype=np.int64)
-    search_cells(problem, cell_scratch(problem), cells, cells, none, 0.0, 0, 0, 0, stop)
+    search_cells(problem, cell_scratch(problem), cells, cells, none, 0.0, 0, 0, 0, False, stop)

@@ -62,7 +62,7 @@ class TrimmedSquares(Loss):
             return None
         # An excess only eases reverse rows, at a cost, so it rests at its cheaper bound.
         rest, entries = np.where(costs > 0, lower, upper), reverse.matrix
-        is_excess = (uses(reverse) > 0) & ~is_tied & np.isfinite(rest) & (matrix.diagonal() == 0)
+        is_excess = ~is_tied & np.isfinite(rest) & (matrix.diagonal() == 0)
         is_excess[entries.indices[entries.data * costs[entries.indices] >= 0]] = False
         shared = np.flatnonzero(~is_shift & ~is_excess)
         if not 0 < len(shared) <= _MOST_SHARED:
