@@ -20,7 +20,7 @@ from pyomo_stepcvx._cells.losses import Loss
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
 
-TUNE = np.array([3,0,2,4,2,.5,.3,2,1,.25, 4,1,1,0.75,0,1,1,1,0,0, 1,3,1,.3,1,.8,0,.1,1, 4.])
+TUNE = np.array([3.0, 0.0, 1.0, 4.0, 1.0, 0.5, 0.2, 1.0, 4.0, 0.25, 4.0, 1.0, 1.0, 0.75, 0.0, 1.0, 1.0, 1.0, 0.0, 0.0, 1.0, 3.0, 1.0, 0.3, 1.0, 0.8, 0.0, 0.1, 1.0, 4.0, 0.5, 1.0, 0.0, 1.0, 0.5, 1.0, 1, .5, 2])
 
 
 class CellTable:

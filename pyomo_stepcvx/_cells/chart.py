@@ -27,7 +27,7 @@ _EVENING_ROUNDS = 8
 # More rows than this change neither the basis nor the origin enough to be worth their time.
 _SAMPLE = 2000
 _FIT_ROUNDS = 5
-SIZES = [1.0, 4.0]
+SIZES = [4.0, 4.0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_stepcvx._cells.cell_packets import CELL_KERNELS, CellFindings, CellPacket
 from pyomo_stepcvx._cells.cell_table import CellTable
 from pyomo_stepcvx._cells.finish import Finish
+from pyomo_stepcvx._cells.kernels.cell_records import GUESS, SQUARES
 from pyomo_stepcvx._cells.losses import Loss
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.solution import Solution, Status
@@ -31,6 +32,8 @@ _ALLOWANCE_SHARE, _LEAST_ALLOWANCE = 1 / 2000, 64
 _PATIENCE = 40_000
 # When more cells than this share a finish, they lie along an edge, and larger ones are handed over.
 _FEW_REPEATS = 3
+BEAM = [0.15, 3, 20]
+_WIDEST_BEAM = 8000
 # The forecast follows this many cells down each level, and costs at most about this share of work.
 _SAMPLED_CELLS, _FORECAST_SHARE = 48, 0.05
 
@@ -55,7 +58,8 @@ class Subdivision:
         # Once the open cells fill their memory, what a packet leaves is searched before any other.
         self._paths: list[Floats] = []
         self._closed, self._batch = math.inf, 1.0
-        self.cells = self._work = 0
+        self.cells = self._work = self._beam_work = 0
+        self._beam, self._beam_width = roots[:0], int(BEAM[2])
         self._forecast, self._forecast_at, self._next_forecast = math.inf, 0, _LOCAL_EFFORT
 
     @property
@@ -90,6 +94,9 @@ class Subdivision:
             return 0.0
         if len(self._finish):
             self._finish.step()
+            return self._seconds - before
+        if self._is_time_for_a_beam():
+            self._follow_a_beam()
             return self._seconds - before
         if self._work >= self._next_forecast and len(self._open) and CELL_KERNELS.is_loaded:
             self._make_forecast()
@@ -181,14 +188,33 @@ class Subdivision:
                 self._finish.polish(*loss.best_at(centre))
             self._closed = min(self._closed, self._open.close(self._incumbent.cutoff))
 
+    def _is_time_for_a_beam(self) -> bool:
+        has_guesses = self._table.problem.kind != SQUARES and CELL_KERNELS.is_loaded
+        return has_guesses and self._beam_work <= BEAM[0] * self._work
+
+    def _follow_a_beam(self) -> None:
+        """Look for a point: go down one level, with only the cells whose guesses are best."""
+        if not len(self._beam):
+            self._beam, self._beam_width = self._table.roots(), int(BEAM[1] * self._beam_width)
+        findings = self._look_at(self._beam)
+        self._beam_work += findings.work + _PACKET_WORK
+        order = np.argsort(findings.remaining[:, GUESS], kind="stable")
+        self._beam = findings.remaining[order[: min(self._beam_width, _WIDEST_BEAM)]]
+        self._try_centre(findings.best)
+
+    def _look_at(self, cells: Floats) -> CellFindings:
+        """Halve each cell once, here and now. That is no part of the proof."""
+        findings = self._packet(cells, sys.maxsize, 1, -1).run(np.zeros(1, dtype=np.int64))
+        self._work += findings.work + _PACKET_WORK
+        return findings
+
     def _make_forecast(self) -> None:
         """Knuth's estimate of the cells that are left, with a sample of each level in turn."""
         cells, before = self._open.sample(_SAMPLED_CELLS, self._random), self._work
         weight, self._forecast, self._forecast_at = self.open_cells / len(cells), 0.0, self.cells
         while len(cells):
             self._forecast += weight * len(cells)
-            findings = self._packet(cells, sys.maxsize, 1, -1).run(np.zeros(1, dtype=np.int64))
-            self._work += findings.work + _PACKET_WORK
+            findings = self._look_at(cells)
             cells = self._random.permutation(findings.remaining)[:_SAMPLED_CELLS]
             weight *= len(findings.remaining) / max(len(cells), 1)
         cost = self._work - before

@@ -1,6 +1,6 @@
 """The arrays that the cell kernels read and write. This module does not import Numba.
 
-A *cell* is a vector: its bound, its cap, its centre and its half-widths. The last two have `size`
+A *cell* is a vector: its bound, its cap or guess, its centre and its half-widths. The last two have `size`
 entries each, of which `t` is the last.
 
 A *table* holds rows in tiles of `LANES`. A tile has `columns` runs of `LANES` numbers: the slopes,
@@ -15,8 +15,11 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 from pyomo_stepcvx._tree.kernels.records import LANES
 
-CAP, CENTRE = 1, 2
-"""In a cell: what a dropped square is charged, as its parent found it; and where the centre is."""
+CAP = GUESS = 1
+"""What a cell's parent found: the charge for a dropped square, or else a guess at its best value."""
+
+CENTRE = 2
+"""Where the centre starts in a cell."""
 
 STEPS, JOINT, RAMPS, SQUARES = range(4)
 """The kinds of problem. `JOINT` adds a column of owners: twice the binary's number, plus 1 for a

@@ -9,8 +9,8 @@ cutoff". This is the dual of the big-M relaxation with the cell's own M, and any
 
 import math
 
-from pyomo_stepcvx._cells.cell_tolerances import SUM_MARGIN
-from pyomo_stepcvx._cells.kernels.boxes import least_on_cell, t_range
+from pyomo_stepcvx._cells.cell_tolerances import ROW_MARGIN, SUM_MARGIN
+from pyomo_stepcvx._cells.kernels.boxes import least_on_cell, narrow, t_range
 from pyomo_stepcvx._cells.kernels.cell_records import (
     CENTRE,
     RAMPS,
@@ -28,7 +28,7 @@ from pyomo_stepcvx._tree.kernels.records import LANES
 
 @inlined_kernel
 def lay_chords(
-    problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles, resource: int
+    problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles, resource: int, spare: float
 ) -> float:
     """Returns the sum of the full chords at the centre, which no linear bound can pass."""
     table, columns, size, most = scratch.table, problem.columns, problem.size, repeat(0.0)
@@ -47,6 +47,13 @@ def lay_chords(
         store(scratch.share, row, share)
         store(scratch.factor, row, chord * share)
         most += chord * larger(value, 0.0)
+    for row in range(tiles.steps * LANES, tiles.count * LANES, LANES):
+        reach = load(scratch.reach, row)
+        chord = if_above(reach * load(scratch.is_open, row), 0.0, problem.tune[30] * (1 + spare) / reach, 0.0)
+        store(scratch.chord, row, chord)
+        store(scratch.share, row, repeat(0.0))
+        store(scratch.factor, row, repeat(0.0))
+        store(scratch.level, row, repeat(0.0))
     return total(most)
 
 
@@ -54,12 +61,12 @@ def lay_chords(
 def sum_chords(problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles) -> float:
     """Returns the sum at the centre, and fills in `slope`."""
     size, value, levels = problem.size, repeat(0.0), repeat(0.0)
-    for row in range(0, tiles.steps * LANES, LANES):
+    for row in range(0, tiles.count * LANES, LANES):
         value += load(scratch.factor, row) * load(scratch.value, row)
         if problem.kind == RAMPS:
             levels += load(scratch.factor, row) * load(scratch.level, row)
     for j in range(size):
-        own = sum_rows(scratch.table, problem.columns, tiles.start, tiles.steps, scratch.factor, j)
+        own = sum_rows(scratch.table, problem.columns, tiles.start, tiles.count, scratch.factor, j)
         scratch.slope[j] = own[0] * cell[CENTRE + size + j]
     scratch.slope[size - 1] -= total(levels) * cell[CENTRE + 2 * size - 1]
     return total(value)
@@ -72,7 +79,7 @@ def move_shares(problem: CellProblem, scratch: CellScratch, tiles: Tiles) -> flo
     Returns the sum of the full chords there.
     """
     size, most = problem.size, repeat(0.0)
-    for row in range(0, tiles.steps * LANES, LANES):
+    for row in range(0, tiles.count * LANES, LANES):
         value = load(scratch.value, row)
         for j in range(size):
             slopes = column(scratch.table, problem.columns, tiles.start, row, j)
@@ -80,10 +87,11 @@ def move_shares(problem: CellProblem, scratch: CellScratch, tiles: Tiles) -> flo
         if problem.kind == RAMPS:
             value -= load(scratch.level, row) * broadcast(scratch.row, size - 1)
         share = load(scratch.share, row) + problem.tune[2] * value / load(scratch.reach, row)
-        share, chord = smaller(larger(share, 0.0), 1.0), load(scratch.chord, row)
+        limit = 1.0 if row < tiles.steps * LANES else 1000.0
+        share, chord = smaller(larger(share, 0.0), limit), load(scratch.chord, row)
         store(scratch.share, row, share)
         store(scratch.factor, row, chord * share)
-        most += chord * larger(value, 0.0)
+        most += chord * larger(value, 0.0) * limit
     return total(most)
 
 
@@ -129,6 +137,26 @@ def add_hard_rows(problem: CellProblem, scratch: CellScratch, cell: Floats, tile
 
 
 @inlined_kernel
+def narrow_by_hard_rows(
+    problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles
+) -> bool:
+    """Cut off where a hard row is surely violated. Returns whether anything is left."""
+    size = problem.size
+    for row in range(tiles.steps * LANES, tiles.count * LANES):
+        if scratch.is_open[row] and scratch.value[row] > -scratch.reach[row] * problem.tune[35]:
+            value = -ROW_MARGIN
+            for j in range(size):
+                slope = scratch.table[entry(problem.columns, tiles.start, row, j)]
+                scratch.row[j] = slope * cell[CENTRE + size + j]
+                value += slope * cell[CENTRE + j]
+            least = least_on_cell(value, scratch.row)
+            if least > 0:
+                return False
+            narrow(cell, scratch.row, -least)
+    return True
+
+
+@inlined_kernel
 def best_chords(
     problem: CellProblem,
     scratch: CellScratch,
@@ -144,14 +172,21 @@ def best_chords(
     the last least value, and leaves that bound in `slope`.
     """
     size, tune, least = problem.size, problem.tune, -math.inf
+    multiple = 0.0
     for j in range(size):
         scratch.trial[j] = 0.0
     for turns_left in range(int(tune[3]), 0, -1):
         value = sum_chords(problem, scratch, cell, tiles)
         terms = 1 - least_on_cell(-abs(value), scratch.slope)
+        if multiple > 0:
+            spread = -least_on_cell(-abs(objective), scratch.tangent)
+            value += multiple * (objective - SUM_MARGIN * spread)
+            for j in range(size):
+                scratch.slope[j] += multiple * scratch.tangent[j]
         if objective > -math.inf:
             value += add_row(scratch.slope, objective, scratch.tangent, most)
-        value += add_hard_rows(problem, scratch, cell, tiles)
+        if tune[33]:
+            value += add_hard_rows(problem, scratch, cell, tiles)
         least = least_on_cell(value, scratch.slope) - SUM_MARGIN * (terms + tiles.steps * LANES)
         if least > spare or value <= spare or turns_left == 1:
             break
@@ -165,6 +200,9 @@ def best_chords(
             scratch.row[j] = moved * cell[CENTRE + size + j]
             at_trial += moved * scratch.tangent[j]
         reached = move_shares(problem, scratch, tiles) + (most * at_trial if at_trial > 0 else 0.0)
-        if tiles.count == tiles.steps and reached <= spare - tune[14]:
+        if most == math.inf and objective > -math.inf:
+            spread = -least_on_cell(0.0, scratch.tangent)
+            multiple = max(multiple + tune[34] * (1 + spare) * at_trial / (spread * spread), 0.0) if spread > 0 else 0.0
+        if reached <= spare - tune[14]:
             break
     return least

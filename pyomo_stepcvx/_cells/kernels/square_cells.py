@@ -20,7 +20,7 @@ from pyomo_stepcvx._cells.kernels.cell_records import (
     CellScratch,
     Tiles,
 )
-from pyomo_stepcvx._cells.kernels.chords import add_hard_rows
+from pyomo_stepcvx._cells.kernels.chords import add_hard_rows, narrow_by_hard_rows
 from pyomo_stepcvx._cells.kernels.lane_algebra import absolute, if_above, larger, root, smaller
 from pyomo_stepcvx._cells.kernels.row_ranges import column, find_ranges, hard_violations, sum_rows
 from pyomo_stepcvx._model.functions import Floats
@@ -75,6 +75,8 @@ def examine_squares(
         _try_centre(problem, scratch, cell, tiles)
     if cutoff < math.inf and least < 0 and tune[15]:
         narrow(cell, scratch.slope, -least)
+    if not narrow_by_hard_rows(problem, scratch, cell, tiles):
+        return CLOSED, 0.0, 0
     side = _widest_side(problem, scratch, cell, tiles, level)
     return side, -1.0 if scratch.slope[side] > 0 else 1.0, undecided
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pyomo_stepcvx._cells.cell_tolerances import LEAST_HALF_WIDTH
-from pyomo_stepcvx._cells.kernels.boxes import copy, narrow, t_range
+from pyomo_stepcvx._cells.kernels.boxes import copy, least_on_cell, narrow, t_range
 from pyomo_stepcvx._cells.kernels.cell_objective import (
     objective_at_centre,
     objective_floor,
@@ -15,6 +15,7 @@ from pyomo_stepcvx._cells.kernels.cell_records import (
     CENTRE,
     CLOSED,
     COST,
+    GUESS,
     JOINT,
     RAMPS,
     SHRINKAGE,
@@ -26,7 +27,7 @@ from pyomo_stepcvx._cells.kernels.cell_records import (
     CellScratch,
     Tiles,
 )
-from pyomo_stepcvx._cells.kernels.chords import best_chords, lay_chords
+from pyomo_stepcvx._cells.kernels.chords import best_chords, lay_chords, narrow_by_hard_rows
 from pyomo_stepcvx._cells.kernels.lane_algebra import if_above, smaller
 from pyomo_stepcvx._cells.kernels.ramp_ranges import weigh_ramps
 from pyomo_stepcvx._cells.kernels.row_ranges import (
@@ -83,6 +84,11 @@ def examine_steps(
         copy(cell, scratch.best)
         scratch.best[BOUND] = value
     cell[BOUND] = max(cell[BOUND], floor + paid)
+    cell[GUESS] = floor + paid + problem.tune[37] * (value - floor - paid)
+    for resource in range(1, resources):
+        over = scratch.lost[resource] + problem.tune[37] * scratch.at_centre[resource] - problem.capacity[resource]
+        scale = abs(central) if cutoff == math.inf else abs(cutoff - problem.constant)
+        cell[GUESS] += problem.tune[38] * scale * over / (problem.capacity[resource] + 1)
     slack = math.inf
     for resource in range(first, resources):
         spare = problem.capacity[resource] - scratch.lost[resource]
@@ -100,7 +106,14 @@ def examine_steps(
     # The rows' ranges are those of the whole cell, so it is narrowed only after the last bound.
     if problem.tune[15]:
         narrow(cell, scratch.slope, slack)
-    side, end = _choose_side(problem, scratch, cell, tiles, floor, cutoff - paid - floor, central)
+    if problem.tune[36] and cutoff < math.inf:
+        over = objective_tangent(problem, scratch.linear, cell, cutoff - paid, 1.0, scratch.tangent)
+        if (over := least_on_cell(over, scratch.tangent)) > 0:
+            return CLOSED, 0.0, 0
+        narrow(cell, scratch.tangent, -over)
+    if problem.tune[31] and not narrow_by_hard_rows(problem, scratch, cell, tiles):
+        return CLOSED, 0.0, 0
+    side, end = _choose_side(problem, scratch, cell, tiles, floor, cutoff - paid - floor, central, slack)
     steps = _hand_down(problem, scratch, top, tiles)
     return side, end, steps if undecided < 0 else undecided
 
@@ -133,7 +146,7 @@ def _bound(
     extra = math.inf if hard_fails else most * objective if objective > 0 else 0.0
     if scratch.at_centre[resource] + extra <= spare:
         return -math.inf
-    if lay_chords(problem, scratch, cell, tiles, resource) + extra <= spare * problem.tune[16]:
+    if lay_chords(problem, scratch, cell, tiles, resource, spare) + extra <= spare * problem.tune[16]:
         return -math.inf
     return best_chords(problem, scratch, cell, tiles, objective, most, spare)
 
@@ -147,6 +160,7 @@ def _choose_side(
     floor: float,
     room: float,
     central: float,
+    slack: float,
 ) -> tuple[int, float]:
     """The side that makes up most of the open rows' reach and of the objective's, in releases."""
     table, columns, size, tune = scratch.table, problem.columns, problem.size, problem.tune
@@ -177,7 +191,8 @@ def _choose_side(
             own = own * tune[12] if width * near > 0.2 else 2 * abs(central) * width * near
             own = min(own, room)
         score = (sizes + tune[18] * abs(plain)) * width + (exchange * own if exchange > 0 else 0.0)
-        score += tune[19] * width
+        if slack < math.inf:
+            score += tune[19] * abs(scratch.slope[j])
         if j == t:
             score *= tune[20]
         if not score <= best:
