@@ -33,7 +33,7 @@ _PATIENCE = 40_000
 # When more cells than this share a finish, they lie along an edge, and larger ones are handed over.
 _FEW_REPEATS = 3
 BEAM = [0.15, 3, 20]
-_WIDEST_BEAM = 8000
+_WIDEST_BEAM = 4000
 # The forecast follows this many cells down each level, and costs at most about this share of work.
 _SAMPLED_CELLS, _FORECAST_SHARE = 48, 0.05
 
@@ -92,19 +92,12 @@ class Subdivision:
         workers, before = self._workers, self._seconds
         if not workers.is_remote and not CELL_KERNELS.wait(self._clock):
             return 0.0
-        if len(self._finish):
-            self._finish.step()
-            return self._seconds - before
-        if self._is_time_for_a_beam():
-            self._follow_a_beam()
-            return self._seconds - before
-        if self._work >= self._next_forecast and len(self._open) and CELL_KERNELS.is_loaded:
-            self._make_forecast()
-        while len(workers.running) < max(workers.slots - busy_threads, 1):
-            if (packet := self._next_packet()) is None:
-                break
-            workers.submit(packet)
-        for packet, findings in workers.collect():
+        if workers.slots > 1:
+            self._hand_out(busy_threads)
+        is_busy_here = self._work_here()
+        if not is_busy_here:
+            self._hand_out(busy_threads)
+        for packet, findings in workers.collect(is_busy_here):
             self._take_in(packet, findings)
         return self._seconds - before
 
@@ -142,6 +135,27 @@ class Subdivision:
     def _packet(self, cells: Floats, effort: int, allowance: int, patience: int) -> CellPacket:
         limits = self._incumbent.cutoff, self._incumbent.value, effort, allowance, patience
         return CellPacket(self._table.problem, cells, *limits, self._finish.repeats > _FEW_REPEATS)
+
+    def _work_here(self) -> bool:
+        """Do what is due on this thread, if anything is."""
+        if len(self._finish):
+            self._finish.step()
+        elif not CELL_KERNELS.is_loaded:
+            return False
+        elif self._is_time_for_a_beam():
+            self._follow_a_beam()
+        elif self._work >= self._next_forecast and len(self._open):
+            self._make_forecast()
+        else:
+            return False
+        return True
+
+    def _hand_out(self, busy_threads: int) -> None:
+        workers = self._workers
+        while len(workers.running) < max(workers.slots - busy_threads, 1):
+            if (packet := self._next_packet()) is None:
+                break
+            workers.submit(packet)
 
     def _next_packet(self) -> CellPacket | None:
         workers = self._workers
@@ -189,8 +203,9 @@ class Subdivision:
             self._closed = min(self._closed, self._open.close(self._incumbent.cutoff))
 
     def _is_time_for_a_beam(self) -> bool:
-        has_guesses = self._table.problem.kind != SQUARES and CELL_KERNELS.is_loaded
-        return has_guesses and self._beam_work <= BEAM[0] * self._work
+        has_guesses = self._table.problem.kind != SQUARES
+        is_left = len(self._beam) > 0 or self._beam_width < _WIDEST_BEAM
+        return has_guesses and is_left and self._beam_work <= BEAM[0] * self._work
 
     def _follow_a_beam(self) -> None:
         """Look for a point: go down one level, with only the cells whose guesses are best."""
@@ -199,7 +214,7 @@ class Subdivision:
         findings = self._look_at(self._beam)
         self._beam_work += findings.work + _PACKET_WORK
         order = np.argsort(findings.remaining[:, GUESS], kind="stable")
-        self._beam = findings.remaining[order[: min(self._beam_width, _WIDEST_BEAM)]]
+        self._beam = findings.remaining[order[: self._beam_width]]
         self._try_centre(findings.best)
 
     def _look_at(self, cells: Floats) -> CellFindings:

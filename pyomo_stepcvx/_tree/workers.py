@@ -78,9 +78,9 @@ class Workers(Generic[Packet]):
                 future.set_exception(error)
         self._running[future] = _Dispatch(packet, self.is_remote, time.monotonic())
 
-    def collect(self) -> list[tuple[Packet, Findings | None]]:
+    def collect(self, at_once: bool = False) -> list[tuple[Packet, Findings | None]]:
         """The packets that have ended or are overdue, after a short wait for one."""
-        wait(self._running, _POLL_SECONDS, FIRST_COMPLETED)
+        wait(self._running, 0 if at_once else _POLL_SECONDS, FIRST_COMPLETED)
         for future in [future for future in self._overdue if future.done()]:
             self._take_answer(future, self._overdue.pop(future))
         now = time.monotonic()

@@ -108,7 +108,8 @@ def examine_steps(
         narrow(cell, scratch.slope, slack)
     if problem.tune[36] and cutoff < math.inf:
         over = objective_tangent(problem, scratch.linear, cell, cutoff - paid, 1.0, scratch.tangent)
-        if (over := least_on_cell(over, scratch.tangent)) > 0:
+        over = least_on_cell(over, scratch.tangent)
+        if over > 0:
             return CLOSED, 0.0, 0
         narrow(cell, scratch.tangent, -over)
     if problem.tune[31] and not narrow_by_hard_rows(problem, scratch, cell, tiles):
