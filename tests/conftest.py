@@ -9,7 +9,7 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
 
-from pyomo_stepcvx import _tree  # noqa: E402
+from pyomo_stepcvx import _cells, _tree  # noqa: E402
 from pyomo_stepcvx._numerics.clock import Clock  # noqa: E402
 
 settings.register_profile(
@@ -27,4 +27,6 @@ providers.is_local_module_file = lambda path: False
 @pytest.fixture(scope="session", autouse=True)
 def compiled_tree():
     """Until its kernel is compiled, solve takes another path."""
+    _cells.CELL_KERNELS.start()
     assert _tree.KERNELS.wait(Clock())
+    assert _cells.CELL_KERNELS.wait(Clock())
