@@ -93,7 +93,9 @@ def drawn(seed, count=None):
         prices * is_priced,
         weights,
         np.full(budgets, float(allowed)),
-        budgets == 1 and not (is_priced or is_weighted or kind == "two-sided") and rng.random() < 0.3,
+        budgets == 1
+        and not (is_priced or is_weighted or kind == "two-sided")
+        and rng.random() < 0.3,
         rng.choice([0.5, 1, 3], count) * prices,
         float(rng.choice([0.5, 2, math.inf])),
     )
@@ -163,7 +165,9 @@ def least(case, z):
         slope[size:-1] = 1
         below.append((-own, 0.0))
         M = case.big_m
-        cones = [np.array([own[i] / M + 2 * one, own[i] / M, 2 * x[i] / M**0.5]) for i in z.nonzero()[0]]
+        cones = [
+            np.array([own[i] / M + 2 * one, own[i] / M, 2 * x[i] / M**0.5]) for i in z.nonzero()[0]
+        ]
     else:
         ties.append(own)
         squares += [x[~z]] * (case.kind == "product")
@@ -187,7 +191,11 @@ def least(case, z):
 
     if "DualInfeasible" in str((solution := solved(1)).status):
         return -math.inf if "Solved" in str(solved(0).status) else math.inf
-    return solution.obj_val + form[-1, -1] + slope[-1] if "Solved" in str(solution.status) else math.inf
+    return (
+        solution.obj_val + form[-1, -1] + slope[-1]
+        if "Solved" in str(solution.status)
+        else math.inf
+    )
 
 
 def optimum(case):
@@ -213,7 +221,9 @@ def verdict(seed, seconds=10, methods=ALONE):
     is_wrong |= result.bound is not None and result.bound > best + slack
     if result.objective is not None:
         is_wrong |= result.objective < best - 10 * slack
-        is_wrong |= abs(pyo.value(model.cost) - result.objective) > 1e-6 * (1 + abs(result.objective))
+        is_wrong |= abs(pyo.value(model.cost) - result.objective) > 1e-6 * (
+            1 + abs(result.objective)
+        )
     is_proved = str(result.status) in ("optimal", *claims) and result.checked
     return "wrong" if is_wrong else "right" if is_proved else "unproved", found
 

@@ -20,8 +20,6 @@ from pyomo_stepcvx._cells.losses import Loss
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
 
-TUNE = np.array([3.0, 0.0, 1.0, 4.0, 1.0, 0.5, 0.2, 1.0, 4.0, 0.25, 4.0, 1.0, 1.0, 0.75, 0.0, 1.0, 1.0, 1.0, 0.0, 0.0, 1.0, 3.0, 1.0, 0.3, 1.0, 0.8, 0.0, 0.1, 1.0, 4.0, 0.5, 1.0, 0.0, 1.0, 0.5, 1.0, 1, .5, 2])
-
 
 class CellTable:
     """`problem` is what the kernels search. The methods lead from its cells back to the loss."""
@@ -82,7 +80,6 @@ def _problem(loss: Loss, chart: Chart) -> CellProblem:
         capacity=capacity,
         is_whole=is_whole,
         is_charged=charges.all(axis=1),
-        tune=TUNE,
     )
 
 

@@ -27,7 +27,8 @@ _EVENING_ROUNDS = 8
 # More rows than this change neither the basis nor the origin enough to be worth their time.
 _SAMPLE = 2000
 _FIT_ROUNDS = 5
-SIZES = [4.0, 4.0]
+# The face `t = 1` reaches this many times as far as the typical row is from the origin.
+_REACH = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,9 @@ class Chart:
     constant: float
 
     @staticmethod
-    def of(objective: Quadratic, equalities: Affine, rows: Affine, is_hard: Bools, is_fit: bool) -> Chart:
+    def of(
+        objective: Quadratic, equalities: Affine, rows: Affine, is_hard: Bools, is_fit: bool
+    ) -> Chart:
         """If `is_fit`, the rows that are not hard are residuals. Raises `OutOfScope`."""
         width = rows.matrix.shape[1]
         dense, ties = rows.matrix.toarray(), equalities.matrix.toarray()
@@ -71,7 +74,7 @@ class Chart:
         distances = np.abs(offsets + directions @ shift)[moves & ~is_hard]
         distances /= np.linalg.norm(directions[moves & ~is_hard], axis=1)
         size = float(np.median(distances[distances > 0])) if distances.any() else 1.0
-        size *= SIZES[is_fit]
+        size *= _REACH
 
         # The squares are separate only to within rounding.
         squares = squares * (1 - SUM_MARGIN)
@@ -121,7 +124,9 @@ class Chart:
     def faces(self) -> tuple[Floats, Floats]:
         """The centres and half-widths of the faces of the cube. That of `t = 1` comes last."""
         count = self.dimension
-        centres = np.c_[np.r_[np.eye(count), -np.eye(count), np.zeros((1, count))], np.ones(2 * count + 1)]
+        centres = np.c_[
+            np.r_[np.eye(count), -np.eye(count), np.zeros((1, count))], np.ones(2 * count + 1)
+        ]
         halves = 1 - np.abs(centres)
         centres[:-1, -1] = halves[:-1, -1] = 0.5
         return centres, halves
@@ -162,7 +167,9 @@ def _robust_fit(slopes: Floats, offsets: Floats, squares: Floats) -> Floats:
         matrix = (slopes.T * weights) @ slopes + np.diag(squares)
         fit = -np.linalg.lstsq(matrix, (offsets * weights) @ slopes, rcond=SUM_MARGIN)[0]
         sizes = np.abs(offsets + slopes @ fit)
-        weights = np.divide(np.median(sizes), sizes, out=np.ones(len(sizes)), where=sizes > 0).clip(max=1)
+        weights = np.divide(np.median(sizes), sizes, out=np.ones(len(sizes)), where=sizes > 0).clip(
+            max=1
+        )
     return fit
 
 

@@ -32,8 +32,8 @@ _ALLOWANCE_SHARE, _LEAST_ALLOWANCE = 1 / 2000, 64
 _PATIENCE = 40_000
 # When more cells than this share a finish, they lie along an edge, and larger ones are handed over.
 _FEW_REPEATS = 3
-BEAM = [0.15, 3, 20]
-_WIDEST_BEAM = 4000
+# Beams take this share of the work. Each is so many times wider than the last, between these widths.
+_BEAM_SHARE, _BEAM_GROWTH, _NARROWEST_BEAM, _WIDEST_BEAM = 0.15, 3, 20, 4000
 # The forecast follows this many cells down each level, and costs at most about this share of work.
 _SAMPLED_CELLS, _FORECAST_SHARE = 48, 0.05
 
@@ -59,7 +59,7 @@ class Subdivision:
         self._paths: list[Floats] = []
         self._closed, self._batch = math.inf, 1.0
         self.cells = self._work = self._beam_work = 0
-        self._beam, self._beam_width = roots[:0], int(BEAM[2])
+        self._beam, self._beam_width = roots[:0], _NARROWEST_BEAM
         self._forecast, self._forecast_at, self._next_forecast = math.inf, 0, _LOCAL_EFFORT
 
     @property
@@ -205,12 +205,12 @@ class Subdivision:
     def _is_time_for_a_beam(self) -> bool:
         has_guesses = self._table.problem.kind != SQUARES
         is_left = len(self._beam) > 0 or self._beam_width < _WIDEST_BEAM
-        return has_guesses and is_left and self._beam_work <= BEAM[0] * self._work
+        return has_guesses and is_left and self._beam_work <= _BEAM_SHARE * self._work
 
     def _follow_a_beam(self) -> None:
         """Look for a point: go down one level, with only the cells whose guesses are best."""
         if not len(self._beam):
-            self._beam, self._beam_width = self._table.roots(), int(BEAM[1] * self._beam_width)
+            self._beam, self._beam_width = self._table.roots(), _BEAM_GROWTH * self._beam_width
         findings = self._look_at(self._beam)
         self._beam_work += findings.work + _PACKET_WORK
         order = np.argsort(findings.remaining[:, GUESS], kind="stable")

@@ -115,13 +115,20 @@ class TermReader:
         """`c * node`, if that is a square times factors that have one binary and nothing else."""
         if not isinstance(node, nodes.ProductExpression | nodes.PowExpression):
             return None
-        ends, rest, binaries, columns = np.full(2, c), list[Any](), set[int](), self._builder.columns
+        ends, rest, binaries, columns = (
+            np.full(2, c),
+            list[Any](),
+            set[int](),
+            self._builder.columns,
+        )
         for factor in _factors(node):
             variables = list(islice(identify_variables(factor, include_fixed=False), 2))
             if len(variables) > 1 or not all(variable.is_binary() for variable in variables):
                 rest.append(factor)
             elif (repn := parse(factor, name)).nonlinear_expr is None:
-                ends *= repn.constant + np.array([0, sum((*repn.linear_coefs, *repn.quadratic_coefs))])
+                ends *= repn.constant + np.array(
+                    [0, sum((*repn.linear_coefs, *repn.quadratic_coefs))]
+                )
                 binaries.update(columns(variables))
             else:
                 return None
@@ -202,7 +209,9 @@ def _factors(node: Any) -> Iterator[Any]:
     elif isinstance(node, nodes.ProductExpression):
         for factor in node.args:
             yield from _factors(factor)
-    elif isinstance(node, nodes.PowExpression) and is_fixed(node.arg(1)) and value(node.arg(1)) == 2:
+    elif (
+        isinstance(node, nodes.PowExpression) and is_fixed(node.arg(1)) and value(node.arg(1)) == 2
+    ):
         yield from 2 * list(_factors(node.arg(0)))
     else:
         yield node

@@ -71,7 +71,11 @@ def test_an_optimum_far_from_the_origin_needs_no_radius():
 def test_one_thread_repeats_exactly(optimum):
     first, second = alone(svm(45, 4)), alone(svm(45, 4))
     assert (first.status, first.objective) == ("optimal", optimum)
-    assert (first.nodes, first.objective, first.bound) == (second.nodes, second.objective, second.bound)
+    assert (first.nodes, first.objective, first.bound) == (
+        second.nodes,
+        second.objective,
+        second.bound,
+    )
 
 
 def test_several_threads_reach_the_same_optimum(optimum):

@@ -75,7 +75,6 @@ class CellProblem(NamedTuple):
     capacity: Floats
     is_whole: Bools
     is_charged: Bools
-    tune: Floats
 
 
 class CellScratch(NamedTuple):

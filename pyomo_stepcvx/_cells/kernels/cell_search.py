@@ -146,7 +146,7 @@ def search_cells(
 def warm_up() -> None:
     none, flags, cells = np.zeros(0), np.zeros(1, bool), np.zeros((0, CENTRE + 2))
     problem = CellProblem(
-        STEPS, 1, 1, 0, 0, none, none, np.zeros(2), none, 0.0, 0.0, np.zeros(1), flags, flags, none
+        STEPS, 1, 1, 0, 0, none, none, np.zeros(2), none, 0.0, 0.0, np.zeros(1), flags, flags
     )
     stop = np.zeros(1, dtype=np.int64)
     search_cells(problem, cell_scratch(problem), cells, cells, none, 0.0, 0, 0, 0, False, stop)

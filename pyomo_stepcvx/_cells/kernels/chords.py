@@ -25,32 +25,47 @@ from pyomo_stepcvx._numerics.compiled import inlined_kernel
 from pyomo_stepcvx._tree.kernels.lanes import broadcast, load, repeat, store, total
 from pyomo_stepcvx._tree.kernels.records import LANES
 
+# A row's first share is this many times its value over its reach. So many steps then improve it,
+# in each of which the trial point keeps this much of its last move.
+_FIRST_SHARE, _TURNS, _MEMORY = 3.0, 4, 0.5
+# No chord is steeper than that of a row whose greatest value is this share of its reach.
+_LEAST_TOP = 0.25
+# A hard row starts as a step that weighs this share of what is spare, and may grow this many times.
+_HARD_WEIGHT, _MOST_HARD_SHARE = 0.5, 1000.0
+
 
 @inlined_kernel
 def lay_chords(
-    problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles, resource: int, spare: float
+    problem: CellProblem,
+    scratch: CellScratch,
+    cell: Floats,
+    tiles: Tiles,
+    resource: int,
+    spare: float,
 ) -> float:
     """Returns the sum of the full chords at the centre, which no linear bound can pass."""
     table, columns, size, most = scratch.table, problem.columns, problem.size, repeat(0.0)
     near = 1 / t_range(cell, size)[1]
     for row in range(0, tiles.steps * LANES, LANES):
         value, reach = load(scratch.value, row), load(scratch.reach, row)
-        top = larger(value + reach, reach * problem.tune[9])
+        top = larger(value + reach, reach * _LEAST_TOP)
         if problem.kind == RAMPS:
             rate = column(table, columns, tiles.start, row, size + 1)
-            chord = smaller(load(scratch.stake, row) / top, rate * near) * load(scratch.is_open, row)
+            chord = smaller(load(scratch.stake, row) / top, rate * near) * load(
+                scratch.is_open, row
+            )
         else:
             weight = column(table, columns, tiles.start, row, size + resource)
             chord = if_above(value, reach, 0.0, if_above(value + reach, 0.0, weight / top, 0.0))
-        share = smaller(larger(problem.tune[1] + problem.tune[0] * value / reach, 0.0), 1.0)
+        share = smaller(larger(_FIRST_SHARE * value / reach, 0.0), 1.0)
         store(scratch.chord, row, chord)
         store(scratch.share, row, share)
         store(scratch.factor, row, chord * share)
         most += chord * larger(value, 0.0)
     for row in range(tiles.steps * LANES, tiles.count * LANES, LANES):
         reach = load(scratch.reach, row)
-        chord = if_above(reach * load(scratch.is_open, row), 0.0, problem.tune[30] * (1 + spare) / reach, 0.0)
-        store(scratch.chord, row, chord)
+        chord = _HARD_WEIGHT * (1 + spare) / reach
+        store(scratch.chord, row, if_above(reach * load(scratch.is_open, row), 0.0, chord, 0.0))
         store(scratch.share, row, repeat(0.0))
         store(scratch.factor, row, repeat(0.0))
         store(scratch.level, row, repeat(0.0))
@@ -86,8 +101,8 @@ def move_shares(problem: CellProblem, scratch: CellScratch, tiles: Tiles) -> flo
             value += slopes * broadcast(scratch.row, j)
         if problem.kind == RAMPS:
             value -= load(scratch.level, row) * broadcast(scratch.row, size - 1)
-        share = load(scratch.share, row) + problem.tune[2] * value / load(scratch.reach, row)
-        limit = 1.0 if row < tiles.steps * LANES else 1000.0
+        share = load(scratch.share, row) + value / load(scratch.reach, row)
+        limit = 1.0 if row < tiles.steps * LANES else _MOST_HARD_SHARE
         share, chord = smaller(larger(share, 0.0), limit), load(scratch.chord, row)
         store(scratch.share, row, share)
         store(scratch.factor, row, chord * share)
@@ -143,7 +158,7 @@ def narrow_by_hard_rows(
     """Cut off where a hard row is surely violated. Returns whether anything is left."""
     size = problem.size
     for row in range(tiles.steps * LANES, tiles.count * LANES):
-        if scratch.is_open[row] and scratch.value[row] > -scratch.reach[row] * problem.tune[35]:
+        if scratch.is_open[row]:
             value = -ROW_MARGIN
             for j in range(size):
                 slope = scratch.table[entry(problem.columns, tiles.start, row, j)]
@@ -171,38 +186,35 @@ def best_chords(
     The objective's row is `objective` and `tangent`, and may be added up to `most` times. Returns
     the last least value, and leaves that bound in `slope`.
     """
-    size, tune, least = problem.size, problem.tune, -math.inf
-    multiple = 0.0
+    size, least, multiple = problem.size, -math.inf, 0.0
+    spread = -least_on_cell(0.0, scratch.tangent)
     for j in range(size):
         scratch.trial[j] = 0.0
-    for turns_left in range(int(tune[3]), 0, -1):
+    for turns_left in range(_TURNS, 0, -1):
         value = sum_chords(problem, scratch, cell, tiles)
         terms = 1 - least_on_cell(-abs(value), scratch.slope)
         if multiple > 0:
-            spread = -least_on_cell(-abs(objective), scratch.tangent)
-            value += multiple * (objective - SUM_MARGIN * spread)
+            value += multiple * (objective - SUM_MARGIN * (abs(objective) + spread))
             for j in range(size):
                 scratch.slope[j] += multiple * scratch.tangent[j]
         if objective > -math.inf:
             value += add_row(scratch.slope, objective, scratch.tangent, most)
-        if tune[33]:
-            value += add_hard_rows(problem, scratch, cell, tiles)
+        value += add_hard_rows(problem, scratch, cell, tiles)
         least = least_on_cell(value, scratch.slope) - SUM_MARGIN * (terms + tiles.steps * LANES)
         if least > spare or value <= spare or turns_left == 1:
             break
         norm, at_trial = 0.0, objective
         for j in range(size):
             norm += scratch.slope[j] * scratch.slope[j]
-        step = tune[4] * (value - spare) / norm
+        step = (value - spare) / norm
         for j in range(size):
-            moved = tune[5] * scratch.trial[j] - step * scratch.slope[j]
+            moved = _MEMORY * scratch.trial[j] - step * scratch.slope[j]
             scratch.trial[j] = moved = min(max(moved, -1.0), 1.0)
             scratch.row[j] = moved * cell[CENTRE + size + j]
             at_trial += moved * scratch.tangent[j]
         reached = move_shares(problem, scratch, tiles) + (most * at_trial if at_trial > 0 else 0.0)
-        if most == math.inf and objective > -math.inf:
-            spread = -least_on_cell(0.0, scratch.tangent)
-            multiple = max(multiple + tune[34] * (1 + spare) * at_trial / (spread * spread), 0.0) if spread > 0 else 0.0
-        if reached <= spare - tune[14]:
+        if most == math.inf and objective > -math.inf and spread > 0:
+            multiple = max(multiple + _HARD_WEIGHT * (1 + spare) * at_trial / spread**2, 0.0)
+        if reached <= spare:
             break
     return least

@@ -141,7 +141,10 @@ def copy_open_rows(
     for row in range(first * LANES, last * LANES, LANES):
         bits = positive_bits(load(is_open, row))
         while bits:
-            source, to = start + row * columns + trailing_zeros(bits), entry(columns, target, count, 0)
+            source, to = (
+                start + row * columns + trailing_zeros(bits),
+                entry(columns, target, count, 0),
+            )
             if count & (LANES - 1) == 0:
                 for j in range(columns):
                     store(table, to + j * LANES, repeat(0.0))

@@ -28,8 +28,14 @@ from pyomo_stepcvx._numerics.compiled import inlined_kernel
 from pyomo_stepcvx._tree.kernels.lanes import broadcast, load, repeat, store, total
 from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
 
-# The search for the cap at a centre halves its interval at most this often.
+# The search for the cap at a point halves its interval at most this often.
 _BISECTIONS = 40
+# The lines are laid at most this often in a cell, and the trial point takes this share of a step.
+_TURNS, _DAMPING = 3, 0.8
+# In Newton's step for the cap, a row that is not across it counts this much; and its largest fall.
+_FAR_ROW, _MOST_FALL = 0.3, 0.7
+# Any side is worth this share of the level times its squared half-width, so that each is cut in time.
+_BEND = 0.1
 
 
 @inlined_kernel
@@ -37,8 +43,10 @@ def examine_squares(
     problem: CellProblem, scratch: CellScratch, top: int, tiles: Tiles, cutoff: float
 ) -> tuple[int, float, int]:
     """Returns the side to halve, the end to search first, and how many binaries are undecided."""
-    cell, size, tune = scratch.stack[top], problem.size, problem.tune
-    cell[BOUND] = max(cell[BOUND], objective_floor(problem, problem.linear, cell) + problem.constant)
+    cell, size = scratch.stack[top], problem.size
+    cell[BOUND] = max(
+        cell[BOUND], objective_floor(problem, problem.linear, cell) + problem.constant
+    )
     if cell[BOUND] >= cutoff:
         return CLOSED, 0.0, 0
     find_ranges(problem, scratch, cell, tiles)
@@ -58,7 +66,7 @@ def examine_squares(
     level = cutoff if cutoff < math.inf else problem.constant
     low, high = t_range(cell, size)
     least, undecided = 0.0, 0
-    for turns_left in range(int(tune[21]), 0, -1):
+    for turns_left in range(_TURNS, 0, -1):
         value, paid, undecided, gain = _touch_envelopes(problem, scratch, cell, tiles)
         value, at_trial = _add_objective(problem, scratch, cell, tiles, value, paid - level)
         value += add_hard_rows(problem, scratch, cell, tiles)
@@ -68,12 +76,12 @@ def examine_squares(
             cell[BOUND] = max(cell[BOUND], own)
         if cell[BOUND] >= cutoff:
             return CLOSED, 0.0, 0
-        if turns_left == 1 or (at_trial + tune[22] * gain < 0 and not hard_fails):
+        if turns_left == 1 or (at_trial + 2 * gain < 0 and not hard_fails):
             break
         _move_trial(problem, scratch, cell, tiles)
     if not hard_fails:
         _try_centre(problem, scratch, cell, tiles)
-    if cutoff < math.inf and least < 0 and tune[15]:
+    if cutoff < math.inf and least < 0:
         narrow(cell, scratch.slope, -least)
     if not narrow_by_hard_rows(problem, scratch, cell, tiles):
         return CLOSED, 0.0, 0
@@ -122,18 +130,23 @@ def _touch_envelopes(
         dropped += share
         undecided += is_across
         spread = absolute(trial * trial - cap) + reach * (2.0 * trial + reach)
-        density += if_above(reach, 0.0, (is_across + problem.tune[23]) / spread, 0.0)
+        density += if_above(reach, 0.0, (is_across + _FAR_ROW) / spread, 0.0)
         store(scratch.factor, row, slope * sign)
         store(scratch.chord, row, if_above(trial, 0.0, smaller(slope / trial, 2.0), 2.0))
         store(scratch.stake, row, slope * share)
     value = total(sums) - SUM_MARGIN * total(terms)
-    excess = step = 0.0
+    excess, step, across = 0.0, 0.0, total(undecided)
     if most < math.inf:
         value -= most * shared * (1 + SUM_MARGIN)
         excess = total(dropped) - most
-        step = max(problem.tune[24] * excess / total(density), -0.7 * shared)
-        cell[CAP] = shared + step if math.isfinite(step) else shared
-    return value, problem.constant + total(paid), int(total(undecided)), excess * step
+        step = max(excess / total(density), -_MOST_FALL * shared)
+        if abs(excess) > across and (shared > 0 or excess > 0):
+            # No choice among the rows near the cap would make up for that.
+            step = _best_cap(problem, table, cell, tiles, scratch.share, math.inf)[0] - shared
+        cell[CAP] = max(shared + step, 0.0) if math.isfinite(step) else shared
+    if step != 0:
+        across += abs(excess)
+    return value, problem.constant + total(paid), int(across), excess * step
 
 
 @inlined_kernel
@@ -187,7 +200,7 @@ def _move_trial(problem: CellProblem, scratch: CellScratch, cell: Floats, tiles:
             curvature += slopes * slopes * load(scratch.chord, row)
         own = total(curvature) + (2 * problem.squares[j] if j < size - 1 else 0.0)
         if own * half * half > 0:
-            moved = scratch.trial[j] - problem.tune[25] * scratch.tangent[j] / (own * half * half)
+            moved = scratch.trial[j] - _DAMPING * scratch.tangent[j] / (own * half * half)
             scratch.trial[j] = min(max(moved, -1.0), 1.0)
         scratch.row[j] = scratch.trial[j] * half
     for row in range(0, tiles.steps * LANES, LANES):
@@ -198,30 +211,46 @@ def _move_trial(problem: CellProblem, scratch: CellScratch, cell: Floats, tiles:
 
 
 @inlined_kernel
-def _try_centre(problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles) -> None:
-    """Keep the centre if it is the best. Its value is the greatest that any cap gives."""
+def _best_cap(
+    problem: CellProblem, table: Floats, cell: Floats, tiles: Tiles, rows: Floats, enough: float
+) -> tuple[float, float]:
+    """By bisection, the cap that is best where the rows have these values, and the sum with it.
+
+    That sum is the true one. The search ends early if it reaches `enough`.
+    """
     size, most = problem.size, problem.capacity[1]
     t = cell[CENTRE + size - 1]
-    smooth = objective_at_centre(problem, problem.linear, cell) + problem.constant
-    shared, low, high, found = cell[CAP], 0.0, math.inf, -math.inf
+    shared, low, high, found = cell[CAP], -1.0, math.inf, -math.inf
     for _ in range(_BISECTIONS):
-        sums = dropped = repeat(0.0)
+        sums = dropped = squares = repeat(0.0)
         for row in range(0, tiles.steps * LANES, LANES):
-            weight = column(scratch.table, problem.columns, tiles.start, row, size)
-            cap, value = shared + weight * (problem.price * t * t), load(scratch.value, row)
-            sums += smaller(value * value, cap)
-            dropped += if_above(value * value, cap, 1.0, 0.0)
-        charge = most * shared if most < math.inf else 0.0
-        found = max(found, smooth + (total(sums) - charge) / (t * t))
-        if not found < scratch.best[BOUND]:
-            return
-        if most == math.inf or total(dropped) == most:
+            weight = column(table, problem.columns, tiles.start, row, size)
+            cap, square = (
+                shared + weight * (problem.price * t * t),
+                load(rows, row) * load(rows, row),
+            )
+            sums += smaller(square, cap)
+            dropped += if_above(square, cap, 1.0, 0.0)
+            squares = larger(squares, square)
+        excess = total(dropped) - most
+        found = max(found, total(sums) - (most * shared if shared > 0 else 0.0))
+        if found >= enough or excess == 0 or (excess < 0 and shared == 0):
             break
-        low, high = (shared, high) if total(dropped) > most else (low, shared)
-        shared = (low + high) / 2 if high < math.inf else 2 * shared + total(sums) / (most + 1)
-        shared = shared if shared > 0 else 1.0
-    copy(cell, scratch.best)
-    scratch.best[BOUND] = found
+        low, high = (shared, min(high, total(squares))) if excess > 0 else (low, shared)
+        shared = (math.sqrt(low) + math.sqrt(high)) ** 2 / 4 if low >= 0 else 0.0
+    return shared, found
+
+
+@inlined_kernel
+def _try_centre(problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles) -> None:
+    """Keep the centre if it is the best so far."""
+    scale = cell[CENTRE + problem.size - 1] ** 2
+    smooth = objective_at_centre(problem, problem.linear, cell) + problem.constant
+    enough = (scratch.best[BOUND] - smooth) * scale
+    found = _best_cap(problem, scratch.table, cell, tiles, scratch.value, enough)[1]
+    if found < enough:
+        copy(cell, scratch.best)
+        scratch.best[BOUND] = smooth + found / scale
 
 
 @inlined_kernel
@@ -229,16 +258,14 @@ def _widest_side(
     problem: CellProblem, scratch: CellScratch, cell: Floats, tiles: Tiles, level: float
 ) -> int:
     """The side whose width costs the bound most."""
-    size, tune, best, side = problem.size, problem.tune, -1.0, TOO_SMALL
+    size, best, side = problem.size, -1.0, TOO_SMALL
     for j in range(size):
         half = cell[CENTRE + size + j]
         if half <= LEAST_HALF_WIDTH:
             continue
         own = sum_rows(scratch.table, problem.columns, tiles.start, tiles.steps, scratch.stake, j)
-        score = (own[1] + tune[26] * abs(scratch.slope[j]) / half) * half
-        score += tune[27] * abs(level - problem.constant) * half * half
-        if j == size - 1:
-            score += tune[28] * abs(level - problem.constant) * half * half
+        bend = abs(level - problem.constant) * (1.0 if j == size - 1 else _BEND)
+        score = (own[1] + bend * half) * half
         if not score <= best:
             best, side = score, j
     return side

@@ -45,26 +45,34 @@ from pyomo_stepcvx._numerics.compiled import inlined_kernel
 from pyomo_stepcvx._tree.kernels.lanes import load, store
 from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
 
+# In the choice of a side, an open row counts 1 if the centre violates it, and otherwise this much.
+_MET_AT_CENTRE = 0.2
+# A hard row counts this many times as much; and the objective's whole room as this many releases.
+_HARD_ROW, _WHOLE_ROOM = 4.0, 4.0
+# Once `t` is known to within this share, its slope says what it costs the objective.
+_NARROW_T = 0.2
+# A guess counts this share of the rows that the centre violates, and a budget as this many cutoffs.
+_GUESSED_SHARE, _BUDGET_WORTH = 0.6, 1.0
+
 
 @inlined_kernel
 def examine_steps(
     problem: CellProblem, scratch: CellScratch, top: int, tiles: Tiles, cutoff: float
 ) -> tuple[int, float, int]:
     """Returns the side to halve, the end to search first, and how many binaries are undecided."""
-    cell, inherited, resources = scratch.stack[top], scratch.inherited[top], len(problem.capacity)
+    cell, inherited = scratch.stack[top], scratch.inherited[top]
     floor = objective_floor(problem, problem.linear, cell)
     if floor + problem.constant + problem.price * inherited[COST] >= cutoff:
         return CLOSED, 0.0, 0
     find_ranges(problem, scratch, cell, tiles)
     is_empty, hard_fails = hard_violations(scratch, tiles)
-    centre_fails, undecided = hard_fails, -1
+    centre_fails, undecided = False, -1
     if problem.kind == JOINT and not is_empty:
-        is_empty, has_no_value, undecided = join_rows(problem, scratch, tiles)
-        centre_fails |= has_no_value
+        is_empty, centre_fails, undecided = join_rows(problem, scratch, tiles)
     if is_empty:
         return CLOSED, 0.0, 0
     first, paid = 0 if problem.price else 1, problem.constant
-    for resource in range(first, resources):
+    for resource in range(first, len(problem.capacity)):
         if problem.kind == RAMPS:
             lost, stays, more, undecided = weigh_ramps(problem, scratch, cell, tiles, inherited)
             floor = objective_floor(problem, scratch.linear, cell)
@@ -76,47 +84,60 @@ def examine_steps(
         paid += problem.price * lost * (resource == COST)
         if lost > problem.capacity[resource] or floor + paid >= cutoff:
             return CLOSED, 0.0, 0
-        centre_fails |= lost + more > problem.capacity[resource]
-
-    central = objective_at_centre(problem, scratch.linear, cell)
-    value = central + paid + problem.price * scratch.at_centre[COST]
-    if not centre_fails and value < scratch.best[BOUND]:
-        copy(cell, scratch.best)
-        scratch.best[BOUND] = value
     cell[BOUND] = max(cell[BOUND], floor + paid)
-    cell[GUESS] = floor + paid + problem.tune[37] * (value - floor - paid)
-    for resource in range(1, resources):
-        over = scratch.lost[resource] + problem.tune[37] * scratch.at_centre[resource] - problem.capacity[resource]
-        scale = abs(central) if cutoff == math.inf else abs(cutoff - problem.constant)
-        cell[GUESS] += problem.tune[38] * scale * over / (problem.capacity[resource] + 1)
-    slack = math.inf
-    for resource in range(first, resources):
+    central = _judge_centre(problem, scratch, cell, paid, cutoff, centre_fails or hard_fails)
+
+    slack, ceiling = math.inf, cutoff - paid
+    for resource in range(first, len(problem.capacity)):
         spare = problem.capacity[resource] - scratch.lost[resource]
         if resource == COST:
-            spare = (cutoff - paid - floor) / problem.price
+            spare = (ceiling - floor) / problem.price
             spare = np.ceil(spare) - 1 if problem.is_whole[COST] else spare
         if spare < 1 and problem.kind != RAMPS and problem.is_charged[resource]:
             undecided = 0
-        least = _bound(problem, scratch, cell, tiles, resource, floor, cutoff - paid, spare, hard_fails)
+        least = _bound(problem, scratch, cell, tiles, resource, floor, ceiling, spare, hard_fails)
         if least > spare:
             return CLOSED, 0.0, 0
         if resource == COST and least > 0:
             cell[BOUND] = max(cell[BOUND], min(floor + paid + problem.price * least, cutoff))
         slack = spare - least
     # The rows' ranges are those of the whole cell, so it is narrowed only after the last bound.
-    if problem.tune[15]:
-        narrow(cell, scratch.slope, slack)
-    if problem.tune[36] and cutoff < math.inf:
-        over = objective_tangent(problem, scratch.linear, cell, cutoff - paid, 1.0, scratch.tangent)
-        over = least_on_cell(over, scratch.tangent)
-        if over > 0:
-            return CLOSED, 0.0, 0
-        narrow(cell, scratch.tangent, -over)
-    if problem.tune[31] and not narrow_by_hard_rows(problem, scratch, cell, tiles):
+    narrow(cell, scratch.slope, slack)
+    over = objective_tangent(problem, scratch.linear, cell, ceiling, 1.0, scratch.tangent)
+    over = least_on_cell(over, scratch.tangent)
+    if over > 0:
         return CLOSED, 0.0, 0
-    side, end = _choose_side(problem, scratch, cell, tiles, floor, cutoff - paid - floor, central, slack)
+    narrow(cell, scratch.tangent, -over)
+    if not narrow_by_hard_rows(problem, scratch, cell, tiles):
+        return CLOSED, 0.0, 0
+    side, end = _choose_side(problem, scratch, cell, tiles, floor, ceiling - floor, central)
     steps = _hand_down(problem, scratch, top, tiles)
     return side, end, steps if undecided < 0 else undecided
+
+
+@inlined_kernel
+def _judge_centre(
+    problem: CellProblem,
+    scratch: CellScratch,
+    cell: Floats,
+    paid: float,
+    cutoff: float,
+    fails: bool,
+) -> float:
+    """Keep the centre if it is the best so far, and make the cell's guess. Returns `f` there."""
+    central = objective_at_centre(problem, scratch.linear, cell)
+    more = problem.price * scratch.at_centre[COST]
+    cell[GUESS] = central + paid + _GUESSED_SHARE * more
+    worth = _BUDGET_WORTH * abs(central if cutoff == math.inf else cutoff - problem.constant)
+    for resource in range(1, len(problem.capacity)):
+        left = problem.capacity[resource] - scratch.lost[resource]
+        fails |= scratch.at_centre[resource] > left
+        over = _GUESSED_SHARE * scratch.at_centre[resource] - left
+        cell[GUESS] += worth * over / (problem.capacity[resource] + 1)
+    if not fails and central + paid + more < scratch.best[BOUND]:
+        copy(cell, scratch.best)
+        scratch.best[BOUND] = central + paid + more
+    return central
 
 
 @inlined_kernel
@@ -147,7 +168,7 @@ def _bound(
     extra = math.inf if hard_fails else most * objective if objective > 0 else 0.0
     if scratch.at_centre[resource] + extra <= spare:
         return -math.inf
-    if lay_chords(problem, scratch, cell, tiles, resource, spare) + extra <= spare * problem.tune[16]:
+    if lay_chords(problem, scratch, cell, tiles, resource, spare) + extra <= spare:
         return -math.inf
     return best_chords(problem, scratch, cell, tiles, objective, most, spare)
 
@@ -161,22 +182,21 @@ def _choose_side(
     floor: float,
     room: float,
     central: float,
-    slack: float,
 ) -> tuple[int, float]:
     """The side that makes up most of the open rows' reach and of the objective's, in releases."""
-    table, columns, size, tune = scratch.table, problem.columns, problem.size, problem.tune
+    table, columns, size = scratch.table, problem.columns, problem.size
     t, half = size - 1, CENTRE + size
     near = 1 / t_range(cell, size)[1]
     for row in range(0, tiles.count * LANES, LANES):
         reach, value = load(scratch.reach, row), load(scratch.value, row)
-        worth = if_above(value, 0.0, 1.0, tune[6]) / reach
+        worth = if_above(value, 0.0, 1.0, _MET_AT_CENTRE) / reach
         if row >= tiles.steps * LANES:
-            worth *= tune[10]
+            worth *= _HARD_ROW
         elif problem.kind == RAMPS:
             rate = column(table, columns, tiles.start, row, size + 1)
-            worth = smaller(worth, rate * (near * tune[17]))
+            worth = smaller(worth, rate * near)
         store(scratch.factor, row, if_above(reach * load(scratch.is_open, row), 0.0, worth, 0.0))
-    exchange = tune[7] / problem.price if problem.price else tune[8] / room
+    exchange = 1 / problem.price if problem.price else _WHOLE_ROOM / room
     best, side, pull = -1.0, TOO_SMALL, 0.0
     for j in range(size):
         width = cell[half + j]
@@ -185,17 +205,12 @@ def _choose_side(
         plain, sizes = sum_rows(table, columns, tiles.start, tiles.count, scratch.factor, j)
         if j < t:
             slope = 2 * problem.squares[j] * cell[CENTRE + j] * near + scratch.linear[j]
-            own = (abs(slope) + problem.squares[j] * width * near * tune[11]) * width * near
+            own = (abs(slope) + problem.squares[j] * width * near) * width * near
         else:
-            central = central - scratch.linear[t]
-            own = abs(central + scratch.linear[t] - floor) if floor > -math.inf else abs(central)
-            own = own * tune[12] if width * near > 0.2 else 2 * abs(central) * width * near
-            own = min(own, room)
-        score = (sizes + tune[18] * abs(plain)) * width + (exchange * own if exchange > 0 else 0.0)
-        if slack < math.inf:
-            score += tune[19] * abs(scratch.slope[j])
-        if j == t:
-            score *= tune[20]
+            varying = abs(central - scratch.linear[t])
+            own = abs(central - floor) if floor > -math.inf else varying
+            own = min(own if width * near > _NARROW_T else 2 * varying * width * near, room)
+        score = sizes * width + (exchange * own if exchange > 0 else 0.0)
         if not score <= best:
             best, side, pull = score, j, plain
     return side, -1.0 if pull > 0 else 1.0
@@ -208,7 +223,7 @@ def _hand_down(problem: CellProblem, scratch: CellScratch, top: int, tiles: Tile
     steps, hard = count_open(is_open, 0, tiles.steps), count_open(is_open, tiles.steps, tiles.count)
     own_steps = (steps + LANES - 1) // LANES
     own = own_steps + (hard + LANES - 1) // LANES
-    if own <= min(SHRINKAGE, problem.tune[13]) * tiles.count and tiles.count:
+    if own <= SHRINKAGE * tiles.count and tiles.count:
         target = tiles.start + tiles.count * columns * LANES
         copy_open_rows(table, columns, is_open, tiles.start, 0, tiles.steps, target)
         after = target + own_steps * columns * LANES

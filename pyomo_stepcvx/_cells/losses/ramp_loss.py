@@ -82,7 +82,9 @@ class RampLoss(Loss):
         cheapest = Affine(embedding, np.where(is_slack, rest, 0.0))
         steps, hard = steps.after(cheapest), rows[~is_step & ~holds_any(rows, is_slack)]
         farthest = Affine(steps.matrix, steps.offset - (big_m + room) * (1 + SUM_MARGIN))
-        reduced = Affine.stack([steps, hard.after(cheapest), farthest[np.isfinite(farthest.offset)]])
+        reduced = Affine.stack(
+            [steps, hard.after(cheapest), farthest[np.isfinite(farthest.offset)]]
+        )
         owners = np.r_[owner[is_step], np.full(len(reduced) - len(steps), HARD)]
         objective = choices.objective.after(cheapest)
         return RampLoss(

@@ -50,7 +50,11 @@ class TrimmedSquares(Loss):
             return None
         shift, pinned = found
         matrix, costs = choices.objective.matrix(width), choices.objective.linear(width)
-        curvature, hard, reverse = matrix.diagonal()[shift], rows[owner == HARD], rows[choices.is_reverse]
+        curvature, hard, reverse = (
+            matrix.diagonal()[shift],
+            rows[owner == HARD],
+            rows[choices.is_reverse],
+        )
         lower, upper = bounds_in(hard)
         is_shift = np.isin(np.arange(width), shift)
         is_tied = uses(hard[np.diff(hard.matrix.indptr) > 1]) + uses(choices.equalities) > 0

@@ -48,7 +48,9 @@ class SwitchedSquares:
         costs = objective.linear(len(builder.columns))
         uses = Counter(column for q in builder.quadratics for column in q.linear_columns.tolist())
         for key, q in enumerate(builder.quadratics):
-            if (found := self._big_m_parts(q, costs)) is None or uses[found[0].linear_columns[0]] > 1:
+            if (found := self._big_m_parts(q, costs)) is None or uses[
+                found[0].linear_columns[0]
+            ] > 1:
                 continue
             cost, residual, counts, big_m = found
             source, sign = builder.quadratic_sources[key]
@@ -72,7 +74,9 @@ class SwitchedSquares:
         lower, _, integer = builder.columns.limits([t])
         if slope >= 0 or costs[t] <= 0 or lower[0] < 0 or integer[0]:
             return None
-        square = replace(q, linear_columns=q.linear_columns[~is_flat], linear_values=q.linear_values[~is_flat])
+        square = replace(
+            q, linear_columns=q.linear_columns[~is_flat], linear_values=q.linear_values[~is_flat]
+        )
         residual = _square_root(shifted(square, max(jump, 0.0)), max(jump, 0.0))
         if residual is None or builder.columns.limits(residual.linear_columns.tolist())[2].any():
             return None

@@ -113,7 +113,9 @@ def _reading(structure: Structure) -> tuple[str, int]:
     ties = int((program.rows.lower == program.rows.upper).sum())
     too_many = OutOfScope(f"its continuous variables have over {_MOST_DIMENSION} dimensions")
     # No binary has more than two variables of its own, so most models need no closer look.
-    if len(structure.continuous) - 2 * structure.indicators > _MOST_DIMENSION + min(ties, _MOST_TIED):
+    if len(structure.continuous) - 2 * structure.indicators > _MOST_DIMENSION + min(
+        ties, _MOST_TIED
+    ):
         raise too_many
     loss = loss_of(program)
     dimension, equalities = len(loss.shared), loss.equalities.matrix
