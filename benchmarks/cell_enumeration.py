@@ -1,7 +1,7 @@
 """The cell tree alone against enumeration: python -m benchmarks.cell_enumeration [--count 2000]
 
 The models cover its whole scope. A third have small whole numbers and repeated rows, so that their
-corners are degenerate. What the tree does not prove in time is solved again with the other parts on.
+corners are degenerate. What the tree does not prove is solved again with the other parts on.
 The exit status is 1 if any answer is wrong, or is unproved even then.
 """
 
@@ -110,7 +110,7 @@ def written(case):
         return sum(a * x for a, x in zip(row.tolist(), [*m.w.values(), 1], strict=False))
 
     def switch(row, released):
-        m.rows.add(row <= M * released if M < math.inf else row * (1 - released) <= 0)
+        m.rows.add(row <= M * released if math.inf > M else row * (1 - released) <= 0)
 
     cost = sum(affine(row) ** 2 for row in case.root) + affine(case.slope)
     for i, (rows, z, own) in enumerate(zip(case.rows, m.z.values(), m.own.values(), strict=True)):

@@ -1,4 +1,4 @@
-"""A packet of work for the cell tree: some cells and an effort. It runs in any thread or process."""
+"""A packet of work: some cells and an effort. It runs in any thread or process."""
 
 from __future__ import annotations
 

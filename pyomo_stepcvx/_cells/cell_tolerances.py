@@ -19,4 +19,4 @@ TINY_HALF_WIDTH = 2.0**-24
 """A cell this small that is still open is likely to hold a degenerate corner."""
 
 EVENNESS = 1e-4
-"""The share of a sphere that is added to the rows' directions, so that no axis grows without end."""
+"""The share of a sphere that is added to the rows' directions, so that no axis runs away."""

@@ -20,10 +20,11 @@ from pyomo_stepcvx._tree.kernels.records import BOUND
 from pyomo_stepcvx._tree.open_nodes import OpenNodes
 from pyomo_stepcvx._tree.workers import Workers
 
-# Work is counted in tiles of rows. These are the nominal seconds of one, and of a quadratic program.
+# Work is counted in tiles of rows: the nominal seconds of one, and of a quadratic program.
 _TILE_SECONDS, _SOLVE_SECONDS = 5 / 10**8, 0.005
+# Sending a packet costs as much as this many tiles.
 _PACKET_WORK = 3000
-# A packet's effort grows with the work done, so that a first point comes soon and a search fans out.
+# A packet's effort grows with the work done, so that a search fans out soon.
 _LEAST_EFFORT, _LOCAL_EFFORT, _REMOTE_EFFORT = 40_000, 600_000, 6_000_000
 # Each open cell is searched for this share of the cells so far, before the next has its turn. A
 # smaller share raises the bound more evenly, but more cells have to find their rows afresh.
@@ -32,7 +33,7 @@ _ALLOWANCE_SHARE, _LEAST_ALLOWANCE = 1 / 2000, 64
 _PATIENCE = 40_000
 # When more cells than this share a finish, they lie along an edge, and larger ones are handed over.
 _FEW_REPEATS = 3
-# Beams take this share of the work. Each is so many times wider than the last, between these widths.
+# Beams take this share of the work. Each is so many times wider than the last, within limits.
 _BEAM_SHARE, _BEAM_GROWTH, _NARROWEST_BEAM, _WIDEST_BEAM = 0.15, 3, 20, 4000
 # The forecast follows this many cells down each level, and costs at most about this share of work.
 _SAMPLED_CELLS, _FORECAST_SHARE = 48, 0.05

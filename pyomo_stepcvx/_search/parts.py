@@ -9,11 +9,8 @@ from pyomo_stepcvx._search.part import Part
 from pyomo_stepcvx._search.points.heuristics import Diving, Sampling
 from pyomo_stepcvx._search.points.many_scenarios import Scenarios
 from pyomo_stepcvx._search.points.obvious import EveryRowEnforced
-<<<<<<< HEAD
-from pyomo_stepcvx._search.provers.cell_tree import CellTree
-=======
 from pyomo_stepcvx._search.points.rounded_relaxation import RoundedRelaxation
->>>>>>> main
+from pyomo_stepcvx._search.provers.cell_tree import CellTree
 from pyomo_stepcvx._search.provers.lift_bound import LiftBound
 from pyomo_stepcvx._search.provers.outside import BigM, Continuous, DecomposedLift
 from pyomo_stepcvx._search.provers.row_tree import RowTree

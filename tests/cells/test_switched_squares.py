@@ -69,7 +69,8 @@ def with_big_m(big_m, lower=0):
 
 
 def test_a_square_with_an_m_that_does_not_bind_is_trimmed():
-    assert "switched square" in str(sc.explain(m := with_big_m(1000)))
+    m = with_big_m(1000)
+    assert "switched square" in str(sc.explain(m))
     result = sc.solve(m, threads=1, methods=ALONE)
     assert (result.status, result.objective) == ("optimal", pytest.approx(least(), rel=2e-4))
     assert pyo.value(m.cost) == pytest.approx(result.objective)

@@ -1,7 +1,7 @@
 """The arrays that the cell kernels read and write. This module does not import Numba.
 
-A *cell* is a vector: its bound, its cap or guess, its centre and its half-widths. The last two have `size`
-entries each, of which `t` is the last.
+A *cell* is a vector: its bound, its cap or guess, its centre and its half-widths. The last two
+have `size` entries each, of which `t` is the last.
 
 A *table* holds rows in tiles of `LANES`. A tile has `columns` runs of `LANES` numbers: the slopes,
 the weight in each resource, and then what the kind of problem adds. A row of zeros is met
@@ -16,7 +16,7 @@ from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 from pyomo_stepcvx._tree.kernels.records import LANES
 
 CAP = GUESS = 1
-"""What a cell's parent found: the charge for a dropped square, or else a guess at its best value."""
+"""From a cell's parent: the charge for a dropped square, or else a guess at its best value."""
 
 CENTRE = 2
 """Where the centre starts in a cell."""

@@ -82,7 +82,7 @@ def hard_violations(scratch: CellScratch, tiles: Tiles) -> tuple[bool, bool]:
 def weigh(
     problem: CellProblem, scratch: CellScratch, tiles: Tiles, resource: int
 ) -> tuple[float, float, float]:
-    """The weight of the lost steps; of those that stay; and of the rest that the centre violates."""
+    """The weight of the lost steps, of those that stay, and of others violated at the centre."""
     lost = stays = violated = repeat(0.0)
     for row in range(0, tiles.steps * LANES, LANES):
         weight = column(scratch.table, problem.columns, tiles.start, row, problem.size + resource)

@@ -31,11 +31,11 @@ from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
 # The search for the cap at a point halves its interval at most this often.
 _BISECTIONS = 40
 # The lines are laid at most this often in a cell, and the trial point takes this share of a step.
-_TURNS, _DAMPING = 3, 0.8
+_TURNS, _DAMPING = 5, 0.8
 # In Newton's step for the cap, a row that is not across it counts this much; and its largest fall.
 _FAR_ROW, _MOST_FALL = 0.3, 0.7
-# Any side is worth this share of the level times its squared half-width, so that each is cut in time.
-_BEND = 0.1
+# Any side is worth this share of the level times its squared half-width, so that all get cut.
+_BEND = 0.02
 
 
 @inlined_kernel

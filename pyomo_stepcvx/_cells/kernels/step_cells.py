@@ -1,4 +1,4 @@
-"""One cell of a problem with steps or ramps: its bound, the side to halve, and its children's rows."""
+"""One cell with steps or ramps: its bound, the side to halve, and its children's rows."""
 
 import math
 

@@ -23,7 +23,7 @@ class RampLoss(Loss):
     Where a released row passes its M, it needs its slack after all. That cost is left out.
 
     Attributes:
-        cheapest: The continuous variables are this function of the shared ones, if no row is violated.
+        cheapest: All continuous variables, from the shared ones, if no row is violated.
         slack: For each row of a binary, the place of its slack, if it has one.
         gain: How much each unit of that takes off the row; 0 if there is none.
     """
