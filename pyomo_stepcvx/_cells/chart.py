@@ -17,7 +17,7 @@ import scipy.linalg
 import scipy.optimize
 
 from pyomo_stepcvx._cells.cell_tolerances import EVENNESS, ROW_MARGIN, SUM_MARGIN
-from pyomo_stepcvx._cells.choices import OutOfScope
+from pyomo_stepcvx._cells.choices import Unsuited
 from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Quadratic
 from pyomo_stepcvx._numerics.domain import beyond_rounding
 from pyomo_stepcvx._tree.coordinates import Whitening, whiten
@@ -54,13 +54,13 @@ class Chart:
     def of(
         objective: Quadratic, equalities: Affine, rows: Affine, is_hard: Bools, is_fit: bool
     ) -> Chart:
-        """If `is_fit`, the rows that are not hard are residuals. Raises `OutOfScope`."""
+        """If `is_fit`, the rows that are not hard are residuals. Raises `Unsuited`."""
         width = rows.matrix.shape[1]
         dense, ties = rows.matrix.toarray(), equalities.matrix.toarray()
         matrix, slopes = objective.matrix(width).toarray(), objective.linear(width)
         white = whiten(matrix, slopes, ties, -equalities.offset, dense)
         if not len(white.curvature):
-            raise OutOfScope("its equalities leave no continuous variable free")
+            raise Unsuited("its equalities leave no continuous variable free")
         directions = beyond_rounding(dense @ white.basis, np.abs(dense) @ white.noise)
         moves = directions.any(axis=1)
         turn, squares = _even_axes(_sample(directions[moves & ~is_hard]), white)

@@ -23,7 +23,7 @@ HARD = -1
 _MOST_BUDGETS = 8
 
 
-class OutOfScope(Exception):
+class Unsuited(Exception):
     """The cell tree cannot take the program. The message says why, as a clause."""
 
 
@@ -62,7 +62,7 @@ class Choices:
 
     @staticmethod
     def of(program: Program) -> Choices:
-        """Raises `OutOfScope`."""
+        """Raises `Unsuited`."""
         _check_kinds(program)
         columns, binaries = np.flatnonzero(~program.integer), np.flatnonzero(program.integer)
         on_binaries, plain = _split_rows(program, columns, binaries)
@@ -134,17 +134,17 @@ class Choices:
 def _check_kinds(program: Program) -> None:
     objective, integer = program.objective, program.integer
     if program.quadratics or len(program.cones) or program.lifts:
-        raise OutOfScope("it has quadratic constraints or cones")
+        raise Unsuited("it has quadratic constraints or cones")
     if (integer & ~program.binary).any():
-        raise OutOfScope("it has general integers")
+        raise Unsuited("it has general integers")
     if (program.lower == program.upper)[integer].any():
-        raise OutOfScope("a binary is fixed")
+        raise Unsuited("a binary is fixed")
     if not len(program.steps) or not integer[program.steps.indicator].all():
-        raise OutOfScope("it has no steps on binaries")
+        raise Unsuited("it has no steps on binaries")
     if integer[objective.rows[objective.rows != objective.columns]].any():
-        raise OutOfScope("its objective multiplies a binary by another variable")
+        raise Unsuited("its objective multiplies a binary by another variable")
     if integer[program.steps.x.matrix.indices].any():
-        raise OutOfScope("a step's row has a binary in it")
+        raise Unsuited("a step's row has a binary in it")
 
 
 def _split_rows(program: Program, columns: Ints, binaries: Ints) -> tuple[LinearRows, LinearRows]:
@@ -153,7 +153,7 @@ def _split_rows(program: Program, columns: Ints, binaries: Ints) -> tuple[Linear
     on_binaries, on_columns = rows.matrix[:, binaries], rows.matrix[:, columns]
     has_binary = np.diff(on_binaries.indptr) > 0
     if (has_binary & (np.diff(on_columns.indptr) > 0)).any():
-        raise OutOfScope("a row that is no step has both binary and continuous variables")
+        raise Unsuited("a row that is no step has both binary and continuous variables")
     identity = sp.csr_array(sp.identity(len(columns)))
     bounds = LinearRows(identity, program.lower[columns], program.upper[columns])
     plain = LinearRows(on_columns, rows.lower, rows.upper)[~has_binary]
@@ -179,7 +179,7 @@ def _budget_rows(rows: LinearRows, kept_value: Floats, quota: int) -> Affine:
         return sides[sides(kept_value) < 0]
     sides = sides[sides.largest(np.zeros(count), np.ones(count)) > 0]
     if len(sides) > _MOST_BUDGETS:
-        raise OutOfScope(f"it has over {_MOST_BUDGETS} rows on its binaries")
+        raise Unsuited(f"it has over {_MOST_BUDGETS} rows on its binaries")
     return sides
 
 
@@ -187,7 +187,7 @@ def _free_values(charges: Floats, otherwise: Floats) -> Floats:
     """The value of each binary that is no worse in any row of `charges`."""
     rising, falling = (charges > 0).any(axis=0), (charges < 0).any(axis=0)
     if (rising & falling).any():
-        raise OutOfScope("its rows on binaries are not budgets that only a release uses up")
+        raise Unsuited("its rows on binaries are not budgets that only a release uses up")
     return np.where(rising | falling, falling, otherwise)
 
 

@@ -43,7 +43,7 @@ class Subdivision:
     """Call `step` until it `is_over`. Between steps, `bound` is valid and checked.
 
     Raises:
-        OutOfScope: No continuous variable is free.
+        Unsuited: No continuous variable is free.
     """
 
     def __init__(

@@ -8,7 +8,14 @@ import numpy as np
 from numba.extending import is_jitted
 
 from pyomo_stepcvx._cells import kernels
+from pyomo_stepcvx._tree.kernels.records import LANES
 from tests.tree.kernels.stand_ins import NUMPY_LANES
+
+
+class _Value(np.ndarray):
+    """Lanes are values, so `+=` changes no other name for them."""
+
+    __iadd__ = np.ndarray.__add__
 
 
 def _move(array, source, target):
@@ -31,7 +38,8 @@ def _interpreted():
     names = [f"{kernels.__name__}.{own.name}" for own in pkgutil.iter_modules(kernels.__path__)]
     scopes, copies = {name: dict(vars(importlib.import_module(name))) for name in names}, {}
     for scope in scopes.values():
-        scope.update(NUMPY_LANES | NUMPY_ALGEBRA)
+        scope.update(NUMPY_LANES | NUMPY_ALGEBRA, repeat=lambda x: np.full(LANES, x).view(_Value))
+        scope["total"] = lambda value: np.asarray(value).sum()
         for name, value in scope.items():
             if is_jitted(value):
                 source = value.py_func

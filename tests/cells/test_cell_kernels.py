@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from benchmarks.cell_enumeration import KINDS, drawn, written
-from pyomo_stepcvx._cells import CELL_KERNELS, OutOfScope, loss_of
+from pyomo_stepcvx._cells import CELL_KERNELS, Unsuited, loss_of
 from pyomo_stepcvx._cells.cell_packets import CellPacket
 from pyomo_stepcvx._cells.cell_table import CellTable
 from pyomo_stepcvx._cells.kernels import lane_algebra
@@ -42,13 +42,14 @@ def feasible_cases(kind):
         try:
             loss = loss_of(program := reduction.scaled().program)
             table = CellTable(loss)
-        except OutOfScope:
+        except Unsuited:
             continue
         rng, found = np.random.default_rng(seed), []
         for _ in range(30):
             y = np.r_[rng.normal(size=table.chart.dimension), rng.exponential(3)]
-            point = loss.choices.point(*loss.best_at(table.chart.point(y)))
-            if violation(program, point) < 1e-13:
+            w, released = loss.best_at(table.chart.point(y))
+            point = loss.choices.point(w, released)
+            if violation(program, point) < 1e-13 and (point[loss.choices.columns] == w).all():
                 found.append((program.objective(point), tuple(y / np.abs(y).max())))
         if found and table.chart.dimension <= 4:
             cases.append((table, *min(found)))

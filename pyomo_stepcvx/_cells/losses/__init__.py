@@ -11,6 +11,6 @@ __all__ = ["Loss", "loss_of"]
 
 
 def loss_of(program: Program) -> Loss:
-    """The reading of the program that leaves the fewest variables. Raises `OutOfScope`."""
+    """The reading of the program that leaves the fewest variables. Raises `Unsuited`."""
     choices = Choices.of(program)
     return TrimmedSquares.of(choices) or RampLoss.of(choices) or CountedRows.of(choices)

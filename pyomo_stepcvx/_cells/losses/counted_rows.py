@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_stepcvx._cells.choices import Choices, OutOfScope
+from pyomo_stepcvx._cells.choices import Choices, Unsuited
 from pyomo_stepcvx._cells.kernels.cell_records import JOINT, STEPS
 from pyomo_stepcvx._cells.losses.loss import Loss, Ranges
 from pyomo_stepcvx._model.functions import Bools, Floats
@@ -15,9 +15,9 @@ class CountedRows(Loss):
 
     @staticmethod
     def of(choices: Choices) -> CountedRows:
-        """Raises `OutOfScope`."""
+        """Raises `Unsuited`."""
         if choices.quota and choices.is_reverse.any():
-            raise OutOfScope("a set number of its two-sided rows has to be released")
+            raise Unsuited("a set number of its two-sided rows has to be released")
         shared = np.arange(len(choices.columns))
         return CountedRows(choices, shared, choices.objective, choices.rows, choices.owner)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_stepcvx._cells import CELL_KERNELS, OutOfScope, Subdivision, loss_of
+from pyomo_stepcvx._cells import CELL_KERNELS, Subdivision, Unsuited, loss_of
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import compiler_refusal
 from pyomo_stepcvx._numerics.gap import resolution
@@ -29,7 +29,7 @@ _WAIT_SECONDS = 0.05
 
 class CellTree(Prover):
     name = "cells"
-    checks = True
+    checks = uses_executor = True
 
     def __init__(self, search: Search, role: Role) -> None:
         super().__init__(search, role)
@@ -47,7 +47,7 @@ class CellTree(Prover):
             return Plan(Role.NONE, f"{solver.name} was asked for")
         try:
             name, dimension = _reading(structure)
-        except OutOfScope as reason:
+        except Unsuited as reason:
             return Plan(Role.NONE, str(reason))
         binaries = structure.integers
         shape = f"{binaries:,} {name} in {dimension} dimension{'s' * (dimension > 1)}"
@@ -71,7 +71,7 @@ class CellTree(Prover):
                 loss_of(search.program), incumbent, workers, Clock(search.time_left), request.seed
             )
             yield from self._grow(self._tree)
-        except OutOfScope:
+        except Unsuited:
             return
         finally:
             workers.close()
@@ -108,10 +108,10 @@ class CellTree(Prover):
 
 
 def _reading(structure: Structure) -> tuple[str, int]:
-    """What the rows are, and how many dimensions they leave. Raises `OutOfScope`."""
+    """What the rows are, and how many dimensions they leave. Raises `Unsuited`."""
     program = structure.program
     ties = int((program.rows.lower == program.rows.upper).sum())
-    too_many = OutOfScope(f"its continuous variables have over {_MOST_DIMENSION} dimensions")
+    too_many = Unsuited(f"its continuous variables have over {_MOST_DIMENSION} dimensions")
     # No binary has more than two variables of its own, so most models need no closer look.
     if len(structure.continuous) - 2 * structure.indicators > _MOST_DIMENSION + min(
         ties, _MOST_TIED
@@ -124,7 +124,7 @@ def _reading(structure: Structure) -> tuple[str, int]:
     if dimension > _MOST_DIMENSION:
         raise too_many
     if not dimension:
-        raise OutOfScope("no continuous variable is free")
+        raise Unsuited("no continuous variable is free")
     if reason := compiler_refusal():
-        raise OutOfScope(reason)
+        raise Unsuited(reason)
     return loss.name, dimension
