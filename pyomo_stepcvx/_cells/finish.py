@@ -24,8 +24,8 @@ from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import CLARABEL, Solver
 from pyomo_stepcvx._tree.incumbent import TreeIncumbent
 
-# Few rows bind in few variables, so a program starts from this many, and gains as many a round.
-_ROWS_AT_ONCE = 150
+# Few rows bind in few variables, so a program gains only this many a round for each, and some more.
+_ROWS_PER_VARIABLE, _MORE_ROWS = 5, 30
 # The outcomes of this many searches are remembered. Cells that share one come close together.
 _REMEMBERED = 1024
 
@@ -175,7 +175,8 @@ class Finish:
         return depths
 
     def _solve(self, enforced: Bools, near: Floats) -> Solution:
-        rows, waiting, batch = self._choices.rows, enforced.copy(), _ROWS_AT_ONCE
+        rows, waiting = self._choices.rows, enforced.copy()
+        batch = _ROWS_PER_VARIABLE * len(near) + _MORE_ROWS
         while True:
             candidates = np.flatnonzero(waiting)
             excess = (rows(near) / self._lengths)[candidates]

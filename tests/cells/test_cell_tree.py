@@ -15,6 +15,8 @@ from benchmarks.cell_enumeration import ALONE
 from pyomo_stepcvx._cells import Subdivision, subdivision
 from pyomo_stepcvx._tree import open_nodes
 
+pytestmark = pytest.mark.filterwarnings("ignore:There is no curvature")
+
 
 def svm(points, features, price=3.0, seed=0):
     rng, m = np.random.default_rng(seed), pyo.ConcreteModel()

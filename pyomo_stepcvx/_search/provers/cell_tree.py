@@ -22,6 +22,9 @@ _LEAST_BINARIES, _BINARIES_TO_LEAD, _BINARIES_TO_FOLLOW = 40, 10, 6
 _MOST_TIED = 100
 # The other parts get about this long to solve the model before Numba and the kernel are loaded.
 _SECONDS_TO_LOAD = 0.5
+# As the leader, its first step lasts this many nominal seconds, and this many for each entry, up to
+# a limit. Most of its proofs end by then, and on a large model another prover's first step is long.
+_OPENING, _OPENING_PER_ENTRY, _LONGEST_OPENING = 0.15, 2 / 10**5, 2.0
 # The tree aims a little inside the gap, so that rounding cannot leave it just open.
 _AIM = 0.99
 _WAIT_SECONDS = 0.05
@@ -87,15 +90,19 @@ class CellTree(Prover):
 
     def _grow(self, tree: Subdivision) -> Work:
         """A bound goes on record only between steps, so Ctrl-C may leave the cells in any state."""
-        search, known = self.search, math.inf
+        search, known, seconds = self.search, math.inf, 0.0
+        opening = min(_OPENING + _OPENING_PER_ENTRY * search.structure.entries, _LONGEST_OPENING)
+        least = opening if self.role is Role.LEADS else 0.0
         while not tree.is_over:
             if search.record.objective < known and (point := search.incumbent) is not None:
                 known = search.record.objective
                 tree.adopt(point)
-            seconds = tree.step(search.busy_threads)
+            seconds += tree.step(search.busy_threads)
             self._report(tree)
-            if not tree.is_over and (seconds or not search.request.must_repeat):
+            is_due = seconds > least or not (least or search.request.must_repeat)
+            if not tree.is_over and (is_due or search.ending):
                 yield seconds
+                seconds = least = 0.0
         search.conclude(tree.outcome(), self.name)
 
     def _report(self, tree: Subdivision) -> None:
