@@ -19,6 +19,7 @@ import pyomo.environ as pyo
 import scipy.sparse as sp
 
 import pyomo_stepcvx as sc
+from benchmarks.soundness import generator, trials
 from pyomo_stepcvx._cells import CELL_KERNELS
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._search.parts import PARTS
@@ -26,6 +27,7 @@ from pyomo_stepcvx._tree import KERNELS
 
 KINDS = "steps", "joint", "two-sided", "ramps", "shift", "product", "big-M"
 SQUARES = KINDS[-3:]
+HARMLESS = "right", "open", "out of scope"
 ALONE = {"cutoff": False} | {part.name: part.name in ("cells", "continuous") for part in PARTS}
 
 
@@ -228,21 +230,32 @@ def verdict(seed, seconds=10, methods=ALONE):
     return "wrong" if is_wrong else "right" if is_proved else "unproved", found
 
 
+def mixed_verdict(seed, seconds):
+    """The same for a model of `benchmarks.soundness`, whose scales are mixed."""
+    instance, best = generator.drawn(seed)
+    settings = {"time_limit": seconds, "methods": ALONE}
+    trial = trials._trial(seed, instance, best, sc.solve, {}, settings)
+    if "(auto, " in trial.answer and trial.verdict == "unsolved":
+        return "out of scope", str(trial)
+    return {"unsolved": "open"}.get(trial.verdict, trial.verdict), str(trial)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--seconds", type=float, default=1, help="for the cell tree alone")
+    parser.add_argument("--mixed", action="store_true", help="draw from benchmarks.soundness")
     given, counts = parser.parse_args(), Counter()
     CELL_KERNELS.wait(Clock())
     KERNELS.wait(Clock())
     for number in range(given.first, given.first + given.count):
-        word, details = verdict(number, given.seconds)
+        word, details = (mixed_verdict if given.mixed else verdict)(number, given.seconds)
         if word == "unproved":
             word, details = verdict(number, 10, {"cells": True})
             word += ", with the other parts"
         counts[word] += 1
-        if not word.startswith("right"):
+        if not word.startswith(HARMLESS):
             print(f"Seed {number}, {word}: {details}".splitlines()[0], flush=True)
     print(dict(counts))
-    sys.exit(not all(word.startswith("right") for word in counts))
+    sys.exit(not all(word.startswith(HARMLESS) for word in counts))

@@ -28,7 +28,7 @@ from pyomo_stepcvx._tree import KERNELS
 
 # The constants were chosen on these files, at any price or share.
 TUNED_ON = re.compile(
-    r"n\d+d5.Tj[01]|bupa5f[12]|alcohol|milk|wagner|radar|epilepsy|pulp|assets ([79]) x (1500|500)$"
+    r"n\d+d5.Tj[01]|bupa5f[12]|alcohol|milk|wagner|radar|epilepsy|pulp|assets 7"
 )
 
 
@@ -71,9 +71,9 @@ def regression(path, percent, ridge, spelling):
     return m
 
 
-def portfolio(assets, scenarios):
+def portfolio(assets, scenarios, seed):
     """The best mean of heavy-tailed returns, if a tenth of the scenarios may lose too much."""
-    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
     returns = rng.uniform(0.1, 0.6, assets)
     returns = returns + 2 * rng.standard_t(4, (scenarios, 1)) * rng.uniform(0.3, 1.3, assets)
     returns += 2 * rng.standard_t(5, (scenarios, assets)) * rng.uniform(0.5, 1.5, assets)
@@ -112,8 +112,9 @@ def robustbase(folder, ridge=0.1, spelling="shift"):
 
 
 def portfolios(_):
-    for shape in (5, 1500), (7, 1500), (5, 20000), (10, 1500):
-        name = "assets {} x {}".format(*shape)
+    """With 10 assets and seed 0, the best asset alone is feasible, which leaves nothing to do."""
+    for shape in (5, 1500, 0), (7, 1500, 0), (5, 20000, 0), (10, 1500, 1), (10, 1500, 3):
+        name = "assets {} x {}, seed {}".format(*shape)
         yield name, name, partial(portfolio, *shape), 60, None
 
 
