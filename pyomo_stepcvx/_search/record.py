@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
 from pyomo_stepcvx._numerics.tolerances import CONTRADICTION, LEAST_GAP, ROUNDING
 from pyomo_stepcvx._presolve.reduction import Reduction
+from pyomo_stepcvx._solvers.conic_form.evidence import ASSUMED
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Record:
         if (objective := function(restored) / unit) < self.objective:
             self.point, self.objective = point, objective
             self.improvements += 1
-            self.resolution = resolution(program.objective.magnitude(point))
+            self.resolution = resolution(_terms(program.objective, point))
             # Presolve may have brought terms into the objective, as those of an epigraph.
             scaling = reduction.scaling
             terms = scaling.original.objective.magnitude(scaling.restore(point))
@@ -104,7 +105,8 @@ class Record:
 
     def outcome(self, status: Status, asked: str) -> Solution:
         """What the search comes to. `asked` names the solver if none has run."""
-        notes, solvers = tuple(self.notes), " + ".join(self.solvers) or asked
+        notes = tuple(note for note in self.notes if note != ASSUMED or not self.claim.checked)
+        solvers = " + ".join(self.solvers) or asked
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             checked = status is Status.UNBOUNDED or self.claim.checked
             return Solution(status, solvers, notes=notes, checked=checked, nodes=self.nodes)
@@ -152,3 +154,11 @@ class Record:
             key=lambda c: (c.checked and self.closes(c.bound), c.bound, c.checked),
             default=_NO_CLAIM,
         )
+
+
+def _terms(objective: Quadratic, point: Floats) -> float:
+    """Their size, which a move along a flat direction of the squares must not inflate."""
+    linear = objective.linear_values * point[objective.linear_columns]
+    is_curved = np.isin(objective.linear_columns, objective.rows)
+    of_squares = objective.curved_part()(point) + abs(linear[is_curved].sum())
+    return float(of_squares + np.abs(linear[~is_curved]).sum() + abs(objective.constant))
