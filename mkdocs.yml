@@ -21,6 +21,7 @@ nav:
       - Units, tolerances and evidence: numerics.md
       - Solvers: solvers.md
       - The tree: tree.md
+      - The cell tree: cells.md
       - The native solver: native.md
       - Performance: performance.md
       - The paper's experiments: paper.md

@@ -26,6 +26,10 @@ class _Dispatch(NamedTuple):
     sent: float
 
 
+def _run(packet: Any) -> Findings:
+    return packet.run()
+
+
 class Workers(Generic[Packet]):
     """Runs packets. One that an executor loses comes back without findings, to be sent again.
 
@@ -70,7 +74,7 @@ class Workers(Generic[Packet]):
             future = self._local.submit(packet.run, self._stop)
         else:
             try:
-                future = self._executor.submit(type(packet).run, packet)
+                future = self._executor.submit(_run, packet)
                 if not isinstance(future, Future):
                     raise TypeError("submit must return a concurrent.futures.Future")
             except Exception as error:
