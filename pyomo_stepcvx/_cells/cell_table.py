@@ -13,12 +13,17 @@ from pyomo_stepcvx._cells.kernels.cell_records import (
     COST,
     RAMPS,
     SQUARES,
+    STEPS,
     CellProblem,
     tiled,
 )
 from pyomo_stepcvx._cells.losses import Loss
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
+
+# Conflicts are worth their time from this dimension up, where the centre violates so many times
+# the weight that would close the cell.
+_PACKING_DIMENSION, _PACKING = 8, 2.0
 
 
 class CellTable:
@@ -39,7 +44,8 @@ class CellTable:
 
     def decisions(self, cell: Floats, floor: float, cutoff: float) -> Decisions:
         """For a cell in which the objective of the shared variables is at least `floor`."""
-        kept, released = self._loss.decided(partial(self.chart.ranges, *np.split(cell[CENTRE:], 2)))
+        centre, half = np.split(cell[CENTRE:], 2)
+        kept, released = self._loss.decided(partial(self.chart.ranges, centre, half))
         spending, price = cutoff - floor, self.problem.price
         if not price or spending == math.inf:
             spending = math.inf
@@ -79,8 +85,15 @@ def _problem(loss: Loss, chart: Chart) -> CellProblem:
         price=float(units[COST]) if charges[COST].any() or loss.kind == RAMPS else 0.0,
         capacity=capacity,
         is_whole=is_whole,
-        is_charged=charges.all(axis=1),
+        is_charged=np.array([own.all() for own in charges]),
+        packing=_PACKING if _packs(loss, chart, charges) else math.inf,
     )
+
+
+def _packs(loss: Loss, chart: Chart, charges: Floats) -> bool:
+    """Each conflict counts as 1, so no release may be free in a resource that is used."""
+    is_charged = all(own.all() for own in charges[int(not charges[COST].any()) :])
+    return loss.kind == STEPS and is_charged and chart.dimension >= _PACKING_DIMENSION
 
 
 def _in_units(charges: Floats) -> tuple[Floats, float, bool]:

@@ -234,4 +234,4 @@ class Subdivision:
             cells = self._random.permutation(findings.remaining)[:_SAMPLED_CELLS]
             weight *= len(findings.remaining) / max(len(cells), 1)
         cost = self._work - before
-        self._next_forecast = max(self._work + cost / _FORECAST_SHARE, 1.3 * self._work)
+        self._next_forecast = int(max(self._work + cost / _FORECAST_SHARE, 1.3 * self._work))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_stepcvx._numerics.threads import available_cores
 
-Packet = TypeVar("Packet", bound=Any)
+Packet = Any
 """Either tree's. Its `run(stop=None)` returns findings, and ends early once `stop[0]` is set."""
 Findings = Any
 
@@ -21,16 +21,16 @@ _LEAST_PATIENCE, _PATIENCE_FACTOR = 15.0, 4.0
 
 
 class _Dispatch(NamedTuple):
-    packet: Any
+    packet: Packet
     is_remote: bool
     sent: float
 
 
-def _run(packet: Any) -> Findings:
+def _run(packet: Packet) -> Findings:
     return packet.run()
 
 
-class Workers(Generic[Packet]):
+class Workers:
     """Runs packets. One that an executor loses comes back without findings, to be sent again.
 
     A future may never end, so an overdue packet counts as lost. A silent executor may be dead or

@@ -39,6 +39,7 @@ SHRINKAGE = 0.75
 
 # Each side is halved at most 47 times, and each halving leaves one cell waiting.
 _HALVINGS = 48
+_LARGEST_CONFLICT = 6
 
 
 class Tiles(NamedTuple):
@@ -59,6 +60,7 @@ class CellProblem(NamedTuple):
         capacity: The most weight that may be released, in each resource but `COST`.
         is_whole: Whether all weights in a resource are whole numbers.
         is_charged: Whether none of them is 0. The least that is not is 1.
+        packing: Conflicts are sought where the centre violates this many times the spare weight.
     """
 
     kind: int
@@ -75,6 +77,7 @@ class CellProblem(NamedTuple):
     capacity: Floats
     is_whole: Bools
     is_charged: Bools
+    packing: float
 
 
 class CellScratch(NamedTuple):
@@ -103,6 +106,8 @@ class CellScratch(NamedTuple):
         row: The same for one hard row.
         trial: The point at which the bound is improved, from -1 to 1 along each side.
         best: The best point so far, as a cell whose bound is its value.
+        lanes: Room for two sets of lanes.
+        members: The rows of one conflict.
     """
 
     table: Floats
@@ -127,6 +132,8 @@ class CellScratch(NamedTuple):
     row: Floats
     trial: Floats
     best: Floats
+    lanes: Floats
+    members: Ints
 
 
 def cell_scratch(problem: CellProblem) -> CellScratch:
@@ -134,7 +141,7 @@ def cell_scratch(problem: CellProblem) -> CellScratch:
     depth, length = _HALVINGS * size + 2, CENTRE + 2 * size
     table = _aligned(int(len(problem.table) / (1 - SHRINKAGE)) + 1)
     table[: len(problem.table)] = problem.table
-    return CellScratch(
+    arrays = (
         table,
         np.empty((depth, length)),
         np.empty((depth, WATCHED + 1), np.int64),
@@ -145,7 +152,10 @@ def cell_scratch(problem: CellProblem) -> CellScratch:
         problem.linear.copy(),
         *(np.zeros(size) for _ in range(4)),
         np.zeros(length),
+        np.zeros(2 * LANES),
+        np.zeros(_LARGEST_CONFLICT, np.int64),
     )
+    return CellScratch._make(arrays)
 
 
 def tiled(rows: Floats) -> Floats:

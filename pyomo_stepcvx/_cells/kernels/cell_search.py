@@ -72,7 +72,8 @@ def _search_one(
     for j in range(inherited.shape[1]):
         inherited[0, j] = 0.0 if j < resources else problem.linear[j - resources]
     # A plain 0 is a type of its own to Numba, for which every callee would be compiled again.
-    top, examined, work = np.int64(0), 0, 0
+    top: int = np.int64(0)  # type: ignore[assignment]
+    examined = work = 0
     while top >= 0 and (marks[top, DEADLINE] < _NEVER or (examined < allowance and work < effort)):
         tiles = Tiles(marks[top, START], marks[top, STEP_TILES], marks[top, TILES])
         examined += 1
@@ -146,7 +147,7 @@ def search_cells(
 def warm_up() -> None:
     none, flags, cells = np.zeros(0), np.zeros(1, bool), np.zeros((0, CENTRE + 2))
     problem = CellProblem(
-        STEPS, 1, 1, 0, 0, none, none, np.zeros(2), none, 0.0, 0.0, np.zeros(1), flags, flags
+        STEPS, 1, 1, 0, 0, none, none, np.zeros(2), none, 0.0, 0.0, np.zeros(1), flags, flags, 0.0
     )
     stop = np.zeros(1, dtype=np.int64)
     search_cells(problem, cell_scratch(problem), cells, cells, none, 0.0, 0, 0, 0, False, stop)

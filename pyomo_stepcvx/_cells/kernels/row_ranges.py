@@ -142,7 +142,7 @@ def copy_open_rows(
         bits = positive_bits(load(is_open, row))
         while bits:
             source, to = (
-                start + row * columns + trailing_zeros(bits),
+                start + row * columns + trailing_zeros(bits),  # type: ignore[call-arg]
                 entry(columns, target, count, 0),
             )
             if count & (LANES - 1) == 0:

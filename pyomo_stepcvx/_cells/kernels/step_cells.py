@@ -28,6 +28,7 @@ from pyomo_stepcvx._cells.kernels.cell_records import (
     Tiles,
 )
 from pyomo_stepcvx._cells.kernels.chords import best_chords, lay_chords, narrow_by_hard_rows
+from pyomo_stepcvx._cells.kernels.conflicts import bring_back, pack_conflicts, set_aside
 from pyomo_stepcvx._cells.kernels.lane_algebra import if_above, smaller
 from pyomo_stepcvx._cells.kernels.ramp_ranges import weigh_ramps
 from pyomo_stepcvx._cells.kernels.row_ranges import (
@@ -95,7 +96,9 @@ def examine_steps(
             spare = np.ceil(spare) - 1 if problem.is_whole[COST] else spare
         if spare < 1 and problem.kind != RAMPS and problem.is_charged[resource]:
             undecided = 0
-        least = _bound(problem, scratch, cell, tiles, resource, floor, ceiling, spare, hard_fails)
+        least = _bound_with_conflicts(
+            problem, scratch, cell, tiles, resource, floor, ceiling, spare, hard_fails
+        )
         if least > spare:
             return CLOSED, 0.0, 0
         if resource == COST and least > 0:
@@ -138,6 +141,37 @@ def _judge_centre(
         copy(cell, scratch.best)
         scratch.best[BOUND] = central + paid + more
     return central
+
+
+@inlined_kernel
+def _bound_with_conflicts(
+    problem: CellProblem,
+    scratch: CellScratch,
+    cell: Floats,
+    tiles: Tiles,
+    resource: int,
+    floor: float,
+    ceiling: float,
+    spare: float,
+    hard_fails: bool,
+) -> float:
+    """`_bound`; or if that falls short, the number of conflicts plus `_bound` of the other rows."""
+    count, least = 0, -math.inf
+    for turn in range(2):
+        left = ceiling - problem.price * count * (resource == COST)
+        least = count + _bound(
+            problem, scratch, cell, tiles, resource, floor, left, spare - count, hard_fails
+        )
+        if turn:
+            bring_back(scratch, tiles)
+        elif least > spare or not scratch.at_centre[resource] > problem.packing * (spare + 1):
+            break
+        else:
+            count = pack_conflicts(problem, scratch, cell, tiles, spare)
+            if count > spare:
+                return math.inf
+            set_aside(scratch, tiles)
+    return least
 
 
 @inlined_kernel
