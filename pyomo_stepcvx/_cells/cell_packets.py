@@ -17,6 +17,8 @@ CELL_KERNELS = Kernels("pyomo_stepcvx._cells.kernels.cell_search")
 
 # A packet ends early once it has left this many cells open, which keeps its answer small.
 _MOST_LEFT = 20_000
+# A tile takes about this many times as long where conflicts are packed.
+_PACKING_WORK = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,8 @@ class CellPacket:
         scratch.best[BOUND] = self.ceiling
         left = np.empty((_MOST_LEFT + len(scratch.stack), cells.shape[1]))
         stuck = np.empty(cells.shape[1])
-        limits = map(int, (self.allowance, self.effort, self.patience))
+        weight = _PACKING_WORK if problem.packing < math.inf else 1
+        limits = map(int, (self.allowance, self.effort // weight, self.patience))
         waiting, filled, examined, work, floor = CELL_KERNELS.module.search_cells(
             problem, scratch, cells, left, stuck, float(self.cutoff), *limits, self.is_wide, stop
         )
@@ -83,5 +86,5 @@ class CellPacket:
             scratch.best if scratch.best[BOUND] < self.ceiling else None,
             examined,
             len(cells) - waiting,
-            work,
+            work * weight,
         )

@@ -23,7 +23,7 @@ from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
 
 # Conflicts are worth their time from this dimension up, where the centre violates so many times
 # the weight that would close the cell.
-_PACKING_DIMENSION, _PACKING = 8, 2.0
+_PACKING_DIMENSION, _PACKING = 8, 3.5
 
 
 class CellTable:

@@ -21,6 +21,7 @@ from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._tree.kernels.lanes import load, store
 from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
 from tests.cells.interpreted import INTERPRETED, NUMPY_ALGEBRA
+from tests.cells.test_cell_tree import svm
 from tests.tree.kernels.stand_ins import fenced
 
 KERNEL = INTERPRETED
@@ -90,6 +91,36 @@ def test_the_source_agrees_with_the_machine_code_and_stays_in_its_arrays(kind, m
             results.append(packet.run())
         assert results[0].cells == pytest.approx(results[1].cells, rel=0.2)
         assert results[0].cells > 0
+
+
+def test_conflicts_close_no_cell_that_holds_a_point_below_the_cutoff(monkeypatch):
+    program = presolve(read_with_indicators(svm(60, 8)).program).scaled().program
+    table, rng = CellTable(loss := loss_of(program)), np.random.default_rng(0)
+    problem = table.problem
+    assert problem.packing < math.inf
+    table.problem = problem._replace(packing=0.0)
+    found = CellPacket(problem, table.roots(), math.inf, math.inf, 10**5, 300, -1).run()
+    for _ in range(5):
+        y = found.best[CENTRE : CENTRE + problem.size] + rng.normal(0, 0.01, problem.size)
+        y[-1] = abs(y[-1])
+        value = program.objective(loss.choices.point(*loss.best_at(table.chart.point(y))))
+        follow(table, value, y / np.abs(y).max(), [1, 2, 3, 30] * 30)
+    monkeypatch.setattr(CELL_KERNELS.module, "search_cells", KERNEL.search_cells)
+    follow(table, value, y / np.abs(y).max(), [2] * 25)
+
+
+def test_every_point_of_a_cell_violates_a_row_of_each_conflict():
+    program = presolve(read_with_indicators(svm(60, 3)).program).scaled().program
+    problem, rng, counts = CellTable(loss_of(program)).problem, np.random.default_rng(0), []
+    rows = problem.table.reshape(-1, problem.columns, LANES).transpose(0, 2, 1)
+    rows, tiles = rows.reshape(-1, problem.columns), Tiles(0, problem.step_tiles, problem.tiles)
+    for _ in range(20):
+        (cell, corners, inside), scratch = random_cell(rng, problem.size), cell_scratch(problem)
+        KERNEL.find_ranges(problem, scratch, cell, tiles)
+        counts.append(KERNEL.pack_conflicts(problem, scratch, cell, tiles, 100.0))
+        used = rows[(scratch.factor == 0) & (scratch.is_open == 1), : problem.size]
+        assert (np.r_[corners, inside] @ used.T > 0).sum(axis=1).min() >= counts[-1]
+    assert max(counts) >= 3
 
 
 def random_cell(rng, size):
