@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_stepcvx._cells.chart import Chart
 from pyomo_stepcvx._cells.choices import HARD, Choices
+from pyomo_stepcvx._cells.kernels.cell_records import SQUARES, STEPS
 from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic
 
 Ranges = Callable[[Affine], tuple[Floats, Floats]]
@@ -43,6 +44,11 @@ class Loss(ABC):
     @property
     def is_hard(self) -> Bools:
         return self.owner == HARD
+
+    @property
+    def scales_well(self) -> bool:
+        """Whether its bound stays strong in eight dimensions and more."""
+        return self.kind in (STEPS, SQUARES)
 
     @property
     @abstractmethod

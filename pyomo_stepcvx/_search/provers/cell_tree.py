@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pyomo_stepcvx._cells import CELL_KERNELS, Subdivision, Unsuited, loss_of
+from pyomo_stepcvx._cells import CELL_KERNELS, Loss, Subdivision, Unsuited, loss_of
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import compiler_refusal
 from pyomo_stepcvx._numerics.gap import resolution
@@ -18,6 +18,8 @@ from pyomo_stepcvx._tree import TreeIncumbent, Workers
 _QUICK_DIMENSION, _MOST_DIMENSION = 7, 12
 # With fewer binaries than this, in all or for each dimension, branching on rows is quick too.
 _LEAST_BINARIES, _BINARIES_TO_LEAD, _BINARIES_TO_FOLLOW = 40, 10, 6
+# From this many for each dimension, branching on rows is seldom quick, whatever the dimension.
+_CROWDED = 15
 # Equalities are dense in the chart, so they may remove at most this many variables.
 _MOST_TIED = 100
 # The other parts get about this long to solve the model before Numba and the kernel are loaded.
@@ -49,14 +51,16 @@ class CellTree(Prover):
         if solver.backend not in (None, NATIVE) and solver.takes_integers:
             return Plan(Role.NONE, f"{solver.name} was asked for")
         try:
-            name, dimension = _reading(structure)
+            loss, dimension = _reading(structure)
         except Unsuited as reason:
             return Plan(Role.NONE, str(reason))
         binaries = structure.integers
-        shape = f"{binaries:,} {name} in {dimension} dimension{'s' * (dimension > 1)}"
+        shape = f"{binaries:,} {loss.name} in {dimension} dimension{'s' * (dimension > 1)}"
         if binaries < max(_LEAST_BINARIES, _BINARIES_TO_FOLLOW * dimension):
             return Plan(Role.RESERVE, f"{shape} are few enough to branch on")
-        if dimension > _QUICK_DIMENSION or binaries < _BINARIES_TO_LEAD * dimension:
+        is_quick = dimension <= _QUICK_DIMENSION and binaries >= _BINARIES_TO_LEAD * dimension
+        is_crowded = loss.scales_well and binaries >= _CROWDED * dimension
+        if not (is_quick or (is_crowded and dimension < _MOST_DIMENSION)):
             return Plan(Role.FOLLOWS, f"with {shape}, either tree may be the quicker")
         return Plan(Role.LEADS, f"there are {shape}")
 
@@ -114,8 +118,8 @@ class CellTree(Prover):
         return CELL_KERNELS.is_loaded or (has_time and CELL_KERNELS.ready())
 
 
-def _reading(structure: Structure) -> tuple[str, int]:
-    """What the rows are, and how many dimensions they leave. Raises `Unsuited`."""
+def _reading(structure: Structure) -> tuple[Loss, int]:
+    """The loss, and how many dimensions it leaves. Raises `Unsuited`."""
     program = structure.program
     ties = int((program.rows.lower == program.rows.upper).sum())
     too_many = Unsuited(f"its continuous variables have over {_MOST_DIMENSION} dimensions")
@@ -134,4 +138,4 @@ def _reading(structure: Structure) -> tuple[str, int]:
         raise Unsuited("no continuous variable is free")
     if reason := compiler_refusal():
         raise Unsuited(reason)
-    return loss.name, dimension
+    return loss, dimension
