@@ -23,6 +23,7 @@ _CROWDED = 15
 # Equalities are dense in the chart, so they may remove at most this many variables.
 _MOST_TIED = 100
 # The other parts get about this long to solve the model before Numba and the kernel are loaded.
+# A follower waits as long even if they are, so that it costs a quick proof nothing.
 _SECONDS_TO_LOAD = 0.5
 # As the leader, its first step lasts this many nominal seconds, and this many for each entry, up to
 # a limit. Most of its proofs end by then, and on a large model another prover's first step is long.
@@ -43,7 +44,7 @@ class CellTree(Prover):
             # Either tree would have to load, and that is no part of this model's account.
             CELL_KERNELS.start()
             self._is_ready()
-        elif not CELL_KERNELS.is_loaded and not search.request.must_repeat:
+        elif role is Role.FOLLOWS or not (CELL_KERNELS.is_loaded or search.request.must_repeat):
             self.next_step = _SECONDS_TO_LOAD
 
     @staticmethod
@@ -58,7 +59,8 @@ class CellTree(Prover):
         shape = f"{binaries:,} {loss.name} in {dimension} dimension{'s' * (dimension > 1)}"
         if binaries < max(_LEAST_BINARIES, _BINARIES_TO_FOLLOW * dimension):
             return Plan(Role.RESERVE, f"{shape} are few enough to branch on")
-        is_quick = dimension <= _QUICK_DIMENSION and binaries >= _BINARIES_TO_LEAD * dimension
+        has_enough = loss.name == "squares" or binaries >= _BINARIES_TO_LEAD * dimension
+        is_quick = dimension <= _QUICK_DIMENSION and has_enough
         is_crowded = loss.scales_well and binaries >= _CROWDED * dimension
         if not (is_quick or (is_crowded and dimension < _MOST_DIMENSION)):
             return Plan(Role.FOLLOWS, f"with {shape}, either tree may be the quicker")
