@@ -5,7 +5,7 @@ python -m benchmarks.proofs [sections] [--returns FILE] [--figure docs/images/ga
 Gurobi runs second, and is handed the least M that the bounds and our best point imply.
 """
 
-from benchmarks.common import CLASSES, Report  # isort: skip
+from benchmarks.common import CLASSES, Report, load_kernels  # isort: skip
 
 import argparse
 import contextlib
@@ -20,11 +20,8 @@ import numpy as np
 
 import pyomo_stepcvx as sc
 from benchmarks import families
-from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.gap import relative_gap
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP
-from pyomo_stepcvx._search.points.dense import annealer
-from pyomo_stepcvx._tree import KERNELS
 from pyomo_stepcvx.tables import read_table
 
 # The tree was tuned on seeds below 100.
@@ -232,8 +229,7 @@ if __name__ == "__main__":
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")
     warnings.simplefilter("ignore", sc.ModelWarning)
-    KERNELS.wait(Clock())
-    annealer.KERNELS.wait(Clock())
+    load_kernels()
     for name in args.sections or SECTIONS:
         SECTIONS[name](report, args)
     report.finish()
