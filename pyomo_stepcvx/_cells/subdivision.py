@@ -94,7 +94,9 @@ class Subdivision:
         if not workers.is_remote and not CELL_KERNELS.wait(self._clock):
             return 0.0
         if workers.slots > 1:
-            self._hand_out(busy_threads)
+            # What is due on this thread counts as one of the threads.
+            is_due = len(self._finish) > 0 or self._is_time_for_a_beam()
+            self._hand_out(busy_threads + (is_due and not workers.is_remote))
         is_busy_here = self._work_here()
         if not is_busy_here:
             self._hand_out(busy_threads)
