@@ -98,6 +98,14 @@ class Chart:
     def dimension(self) -> int:
         return len(self.squares)
 
+    @property
+    def least(self) -> float:
+        """A value that the objective is nowhere below."""
+        slopes = np.abs(self.linear) + ROW_MARGIN * self.linear_noise
+        with np.errstate(divide="ignore", over="ignore"):
+            savings = slopes[slopes > 0] ** 2 / (4 * self.squares[slopes > 0])
+        return float(self.constant - savings.sum() * (1 + ROW_MARGIN))
+
     def homogeneous(self, rows: Affine) -> tuple[Floats, Floats]:
         """The rows times `t`, in `(v, t)`, and the size of each one's terms on the cube."""
         sizes = abs(rows.matrix)

@@ -1,6 +1,5 @@
 """The cell tree through `solve`: its answers, its plan, and how it runs."""
 
-import math
 import pickle
 import signal
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -136,5 +135,5 @@ def test_the_bound_rises_and_ctrl_c_keeps_it(monkeypatch):
     result = alone(svm(150, 6))
     assert (result.status, result.checked) == ("feasible", True)
     assert "Interrupted" in result.notes[0]
-    assert bounds == sorted(bounds) and bounds[0] == -math.inf and 0 < shares[0] < 1
+    assert bounds == sorted(bounds) and bounds[0] <= 0 and 0 < shares[0] < 1
     assert 0 < result.bound < result.objective
