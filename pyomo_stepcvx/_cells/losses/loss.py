@@ -47,8 +47,11 @@ class Loss(ABC):
 
     @property
     def scales_well(self) -> bool:
-        """Whether its bound stays strong in eight dimensions and more."""
-        return self.kind in (STEPS, SQUARES)
+        """Whether cells still beat branching on rows in eight dimensions and more.
+
+        With curvature, counted rows that are seldom violated are quicker for the row tree's lift.
+        """
+        return self.kind == SQUARES or (self.kind == STEPS and self.objective.is_linear)
 
     @property
     @abstractmethod
