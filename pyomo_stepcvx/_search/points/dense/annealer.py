@@ -57,7 +57,7 @@ def until_compiled(part: Part) -> Work:
     """Has nothing to do while the kernels are compiled, which happens once after installing."""
     search = part.search
     if search.request.must_repeat:
-        part.next_step = _HEAD_START
+        part.next_step = max(part.next_step, _HEAD_START)
     elif not KERNELS.is_loaded:
         # A model that is solved in less time than the loading takes does not pay for it.
         part.next_step = _seconds_to_load()

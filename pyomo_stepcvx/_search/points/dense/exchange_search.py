@@ -25,7 +25,7 @@ _FIRST_MOVES, _GROWTH, _MOST_MOVES = 150, 1.15, 30_000
 # No one temperature suits all models, so each run draws its own from these ranges.
 _HEATS_AFRESH, _HEATS_AGAIN = (0.25, 1.0), (0.15, 0.6)
 # On a small program it then gives way, so that a long proof is not slowed.
-_SECONDS_IN_THE_LEAD = 0.4
+_SECONDS_IN_THE_LEAD = 0.06
 # A move takes some tens of passes over the rows, and a pivot for each variable that is at a bound.
 _MOST_ENTRIES, _MOST_SWITCHED_OFF = 1e6, 100
 

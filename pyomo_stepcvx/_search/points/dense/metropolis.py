@@ -39,6 +39,8 @@ _STEP_SECONDS, _ROW_SECONDS = 1 / 2e7, 1 / 6e9
 # The longest call of the kernel, in seconds.
 _CALL_SECONDS = 0.005
 _WHITENINGS = 5
+# On a small program it is seldom the first to the optimum, so a short proof does not pay for it.
+_DELAY = 0.3
 
 
 class Walk(PointFinder):
@@ -55,6 +57,9 @@ class Walk(PointFinder):
         return Plan(role, "there are few variables, and many rows")
 
     def steps(self) -> Work:
+        if is_small(self.search.structure):
+            self.next_step = _DELAY
+            yield 0.0
         yield from until_compiled(self)
         search, random = self.search, np.random.default_rng([self.search.request.seed, 2])
         form, agreement, steps = form_of(search), Agreement(search), float(_FIRST_STEPS)
