@@ -86,7 +86,11 @@ class TabuSearch:
             best = found
         self.runs += 1
         if self._excess(best) <= INHERITED:
-            self._search.offer(self.qp.point(self.qp.solve(best.on, best.x, exactly=True)))
+            point = self.qp.point(self.qp.solve(best.on, best.x, exactly=True))
+            value = self._search.program.objective(point)
+            # A worse point is for the pool. The best again, but for rounding, is no success.
+            if abs(value - self._search.record.objective) > LEAST_GAP * abs(value):
+                self._search.offer(point)
         return best
 
     def _descend(self, at: Support, effort: int) -> Generator[float, None, Support | None]:
