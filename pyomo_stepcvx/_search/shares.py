@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from pyomo_stepcvx._search.part import Part, Prover, Role, Work
 
 # Shares are weights beside the leading prover's, which is 1.
-_UNTRIED, _AHEAD, _RIVAL, _BEHIND, _OUTRUN = 0.15, 0.7, 0.2, 0.06, 0.02
+_UNTRIED, _AHEAD, _RIVAL, _BEHIND, _OUTRUN = 0.15, 0.6, 0.2, 0.06, 0.02
 # A prover is judged only after this many seconds of work. The first guess gets longer, since an
 # outside solver shows little progress while it is at its root.
 _TRIAL, _FIRST_TRIAL = 0.05, 1.0
+# Early forecasts are poor, so for this long another prover may come near the first, but not lead.
+_TENURE = 5.0
 # Most models that suit the first guess end within its head start, so no other prover starts then.
 _HEAD_START = 0.4
 # The first guess keeps its lead until another prover promises to end this many times sooner.
@@ -96,7 +98,7 @@ def shares(accounts: list[Account], incumbent: float) -> dict[Account, float]:
 def _leader(provers: list[Account], incumbent: float) -> Account:
     """A smaller gap does not take the lead, since it may never close. Only an end in sight does."""
     first = min(provers, key=lambda account: _PRECEDENCE.index(account.part.role))
-    if first.spent < _FIRST_TRIAL:
+    if first.spent < _TENURE:
         return first
 
     def promise(account: Account) -> tuple[float, bool]:
@@ -110,11 +112,12 @@ def _beside(leader: Account, account: Account, incumbent: float) -> float:
     if account.part.role is Role.LEADS:
         return _AHEAD
     ahead, behind = leader.forecast(incumbent), account.forecast(incumbent)
+    own, leaders = _gap(account, incumbent), _gap(leader, incumbent)
+    is_closer = ahead == math.inf and _CLOSE_BEHIND * own < leaders
+    if leader.spent >= _FIRST_TRIAL and (is_closer or _BENEFIT_OF_THE_DOUBT * behind < ahead):
+        return _AHEAD
     if ahead < math.inf:
         return _RIVAL if behind < _BENEFIT_OF_THE_DOUBT * ahead else _OUTRUN
-    own, leaders = _gap(account, incumbent), _gap(leader, incumbent)
-    if _CLOSE_BEHIND * own < leaders and leader.spent >= _FIRST_TRIAL:
-        return _AHEAD
     return _RIVAL if own <= _CLOSE_BEHIND * leaders else _BEHIND
 
 
