@@ -29,7 +29,7 @@ _CLOSE_BEHIND = 1.25
 _FINDERS_WHEN_NEEDED, _FINDERS = 0.6, 0.12
 # A finder's share halves after this long without success, plus as long as its success took.
 _PATIENCE = 0.05
-_LEAST_PATIENCE_LEFT = 0.1
+_LEAST_PATIENCE_LEFT, _PATIENCE_WITH_NO_POINT = 0.1, 0.3
 # A reserve is among the provers only once it has been called up.
 _PRECEDENCE = (Role.LEADS, Role.RESERVE, Role.FOLLOWS)
 
@@ -91,7 +91,8 @@ def shares(accounts: list[Account], incumbent: float) -> dict[Account, float]:
     for account in finders:
         patience = 1 / (1 + account.fruitless / (_PATIENCE + account.spent_at_success))
         eagerness = 1.0 if account.part.role is Role.LEADS else each
-        result[account] = eagerness * max(patience, _LEAST_PATIENCE_LEFT)
+        least = _LEAST_PATIENCE_LEFT if incumbent < math.inf else _PATIENCE_WITH_NO_POINT
+        result[account] = eagerness * max(patience, least)
     return result
 
 

@@ -15,6 +15,7 @@ from pyomo_stepcvx._solvers.fixed_integers import has_many_rows
 _LARGEST_RANK = 1000
 # More rows than this on the indicators alone are logic, and not budgets.
 _MOST_BUDGETS = 20
+_VARIABLES_PER_BINARY, _FEW_VARIABLES = 3, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,11 @@ class Structure:
     def dimension(self) -> int:
         """How many directions the equalities leave to the continuous variables, at most."""
         return len(self.continuous) - self._rank(with_curvature=False)
+
+    @property
+    def has_few_binaries(self) -> bool:
+        """Whether each decides many continuous variables, as a site does its shipments."""
+        return self.dimension > max(_VARIABLES_PER_BINARY * self.integers, _FEW_VARIABLES)
 
     @cached_property
     def flat_dimension(self) -> int:

@@ -86,6 +86,8 @@ class RisingPrices(PointFinder):
             return Plan(Role.NONE, "not every integer variable is a one-sided indicator")
         if structure.has_many_scenarios or structure.entries > _MOST_ENTRIES:
             return Plan(Role.NONE, "a solve with all of so many rows would take too long")
+        if structure.has_few_binaries:
+            return Plan(Role.NONE, "a solve would cost as much as branching on so few binaries")
         if pins_of(structure) is not None:
             return Plan(Role.NONE, "the indicators only switch variables off")
         return Plan(Role.FOLLOWS, "a hinge on each indicator's rows is a convex program")

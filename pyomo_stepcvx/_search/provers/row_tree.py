@@ -18,8 +18,6 @@ from pyomo_stepcvx._tree.inequalities import continuous_columns
 _MOST_VARIABLES, _MOST_ENTRIES, _MOST_BINARIES = 600, 2e7, 50_000
 # Beyond these, an outside solver's sparse nodes are the better first guess.
 _QUICK_VARIABLES, _QUICK_BINARIES = 250, 2000
-# So they are with this many variables for each binary, unless the variables are few anyway.
-_VARIABLES_PER_BINARY, _FEW_VARIABLES = 3, 60
 # So they are with more than this share of flat directions, or with less curvature than this.
 _MOST_FLAT_SHARE, _LEAST_CURVATURE = 0.25, 0.1
 # Numba and the cached kernel take up to this long to load, once in a process.
@@ -151,7 +149,7 @@ def _drawback(structure: Structure) -> str | None:
         return "most binaries are not indicators, and the tree has no cuts for those"
     if len(structure.program.rows) > len(structure.program.steps):
         return "most rows have no indicator, and the tree has no cuts for those"
-    if structure.dimension > max(_VARIABLES_PER_BINARY * structure.integers, _FEW_VARIABLES):
+    if structure.has_few_binaries:
         return "few binaries decide many variables, so the tree's dense nodes cost too much"
     if structure.dimension > _QUICK_VARIABLES or structure.integers > _QUICK_BINARIES:
         return "the model is so large that the tree's dense nodes are slow"
