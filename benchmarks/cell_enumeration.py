@@ -19,11 +19,9 @@ import pyomo.environ as pyo
 import scipy.sparse as sp
 
 import pyomo_stepcvx as sc
+from benchmarks.common import load_kernels
 from benchmarks.soundness import generator, trials
-from pyomo_stepcvx._cells import CELL_KERNELS
-from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._search.parts import PARTS
-from pyomo_stepcvx._tree import KERNELS
 
 KINDS = "steps", "joint", "two-sided", "ramps", "shift", "product", "big-M"
 SQUARES = KINDS[-3:]
@@ -249,8 +247,7 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=1, help="for the cell tree alone")
     parser.add_argument("--mixed", action="store_true", help="draw from benchmarks.soundness")
     given, counts = parser.parse_args(), Counter()
-    CELL_KERNELS.wait(Clock())
-    KERNELS.wait(Clock())
+    load_kernels()
     for number in range(given.first, given.first + given.count):
         word, details = (mixed_verdict if given.mixed else verdict)(number, given.seconds)
         if word == "unproved":

@@ -6,7 +6,7 @@ FOLDER holds `brooks/` and `robustbase/`, which `docs/cells.md` credits. A run w
 where it stopped. The exit status is 1 if a result contradicts a published one.
 """
 
-from benchmarks.common import Report  # isort: skip
+from benchmarks.common import Report, load_kernels  # isort: skip
 
 import argparse
 import csv
@@ -22,9 +22,6 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_stepcvx as sc
-from pyomo_stepcvx._cells import CELL_KERNELS
-from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._tree import KERNELS
 
 # The constants were chosen on these files, at any price or share.
 TUNED_ON = re.compile(r"n\d+d5.Tj[01]|bupa5f[12]|alcohol|milk|wagner|radar|epilepsy|pulp|assets 7")
@@ -176,6 +173,5 @@ if __name__ == "__main__":
     parser.add_argument("--save", type=Path, help="a file of JSON lines, to add to and resume from")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sc.ModelWarning)
-    KERNELS.wait(Clock())
-    CELL_KERNELS.wait(Clock())
+    load_kernels()
     main(arguments)

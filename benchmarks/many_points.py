@@ -15,7 +15,7 @@ import numpy as np
 from sklearn.svm import LinearSVC
 
 import pyomo_stepcvx as sc
-from benchmarks.public import load_kernels
+from benchmarks.public import warm_up
 from pyomo_stepcvx.svm import make_outliers, penalized_model
 
 # Outliers, σ and the price of a point. A fiftieth of the points are outliers.
@@ -58,5 +58,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--points", type=int, default=100_000)
     parser.add_argument("--features", type=int, default=30)
-    load_kernels()
+    warm_up()
     main(parser.parse_args())

@@ -6,7 +6,7 @@ A run with `--save` goes on where it stopped. Where nothing is published, `--aga
 best value from the saved files of other runs; by default those in `long_runs.jsonl`.
 """
 
-from benchmarks.common import Report  # isort: skip
+from benchmarks.common import Report, load_kernels  # isort: skip
 
 import argparse
 import json
@@ -20,10 +20,7 @@ import numpy as np
 
 import pyomo_stepcvx as sc
 from benchmarks.public_sets import SETS, hard_margin
-from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP
-from pyomo_stepcvx._search.points.dense import annealer
-from pyomo_stepcvx._tree import KERNELS
 
 CLOSE = 0.02
 LONG_RUNS = Path(__file__).with_name("long_runs.jsonl")
@@ -82,9 +79,8 @@ def summarise(report, rows):
             report.row(title, len(above), *counts, proved, f"{above.max():+.2%}")
 
 
-def load_kernels():
-    KERNELS.wait(Clock())
-    annealer.KERNELS.wait(Clock())
+def warm_up():
+    load_kernels()
     rng = np.random.default_rng(0)
     sc.solve(hard_margin(rng.normal(size=(30, 2)), rng.choice([-1, 1], 30), 1), threads=1)
 
@@ -138,5 +134,5 @@ if __name__ == "__main__":
     if unknown := set(arguments.sets) - set(SETS):
         parser.error(f"there is no set {unknown.pop()!r}")
     warnings.simplefilter("ignore", sc.ModelWarning)
-    load_kernels()
+    warm_up()
     main(arguments)

@@ -59,14 +59,14 @@ class Subdivision:
         # Once the open cells fill their memory, what a packet leaves is searched before any other.
         self._paths: list[Floats] = []
         self._closed, self._batch = math.inf, 1.0
-        self.cells = self._work = self._beam_work = 0
+        self.nodes = self._work = self._beam_work = 0
         self._beam, self._beam_width = roots[:0], _NARROWEST_BEAM
         self._forecast, self._forecast_at, self._next_forecast = math.inf, 0, _LOCAL_EFFORT
 
     @property
     def is_over(self) -> bool:
         """It also gives up, once it is a failed finish that holds the bound down."""
-        is_exhausted = not (self.open_cells or len(self._finish))
+        is_exhausted = not (self._open_cells or len(self._finish))
         is_held_down = self._finish.closed <= self.bound < self._incumbent.cutoff
         return is_exhausted or is_held_down or self._incumbent.is_unbounded or self._is_proved()
 
@@ -77,16 +77,20 @@ class Subdivision:
         return float(min(*ends, *waiting))
 
     @property
-    def open_cells(self) -> int:
+    def _open_cells(self) -> int:
         return len(self._open) + sum(map(len, self._outside_the_pool()))
 
     @property
-    def share_done(self) -> float | None:
+    def _share_done(self) -> float | None:
         """A rough estimate, once there is one."""
         if self._forecast == math.inf:
             return None
-        left = max(self._forecast - (self.cells - self._forecast_at), self.open_cells)
-        return self.cells / (self.cells + left + 1)
+        left = max(self._forecast - (self.nodes - self._forecast_at), self._open_cells)
+        return self.nodes / (self.nodes + left + 1)
+
+    def outlook(self) -> tuple[int, float | None]:
+        """How many cells are open, and about what share of all are done."""
+        return self._open_cells, self._share_done
 
     def step(self, busy_threads: int = 0) -> float:
         """Keep the workers busy, and wait a moment for them. Returns the nominal seconds done."""
@@ -170,7 +174,7 @@ class Subdivision:
             return None
         idle = max(workers.slots - len(workers.running), 1)
         count = 1 if self._open.is_full else math.ceil(min(self._batch, len(self._open) / idle))
-        allowance = max(int(_ALLOWANCE_SHARE * self.cells), _LEAST_ALLOWANCE)
+        allowance = max(int(_ALLOWANCE_SHARE * self.nodes), _LEAST_ALLOWANCE)
         return self._packet(self._open.take(count), effort, allowance, _PATIENCE)
 
     def _take_in(self, packet: CellPacket, findings: CellFindings | None) -> None:
@@ -181,7 +185,7 @@ class Subdivision:
             self._paths.append(remaining)
         if findings is None:
             return
-        self.cells += findings.cells
+        self.nodes += findings.cells
         self._work += findings.work + _PACKET_WORK
         self._closed = min(self._closed, packet.cutoff)
         # Aim at a batch that is just used up when the effort is.
@@ -229,7 +233,7 @@ class Subdivision:
     def _make_forecast(self) -> None:
         """Knuth's estimate of the cells that are left, with a sample of each level in turn."""
         cells, before = self._open.sample(_SAMPLED_CELLS, self._random), self._work
-        weight, self._forecast, self._forecast_at = self.open_cells / len(cells), 0.0, self.cells
+        weight, self._forecast, self._forecast_at = self._open_cells / len(cells), 0.0, self.nodes
         while len(cells):
             self._forecast += weight * len(cells)
             findings = self._look_at(cells)

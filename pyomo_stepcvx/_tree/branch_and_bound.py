@@ -26,6 +26,7 @@ from pyomo_stepcvx._tree.open_nodes import OpenNodes
 from pyomo_stepcvx._tree.packets import KERNELS, Findings, Leaf, Packet
 from pyomo_stepcvx._tree.workers import Workers
 
+MULTIPLICATIONS_PER_SECOND = 1e10
 # A packet's effort, in multiplications. It grows with the work done, so a search fans out soon.
 _LEAST_EFFORT, _LOCAL_EFFORT, _REMOTE_EFFORT = 1e7, 3e8, 3e9
 _CEILING_GROWTH = 4.0
@@ -71,7 +72,7 @@ class BranchAndBound:
         return float(max(self._proved, min(ceiling, self._closed, self._open.bound, *running)))
 
     def step(self, busy_threads: int = 0) -> float:
-        """Keep the workers busy, and wait a moment for them. Returns the multiplications done."""
+        """Keep the workers busy, and wait a moment for them. Returns the nominal seconds."""
         workers, before = self._workers, self._work
         if not workers.is_remote and not KERNELS.wait(self._clock):
             return 0.0
@@ -87,7 +88,7 @@ class BranchAndBound:
             workers.submit(packet)
         for packet, findings in workers.collect():
             self._take_in(packet, findings)
-        return self._work - before
+        return (self._work - before) / MULTIPLICATIONS_PER_SECOND
 
     def pause(self) -> None:
         """Threads hand back their nodes. An executor's workers are not ours, and go on."""

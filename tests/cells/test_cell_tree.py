@@ -126,8 +126,8 @@ def test_the_bound_rises_and_ctrl_c_keeps_it(monkeypatch):
 
     def watched(tree, *arguments):
         bounds.append(tree.bound)
-        if tree.cells > 100_000:
-            shares.append(tree.share_done)
+        if tree.nodes > 100_000:
+            shares.append(tree.outlook()[1])
             signal.raise_signal(signal.SIGINT)
         return step(tree, *arguments)
 

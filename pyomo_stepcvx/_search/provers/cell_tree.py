@@ -1,14 +1,12 @@
 """Our own branch and bound on the variables, as a prover."""
 
-import math
-
 import numpy as np
 
 from pyomo_stepcvx._cells import CELL_KERNELS, Loss, Subdivision, Unsuited, loss_of
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import compiler_refusal
-from pyomo_stepcvx._numerics.gap import resolution
-from pyomo_stepcvx._search.part import Plan, Prover, Role, Work
+from pyomo_stepcvx._search.part import Plan, Role
+from pyomo_stepcvx._search.provers.own_tree import OwnTree
 from pyomo_stepcvx._search.search import Search
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import NATIVE, Solver
@@ -24,28 +22,25 @@ _CROWDED = 15
 _MOST_TIED = 100
 # The other parts get about this long to solve the model before Numba and the kernel are loaded.
 # A follower waits as long even if they are, so that it costs a quick proof nothing.
-_SECONDS_TO_LOAD = 0.5
+_DELAY = 0.5
 # As the leader, its first step lasts this many nominal seconds, and this many for each entry, up to
 # a limit. Most of its proofs end by then, and on a large model another prover's first step is long.
 _OPENING, _OPENING_PER_ENTRY, _LONGEST_OPENING = 0.15, 2 / 10**5, 2.0
-# The tree aims a little inside the gap, so that rounding cannot leave it just open.
-_AIM = 0.99
-_WAIT_SECONDS = 0.05
 
 
-class CellTree(Prover):
+class CellTree(OwnTree):
     name = "cells"
-    checks = uses_executor = True
+    kernels = CELL_KERNELS
 
     def __init__(self, search: Search, role: Role) -> None:
         super().__init__(search, role)
-        self._tree: Subdivision | None = None
+        if role is Role.LEADS:
+            entries = search.structure.entries
+            self.opening = min(_OPENING + _OPENING_PER_ENTRY * entries, _LONGEST_OPENING)
         if role is Role.LEADS and not search.structure.is_linear:
-            # Either tree would have to load, and that is no part of this model's account.
-            CELL_KERNELS.start()
-            self._is_ready()
+            self.load()
         elif role is Role.FOLLOWS or not (CELL_KERNELS.is_loaded or search.request.must_repeat):
-            self.next_step = _SECONDS_TO_LOAD
+            self.next_step = _DELAY
 
     @staticmethod
     def plan(structure: Structure, solver: Solver) -> Plan:
@@ -66,58 +61,13 @@ class CellTree(Prover):
             return Plan(Role.FOLLOWS, f"with {shape}, either tree may be the quicker")
         return Plan(Role.LEADS, f"there are {shape}")
 
-    def steps(self) -> Work:
-        search, request, record = self.search, self.search.request, self.search.record
-        while request.executor is None and not self._is_ready():
-            if search.is_idle:
-                CELL_KERNELS.wait(Clock(_WAIT_SECONDS))
-            yield None
-        absolute_gap = _AIM * resolution(abs(search.program.objective.constant))
-        incumbent = TreeIncumbent(search.program, search.verify, _AIM * record.gap, absolute_gap)
-        workers, self.next_step = Workers(request.solver.threads, request.executor), 0.0
+    def plant(self, incumbent: TreeIncumbent, workers: Workers, clock: Clock) -> Subdivision | None:
+        search = self.search
         try:
-            self._tree = Subdivision(
-                loss_of(search.program), incumbent, workers, Clock(search.time_left), request.seed
-            )
-            yield from self._grow(self._tree)
+            loss = loss_of(search.program)
+            return Subdivision(loss, incumbent, workers, clock, search.request.seed)
         except Unsuited:
-            return
-        finally:
-            workers.close()
-            record.count_nodes(self.nodes)
-            self.nodes = 0
-            record.notes.update(dict.fromkeys(workers.notes))
-
-    def pause(self) -> None:
-        if self._tree is not None and self.nodes:
-            self._tree.pause()
-            self._report(self._tree)
-            self.open_nodes, self.share_done = self._tree.open_cells, self._tree.share_done
-
-    def _grow(self, tree: Subdivision) -> Work:
-        """A bound goes on record only between steps, so Ctrl-C may leave the cells in any state."""
-        search, known, seconds = self.search, math.inf, 0.0
-        opening = min(_OPENING + _OPENING_PER_ENTRY * search.structure.entries, _LONGEST_OPENING)
-        least = opening if self.role is Role.LEADS else 0.0
-        while not tree.is_over:
-            if search.record.objective < known and (point := search.incumbent) is not None:
-                known = search.record.objective
-                tree.adopt(point)
-            seconds += tree.step(search.busy_threads)
-            self._report(tree)
-            is_due = seconds > least or not (least or search.request.must_repeat)
-            if not tree.is_over and (is_due or search.ending):
-                yield seconds
-                seconds = least = 0.0
-        search.conclude(tree.outcome(), self.name)
-
-    def _report(self, tree: Subdivision) -> None:
-        self.bound, self.nodes = tree.bound, tree.cells
-        self.search.record.offer_checked_bound(self.bound, self.name, NATIVE.name)
-
-    def _is_ready(self) -> bool:
-        has_time = self.search.time_left > 2 * _SECONDS_TO_LOAD
-        return CELL_KERNELS.is_loaded or (has_time and CELL_KERNELS.ready())
+            return None
 
 
 def _reading(structure: Structure) -> tuple[Loss, int]:

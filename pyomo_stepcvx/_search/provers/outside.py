@@ -21,8 +21,8 @@ from pyomo_stepcvx._solvers.pausable import PausableSolve
 from pyomo_stepcvx._solvers.registry import NATIVE, Solver
 
 _NOTHING_TO_BRANCH_ON = Plan(Role.NONE, "no integer variable is left to decide")
-# Nominal seconds to hand a model over: to start, and for each entry.
-_START, _PER_ENTRY = 0.02, 2 / 1e6
+# Nominal seconds to hand a model over: to start, for each entry, and to factor the squares.
+_START, _PER_ENTRY, _PER_CUBE = 0.02, 2 / 1e6, 1 / 1e9
 # The solver starts again once a better point makes a typical M this many times smaller.
 _TIGHTER = 4.0
 
@@ -62,7 +62,9 @@ class _OutsideTree(Prover):
         if role is Role.LEADS and self.solver.backend:
             # A solver that was named and cannot take the model is an error, before any work.
             self.solver.choose(search.program)
-        self.next_step = _START + _PER_ENTRY * search.structure.entries
+        objective = search.program.objective
+        coupled = len(np.unique(objective.rows[objective.rows != objective.columns]))
+        self.next_step = _START + _PER_ENTRY * search.structure.entries + _PER_CUBE * coupled**3
         self._solve: PausableSolve | None = None
 
     def pause(self) -> None:

@@ -1,17 +1,16 @@
 """Our own branch and bound on the rows, as a prover."""
 
-import math
-
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import compiler_refusal
-from pyomo_stepcvx._numerics.gap import resolution
-from pyomo_stepcvx._search.part import Plan, Prover, Role, Work
+from pyomo_stepcvx._search.part import Plan, Role, Work
+from pyomo_stepcvx._search.provers.own_tree import SECONDS_TO_LOAD, OwnTree
 from pyomo_stepcvx._search.search import Search
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import NATIVE, Solver
 from pyomo_stepcvx._tree import KERNELS, BranchAndBound, TreeIncumbent, Workers
+from pyomo_stepcvx._tree.branch_and_bound import MULTIPLICATIONS_PER_SECOND
 from pyomo_stepcvx._tree.inequalities import continuous_columns
 
 # A node is dense, and one of its iterations must stay short beside any time limit.
@@ -20,35 +19,26 @@ _MOST_VARIABLES, _MOST_ENTRIES, _MOST_BINARIES = 600, 2e7, 50_000
 _QUICK_VARIABLES, _QUICK_BINARIES = 250, 2000
 # So they are with more than this share of flat directions, or with less curvature than this.
 _MOST_FLAT_SHARE, _LEAST_CURVATURE = 0.25, 0.1
-# Numba and the cached kernel take up to this long to load, once in a process.
-_SECONDS_TO_LOAD = 1.0
-# The tree aims a little inside the gap, so that rounding cannot leave it just open.
-_AIM = 0.99
-_MULTIPLICATIONS_PER_SECOND = 1e10
 # The dense form and the first nodes cost about this many products of the rows with a basis.
 _SET_UP = 15
-_WAIT_SECONDS = 0.05
 _TOO_DELICATE = (
     "No outside solver's bound is reported, since terms that its tolerances would hide matter in "
     "this model. Bounds on the variables may help, or rounding coefficients next to zero."
 )
 
 
-class RowTree(Prover):
+class RowTree(OwnTree):
     name = "tree"
-    checks = uses_executor = True
+    kernels = KERNELS
 
     def __init__(self, search: Search, role: Role) -> None:
         super().__init__(search, role)
-        self._tree: BranchAndBound | None = None
         rows, size = len(search.program.all_rows), len(search.structure.continuous)
-        self.next_step = _SET_UP * (rows + size) * size**2 / _MULTIPLICATIONS_PER_SECOND
+        self.next_step = _SET_UP * (rows + size) * size**2 / MULTIPLICATIONS_PER_SECOND
         if role is Role.LEADS:
-            # Loading is the same for any model, so it is no part of this one's account.
-            KERNELS.start()
-            self._is_ready()
+            self.load()
         elif not KERNELS.is_loaded and not search.request.must_repeat:
-            self.next_step += _SECONDS_TO_LOAD
+            self.next_step += SECONDS_TO_LOAD
 
     @staticmethod
     def plan(structure: Structure, solver: Solver) -> Plan:
@@ -66,59 +56,23 @@ class RowTree(Prover):
             Role.LEADS, "the constraints are linear and the objective is a convex quadratic"
         )
 
-    def steps(self) -> Work:
-        search, request, record = self.search, self.search.request, self.search.record
-        while request.executor is None and not self._is_ready():
-            if search.is_idle:
-                KERNELS.wait(Clock(_WAIT_SECONDS))
-            elif self.role is Role.LEADS and request.solver.backend is not NATIVE:
-                record.note("An outside solver branched while the tree's kernel was not yet ready.")
-            yield None
+    def plant(self, incumbent: TreeIncumbent, workers: Workers, clock: Clock) -> BranchAndBound:
+        search, request = self.search, self.search.request
         if self.role is Role.RESERVE:
-            record.note(f"Some terms are too small for {request.solver.name}, so our tree ran too.")
-        absolute_gap = _AIM * resolution(abs(search.program.objective.constant))
-        incumbent = TreeIncumbent(search.program, search.verify, _AIM * record.gap, absolute_gap)
-        workers, self.next_step = Workers(request.solver.threads, request.executor), 0.0
+            reason = self.plan(search.structure, request.solver).reason
+            search.record.note(f"Our tree ran too, since {reason}.")
+        return BranchAndBound(search.program, incumbent, workers, clock, request.seed)
+
+    def steps(self) -> Work:
+        search = self.search
         try:
-            self._tree = BranchAndBound(
-                search.program, incumbent, workers, Clock(search.time_left), request.seed
-            )
-            yield from self._grow(self._tree)
+            yield from super().steps()
         finally:
-            workers.close()
-            is_open = not search.ending or search.ending is Status.TIME_LIMIT
-            if is_open and self._tree and self._tree.is_stuck and search.structure.is_delicate:
-                record.note(_TOO_DELICATE)
-                record.demand_checks()
-            record.count_nodes(self.nodes)
-            self.nodes = 0
-            record.notes.update(dict.fromkeys(workers.notes))
-
-    def pause(self) -> None:
-        if self._tree is not None and self.nodes:
-            self._tree.pause()
-            self._report(self._tree)
-            self.open_nodes, self.share_done = self._tree.outlook()
-
-    def _grow(self, tree: BranchAndBound) -> Work:
-        """A bound goes on record only between steps, so Ctrl-C may leave the nodes in any state."""
-        search, known = self.search, math.inf
-        while not tree.is_over:
-            if search.record.objective < known and (point := search.incumbent) is not None:
-                known = search.record.objective
-                tree.adopt(point)
-            multiplications = tree.step(search.busy_threads)
-            self._report(tree)
-            if not tree.is_over and (multiplications or not search.request.must_repeat):
-                yield multiplications / _MULTIPLICATIONS_PER_SECOND
-        search.conclude(tree.outcome(), self.name)
-
-    def _report(self, tree: BranchAndBound) -> None:
-        self.bound, self.nodes = tree.bound, tree.nodes
-        self.search.record.offer_checked_bound(self.bound, self.name, NATIVE.name)
-
-    def _is_ready(self) -> bool:
-        return KERNELS.is_loaded or (self.search.time_left > _SECONDS_TO_LOAD and KERNELS.ready())
+            is_stuck = isinstance(self.tree, BranchAndBound) and self.tree.is_stuck
+            is_open = search.ending in (None, Status.TIME_LIMIT)
+            if is_stuck and is_open and search.structure.is_delicate:
+                search.record.note(_TOO_DELICATE)
+                search.record.demand_checks()
 
 
 def refusal(program: Program) -> str | None:
