@@ -11,7 +11,7 @@ from pyomo_stepcvx._api.call import check_whole, with_binary_indicators
 from pyomo_stepcvx._formulate.formulation import Formulation, strengthen
 from pyomo_stepcvx._formulate.subsets import count_subsets
 from pyomo_stepcvx._model.errors import ModelWarning, TooLargeError
-from pyomo_stepcvx._presolve.reduction import Reduction, presolve
+from pyomo_stepcvx._presolve.reduction import PASSES, Reduction, presolve
 from pyomo_stepcvx._read import advice
 from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._read.parsed_model import ParsedModel
@@ -92,7 +92,11 @@ def explain(
 
 
 def _plan(reduction: Reduction, request: Request) -> list[str]:
-    planned = plans(PARTS, Structure(reduction.scaled().program), request)
+    tightened = presolve(reduction.original, tightens=True)
+    if tightened is None:
+        return ["The model is infeasible: its budgets cannot release enough rows."]
+    structure = Structure(tightened.scaled().program)
+    planned = plans(PARTS, structure, request)
     finders = [
         part.name
         for part, plan in planned.items()
@@ -107,7 +111,20 @@ def _plan(reduction: Reduction, request: Request) -> list[str]:
         if role is not Role.NONE or (part.checks and reduction.program.integer.any())
     ]
     points = [f"  Points also come from: {', '.join(finders)}."] * bool(finders)
-    return ["The plan of solve:", *lines, *points]
+    return ["The plan of solve:", *_tightening(reduction, tightened, structure), *lines, *points]
+
+
+def _tightening(plain: Reduction, tightened: Reduction, structure: Structure) -> list[str]:
+    lines, before, after = [], len(plain.program.steps), len(tightened.program.steps)
+    if names := [step.name for step in PASSES if step.tightens and tightened.changes[step.name]]:
+        lines.append(f"  {' and '.join(names)}: {after:,} of {before:,} rows still need a binary.")
+    if structure.ladders is not None:
+        rungs = structure.ladders.rungs
+        lines.append(
+            f"  ladders: {len(rungs):,} rows that differ only in their constants become "
+            f"{rungs.is_top.sum():,} for an outside solver."
+        )
+    return lines
 
 
 def _lines(

@@ -86,7 +86,7 @@ def solve(
     try:
         parsed = call.read(model)
         call.warn_if_order_is_ignored(order or 0)
-        if (reduction := presolve(_binary_program(call), off=off)) is None:
+        if (reduction := presolve(_binary_program(call), off=off, tightens=True)) is None:
             return call.result(CONTRADICTORY)
         call.clock.check()
         reduction = reduction.scaled()

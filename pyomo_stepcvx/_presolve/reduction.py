@@ -21,6 +21,7 @@ from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._numerics.scaling import Scaling
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE
+from pyomo_stepcvx._presolve.chance.ladders import LADDERS, cut_ladders
 from pyomo_stepcvx._presolve.elimination import (
     Epigraph,
     EpigraphsInObjective,
@@ -171,12 +172,14 @@ class Pass:
     Attributes:
         name: What `tee` prints, and `methods` takes.
         relinks: Whether it may change which rows the indicators have.
+        tightens: Whether it would change a relaxation's value, and so runs only on request.
     """
 
     name: str
     when: When
     find: Callable[[Reduction], Transformation | None]
     relinks: bool = False
+    tightens: bool = False
 
 
 def _simple(
@@ -212,17 +215,22 @@ PASSES = [
     _on_steps("epigraphs", EpigraphsInObjective.of),
     _for_lifts("slacks", project_slacks, When.REPEATEDLY),
     _for_lifts("dominance", lambda program, _: tie_to_binaries(program), When.REPEATEDLY),
+    replace(_on_steps(LADDERS, cut_ladders), tightens=True),
     _for_lifts("implied-steps", add_implied_steps, When.LAST),
 ]
 
 
-def presolve(original: Program, relink: bool = True, off: Collection[str] = ()) -> Reduction | None:
+def presolve(
+    original: Program, relink: bool = True, off: Collection[str] = (), tightens: bool = False
+) -> Reduction | None:
     """The reduced program, or `None` if its linear rows and bounds contradict each other.
 
     Without `relink`, each step keeps its own row, and only the variables in it are substituted.
     `off` names passes to leave out. Fixed variables always go, since no engine expects them.
+    With `tightens`, the budgets are used to shrink and drop steps, as suits a search.
     """
     passes = [_FIXED, *(p for p in PASSES if p.name not in off and (relink or not p.relinks))]
+    passes = [p for p in passes if tightens or not p.tightens]
     first, repeated, last = ([p for p in passes if p.when is when] for when in When)
     try:
         reduction = _tightened(Reduction.identity(original))

@@ -18,6 +18,7 @@ from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.threads import available_cores
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP
+from pyomo_stepcvx._presolve.chance.ladders import LADDERS
 from pyomo_stepcvx._presolve.reduction import Reduction, presolve
 from pyomo_stepcvx._search.record import Record
 from pyomo_stepcvx._search.rounds import Relaxed
@@ -90,7 +91,7 @@ class Search:
         )
         self.program = self._narrowing.program
         self.request, self.record, self.clock = request, record, clock
-        self.structure = Structure(self.program)
+        self.structure = Structure(self.program, LADDERS not in request.off)
         self.relaxed: Relaxed | None = None
         self.first_order: Relaxed | None = None
         self.is_idle, self.busy_threads = False, 0

@@ -9,6 +9,7 @@ from pyomo_stepcvx._model.functions import Bools, Floats, entry_rows
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._numerics.domain import implied_box, least_on_box
 from pyomo_stepcvx._numerics.tolerances import FAINT, NEGLIGIBLE
+from pyomo_stepcvx._presolve.chance.ladders import LadderForm
 from pyomo_stepcvx._solvers.fixed_integers import has_many_rows
 
 # Beyond this many variables, a rank costs more than any part that would ask for it gains.
@@ -28,8 +29,8 @@ class Budget:
 class Structure:
     """Each figure is computed when it is first asked for."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, uses_ladders: bool = True) -> None:
+        self.program, self._uses_ladders = program, uses_ladders
         self.continuous = np.flatnonzero(~program.integer)
         self.integers = int(program.integer.sum())
         self.indicators = len(np.unique(program.steps.indicator))
@@ -73,6 +74,17 @@ class Structure:
                 if np.isfinite(side) and (sign * weights >= 0).all():
                     budgets.append(Budget(sign * weights, sign * (side - used)))
         return budgets
+
+    @cached_property
+    def ladders(self) -> LadderForm | None:
+        has_m = np.isfinite(self.program.steps.big_m).any()
+        return LadderForm.of(self.program) if self._uses_ladders and has_m else None
+
+    @property
+    def is_mostly_ladders(self) -> bool:
+        """Such a model tends to close at an outside solver's root."""
+        ladders = self.ladders
+        return ladders is not None and 2 * len(ladders.program.steps) < len(self.program.steps)
 
     @cached_property
     def dimension(self) -> int:

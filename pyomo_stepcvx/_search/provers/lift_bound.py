@@ -37,6 +37,8 @@ class LiftBound(Prover):
     def plan(structure: Structure, solver: Solver) -> Plan:
         if not structure.integers or not len(structure.program.steps):
             return Plan(Role.NONE, "no rows with an indicator are left")
+        if structure.is_mostly_ladders and solver.takes_integers:
+            return Plan(Role.NONE, "the ladders are stronger")
         if structure.has_many_scenarios and solver.backend is not NATIVE:
             return Plan(Role.LEADS, "with so many scenarios, no tree may get past its root")
         if structure.is_linear and solver.backend is not CLARABEL:

@@ -10,6 +10,7 @@ from pyomo_stepcvx._formulate.big_m import with_indicators, with_tight_m
 from pyomo_stepcvx._formulate.decomposition import decompose, decomposed_program
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._presolve.chance.ladders import LadderForm
 from pyomo_stepcvx._search.part import Plan, Prover, Role, Work
 from pyomo_stepcvx._search.provers.row_tree import refusal
 from pyomo_stepcvx._search.search import Search
@@ -64,6 +65,7 @@ class _OutsideTree(Prover):
             self.solver.choose(search.program)
         self.next_step = _START + _PER_ENTRY * search.structure.entries
         self._solve: PausableSolve | None = None
+        self._ladders: LadderForm | None = None
 
     def pause(self) -> None:
         if self._solve is not None:
@@ -79,7 +81,7 @@ class _OutsideTree(Prover):
             so, or the solver's tolerances are too coarse for so small a value.
         """
         search, record = self.search, self.search.record
-        options = replace(_options(search, program), careful=careful)
+        options = replace(_options(search, program, self._ladders), careful=careful)
         if self.role is not Role.LEADS and self.solver.backend is None:
             # The other half is then left for a tree of ours, side by side.
             options = replace(options, threads=max(search.request.threads // 2, 1))
@@ -92,7 +94,7 @@ class _OutsideTree(Prover):
                     known = record.objective
                     if is_outdated() or not is_resolved(known, options):
                         return None
-                    solve.exchange.suggest(_padded(search, program), known)
+                    solve.exchange.suggest(_padded(search, program, self._ladders), known)
                 if record.closes(self.bound) and is_resolved(record.objective, options):
                     break
                 yield work
@@ -137,10 +139,12 @@ class BigM(_OutsideTree):
             record.note(f"solve branches with an outside solver, because {reason}.")
         while solution is None:
             self._tight = with_tight_m(search.program, record.objective)
-            solution = yield from self.branch(self._tight, self._has_loose_m)
+            self._ladders = search.structure.ladders and LadderForm.of(self._tight)
+            program = self._ladders.program if self._ladders else self._tight
+            solution = yield from self.branch(program, self._has_loose_m)
         if not record.is_settled and not solution.at_limit and not search.ending:
             # The solver's proof did not survive our check, so its tolerances let something through.
-            self.stage = "strict"
+            self.stage, self._ladders = "strict", None
             strict = with_indicators(with_tight_m(search.program, record.objective))
             while (yield from self.branch(strict, lambda: False, careful=True)) is None:
                 pass
@@ -162,6 +166,8 @@ class DecomposedLift(_OutsideTree):
             return _NOTHING_TO_BRANCH_ON
         if structure.is_linear or not len(structure.program.steps):
             return Plan(Role.NONE, "there is no lift to decompose")
+        if structure.is_mostly_ladders:
+            return Plan(Role.NONE, "the ladders are stronger")
         if structure.has_many_scenarios or solver.backend is NATIVE:
             return Plan(Role.NONE, "a cone for every row would be too slow")
         return Plan(Role.FOLLOWS, "it starts if no tree gets as far as the lift's bound")
@@ -183,17 +189,18 @@ class DecomposedLift(_OutsideTree):
             yield from self.branch(decomposed_program(tight, decomposition), lambda: False)
 
 
-def _options(search: Search, program: Program) -> Options:
+def _options(search: Search, program: Program, ladders: LadderForm | None = None) -> Options:
     # Half the gap leaves room for what rounding adds to the solver's own objective.
     options = Options(search.time_left, gap=search.request.gap / 2, seed=search.request.seed)
     if search.record.point is None:
         return options
-    start = _padded(search, program)
+    start = _padded(search, program, ladders)
     return replace(options, start=start, expected_objective=search.record.objective)
 
 
-def _padded(search: Search, program: Program) -> np.ndarray:
+def _padded(search: Search, program: Program, ladders: LadderForm | None) -> np.ndarray:
     """The incumbent, with unknown values for the variables that `program` adds."""
     point = search.incumbent
     assert point is not None
+    point = ladders.extended(point) if ladders else point
     return np.r_[point, np.full(program.width - len(point), np.nan)]

@@ -145,6 +145,8 @@ def refusal(program: Program) -> str | None:
 
 def _drawback(structure: Structure) -> str | None:
     """Why an outside solver is the better first guess, as a clause."""
+    if structure.is_mostly_ladders:
+        return "most rows are in ladders, which an outside solver closes with few nodes"
     if 2 * structure.indicators <= structure.integers:
         return "most binaries are not indicators, and the tree has no cuts for those"
     if structure.dimension > _QUICK_VARIABLES or structure.integers > _QUICK_BINARIES:

@@ -1,0 +1,1 @@
+"""What a budget on the released scenarios implies about their rows."""
