@@ -81,6 +81,12 @@ class Arguments:
         member = argument.get(self._index) if isinstance(argument, Mapping) else None
         return member if self._index is not None and isinstance(member, np.ndarray) else argument
 
+    def at_once(self, keyword: str) -> Any:
+        """As `whole`, but `None` for a rule that takes a row's index."""
+        argument = self._given[keyword]
+        is_by_row = is_rule(argument) and not self._is_rule_for_block(argument)
+        return None if is_by_row else self.whole(keyword)
+
     def flag(self, keyword: str) -> bool:
         flag = self.whole(keyword, split_components=True)
         if not isinstance(flag, bool) and flag not in (0, 1):

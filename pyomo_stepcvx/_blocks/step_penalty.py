@@ -14,6 +14,8 @@ from pyomo_stepcvx._blocks.block_tolerances import VIOLATED
 from pyomo_stepcvx._blocks.deferred import DeferredExpression, DeferredSum, DeferredVar
 from pyomo_stepcvx._blocks.edits import old_state
 from pyomo_stepcvx._blocks.edits.written_rows import sides_of
+from pyomo_stepcvx._blocks.scenarios.joint_rows import JointKeys
+from pyomo_stepcvx._blocks.scenarios.out_of_sample import OutOfSample, new_scenarios, violations
 from pyomo_stepcvx._blocks.step_logic import StepLogicData
 from pyomo_stepcvx._blocks.step_rows import (
     Numbers,
@@ -49,13 +51,47 @@ class StepPenaltyData(StepLogicData):
         keys = self._rows.keys
         return [keys[owner] for owner in np.unique(self._rows.owner[x > tolerance]).tolist()]
 
+    def out_of_sample(
+        self, matrix: Any = None, offset: Any = None, confidence: float = 0.95
+    ) -> OutOfSample:
+        """How often the variables' current values violate a row in new scenarios.
+
+        The block must be in the matrix form. The limit takes the scenarios as independent draws.
+
+        Args:
+            matrix: As in the declaration. Leave it out if it is the same in every scenario.
+            offset: The same for the constants. At least one of the two is needed.
+            confidence: That of the upper limit.
+
+        Returns:
+            The `rate` of violation, its exact one-sided binomial `upper` limit, and the positions
+            of the `violated` scenarios.
+        """
+
+        def error(message: str) -> ModelError:
+            return ModelError(f"{describe(self)}: {message}")
+
+        given, keys = self._rows.matrix, self._rows.row_keys
+        if given is None or not keys:
+            raise error("out_of_sample needs rows that were declared with matrix= and variables=.")
+        if self._edited_in_x():
+            raise error("x was edited, so matrix= no longer describes its rows. Declare it again.")
+        point = np.array([variable.value for variable in given.variables], dtype=float)
+        constants = current_values(given.offset, f"{describe(self)}: offset")
+        own = constants.reshape(-1, keys.rows if isinstance(keys, JointKeys) else 1)
+        matrix, offset = new_scenarios((given.matrix, own), matrix, offset, error)
+        if np.isnan(point[matrix.indices]).any():
+            raise error("its variables have no values yet. Solve the model first.")
+        return violations(matrix, offset, point, confidence, error)
+
     def _row_values(self) -> Floats:
         """The values of `x`, or of what has taken its place in `when_off`."""
         x, given = np.zeros(len(self._rows.owner)), self._rows.matrix
         edited = self._edited_in_x()
         if given is not None and len(edited) < len(x):
             point = [float(variable.value) for variable in given.variables]
-            x = given.matrix @ point + current_values(given.offset, f"{describe(self)}: offset")
+            x = np.resize(given.matrix @ point, len(x))
+            x += current_values(given.offset, f"{describe(self)}: offset")
         x[edited] = [float(self._row_entries()[row]()) for row in edited]
         for row in self._edited(1) if self._holds("when_off") else ():
             entry = self._entry(1, row)
@@ -73,7 +109,9 @@ class StepPenaltyData(StepLogicData):
 
         index = self._index_set_for("over", rows.keys)
         row_index = index
-        if rows.row_keys is not rows.keys:
+        if isinstance(rows.row_keys, JointKeys):
+            row_index = (*index, *self._index_set_for("positions", range(rows.row_keys.rows)))
+        elif rows.row_keys is not rows.keys:
             row_index = self._index_set_for("rows", rows.row_keys)
         self._declare_z(arguments, index)
         if rows.matrix is None:
@@ -168,7 +206,9 @@ class StepPenalty(KeywordBlock):
         over: The index of `z`. By default, the keys or positions of `expr` or `matrix`.
         expr: The rows. A list of rows at one index shares one `z`.
         matrix: With `variables` and `offset`, the rows `matrix @ variables + offset`, dense or
-            sparse. This form is far quicker to build than `expr`.
+            sparse. This form is far quicker to build than `expr`. For rows that share a `z`, give
+            the shape (scenarios, rows, variables) or a list of sparse matrices; or the shape
+            (rows, variables) with an `offset` of the shape (scenarios, rows).
         variables: An indexed `Var` or a list of variables, one for each column of `matrix`.
         offset: The constant of each row of `matrix`; 0 by default.
         weight: The price of each `z`.
@@ -186,7 +226,7 @@ class StepPenalty(KeywordBlock):
     """
 
     _kind = "StepPenalty"
-    _member_attributes = ("z", "x", "penalty", "violated")
+    _member_attributes = ("z", "x", "penalty", "violated", "out_of_sample")
     _ComponentDataClass = StepPenaltyData
 
     def __init__(

@@ -14,6 +14,7 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
 from pyomo_stepcvx._blocks.arguments import Arguments, as_tuple, is_keyed, is_listed, keys_of
+from pyomo_stepcvx._blocks.scenarios.joint_rows import JointKeys, axes, joint_rows
 from pyomo_stepcvx._blocks.terms import check_number, check_row, current_value
 from pyomo_stepcvx._model.functions import Floats, Ints, entry_rows
 
@@ -23,14 +24,23 @@ Numbers = Floats | list[Any]
 
 @dataclass
 class MatrixRows:
-    """`matrix @ variables + offset`. Entries of `offset` may be Params."""
+    """`matrix @ variables + offset`. Entries of `offset` may be Params.
+
+    Where scenarios differ only in their constants, `matrix` has the rows of one, and they repeat.
+    """
 
     matrix: sp.csr_array
     variables: list[VarData]
     offset: Numbers
 
+    def in_full(self) -> sp.csr_array:
+        """With a row for each entry of `offset`."""
+        own, count = self.matrix.shape[0], len(self.offset)
+        return self.matrix if own == count else self.matrix[np.arange(count) % own]
+
     def expression(self, row: int) -> Any:
-        span = slice(*self.matrix.indptr[row : row + 2])
+        own = row % self.matrix.shape[0]
+        span = slice(*self.matrix.indptr[own : own + 2])
         terms = zip(self.matrix.data[span].tolist(), self.matrix.indices[span], strict=True)
         monomials = [MonomialTermExpression((a, self.variables[j])) for a, j in terms]
         return LinearExpression([number_at(self.offset, row), *monomials])
@@ -131,7 +141,10 @@ def _read_matrix(arguments: Arguments, keys: Sequence[Any] | None) -> StepRows:
         variables = [variables]
     if not is_listed(variables) or not all(isinstance(v, VarData) for v in variables):
         raise arguments.error("matrix= needs variables=: an indexed Var, or a list of variables.")
-    matrix = _as_sparse(arguments, len(variables))
+    given, constants = arguments.whole("matrix"), arguments.at_once("offset")
+    if axes(given) > 2 or axes(constants) > 1:
+        return _read_joint(arguments, keys, given, constants, list(variables))
+    matrix = _as_sparse(arguments, given, len(variables))
     count, width = matrix.shape
     if width != len(variables):
         raise arguments.error(
@@ -152,8 +165,24 @@ def _read_matrix(arguments: Arguments, keys: Sequence[Any] | None) -> StepRows:
     return StepRows(keys, keys, np.arange(count), MatrixRows(matrix, list(variables), offset))
 
 
-def _as_sparse(arguments: Arguments, width: int) -> sp.csr_array:
-    given = arguments.whole("matrix")
+def _read_joint(
+    arguments: Arguments, keys: Sequence[Any] | None, given: Any, offset: Any, variables: list[Any]
+) -> StepRows:
+    if offset is None and arguments.has("offset"):
+        raise arguments.error("with joint rows, offset must be an array or a number, not a rule.")
+    offset = 0.0 if offset is None else offset
+    matrix, constants = joint_rows(given, offset, len(variables), arguments.error)
+    count, rows = constants.shape
+    keys = range(count) if keys is None else keys
+    if count != len(keys):
+        raise arguments.error(
+            f"there are {count} scenarios, but over has {len(keys)} members. Give one for each."
+        )
+    data = MatrixRows(matrix, variables, constants.ravel())
+    return StepRows(keys, JointKeys(keys, rows), np.repeat(np.arange(count), rows), data)
+
+
+def _as_sparse(arguments: Arguments, given: Any, width: int) -> sp.csr_array:
     try:
         if not sp.issparse(given):
             given = np.asarray(given, dtype=float)
@@ -163,7 +192,9 @@ def _as_sparse(arguments: Arguments, width: int) -> sp.csr_array:
             "matrix must be a rectangular table of numbers. For Params, use expr= instead."
         ) from error
     if given.ndim != 2:
-        raise arguments.error(f"matrix must have two axes, but its shape is {given.shape}.")
+        raise arguments.error(
+            f"matrix must have two axes or three, but its shape is {given.shape}."
+        )
     if not sp.issparse(given):
         return _compressed(given)
     given, index = given.tocsr(), _index_type(max(given.nnz, *given.shape))

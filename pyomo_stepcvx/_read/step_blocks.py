@@ -165,7 +165,7 @@ def _read_expressions(block: Any, rows: Iterable[int], columns: Columns) -> Affi
 def _read_matrix(block: Any, columns: Columns) -> Affine:
     """It shares the block's arrays wherever it can."""
     given, owner = block._rows.matrix, describe(block)
-    matrix, variables = given.matrix, given.variables
+    matrix, variables = given.in_full(), given.variables
     offset = current_values(given.offset, f"{owner}: offset").copy()
     fixed = np.array([variable.fixed for variable in variables], dtype=bool)
     if fixed.any():

@@ -1,0 +1,1 @@
+"""Scenarios given as arrays."""
