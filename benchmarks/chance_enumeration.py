@@ -17,7 +17,7 @@ from scipy.optimize import linprog
 
 import pyomo_stepcvx as sc
 
-SWITCHES = ({}, {"ladders": False})
+SWITCHES = ({}, {"ladders": False}, {"quantiles": False})
 
 
 @dataclass

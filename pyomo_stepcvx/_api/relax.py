@@ -44,7 +44,7 @@ def relax(
         order: Use every subset of at most this many rows. 0 is the model's own continuous
             relaxation.
         mixed_signs: Also use subsets in which some two-sided rows are flipped.
-        solver: `"auto"`, `"native"`, `"clarabel"`, `"mosek"`, `"gurobi"` or `"scip"`.
+        solver: `"auto"`, `"native"`, `"clarabel"`, `"mosek"`, `"gurobi"`, `"scip"` or `"highs"`.
         time_limit: Seconds. When they run out, the bound is the best found so far.
         tee: Print the solvers' logs.
         threads: The most threads to use, in our code and in any solver.

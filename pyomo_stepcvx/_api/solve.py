@@ -56,10 +56,10 @@ def solve(
         gap: Stop when `|objective - bound| / |objective|` is this small.
         order: The largest subsets to use for the bound of a search that does not end soon; 2 by
             default.
-        solver: `"native"` for our own tree; `"gurobi"`, `"mosek"` or `"scip"` to branch with that;
-            `"clarabel"` for the first bound. What it cannot do is left to `"auto"`, which gives
-            most of the time to whichever makes the most progress. The result names every solver
-            used.
+        solver: `"native"` for our own tree; `"gurobi"`, `"mosek"`, `"scip"` or `"highs"` to branch
+            with that; `"clarabel"` for the first bound. What it cannot do is left to `"auto"`,
+            which gives most of the time to whichever makes the most progress. The result names
+            every solver used.
         seed: For the random choices. With `threads=1` and no time limit, it repeats a search.
         tee: Print progress: incumbent, bound, gap, nodes, and an estimate of the share done.
             At the end, print what each part did.
@@ -86,7 +86,8 @@ def solve(
     try:
         parsed = call.read(model)
         call.warn_if_order_is_ignored(order or 0)
-        if (reduction := presolve(_binary_program(call), off=off, tightens=True)) is None:
+        program, left = _binary_program(call), call.clock.remaining
+        if (reduction := presolve(program, off=off, tightens=True, time_limit=left)) is None:
             return call.result(CONTRADICTORY)
         call.clock.check()
         reduction = reduction.scaled()

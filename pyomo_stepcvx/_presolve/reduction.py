@@ -22,6 +22,7 @@ from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._numerics.scaling import Scaling
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE
 from pyomo_stepcvx._presolve.chance.ladders import LADDERS, cut_ladders
+from pyomo_stepcvx._presolve.chance.quantiles import QUANTILES, kinds_of_rows, tighten_by_quantiles
 from pyomo_stepcvx._presolve.elimination import (
     Epigraph,
     EpigraphsInObjective,
@@ -48,10 +49,12 @@ class Reduction(Transformation):
 
     Attributes:
         changes: For each pass that applied, how many variables and constraints it added or removed.
+        time_limit: That of the search that follows, of which a costly pass takes only a share.
     """
 
     chain: tuple[Transformation, ...] = ()
     changes: Counter[str] = field(default_factory=Counter)
+    time_limit: float = np.inf
 
     @staticmethod
     def identity(program: Program) -> Reduction:
@@ -203,6 +206,17 @@ def _for_lifts(name: str, find: Callable[[Program, int], Relinking | None], when
     return Pass(name, when, if_curved, relinks=True)
 
 
+def _by_quantiles(reduction: Reduction) -> Transformation | None:
+    """Only once. Rows that have gone would shift the positions, so those are the original's."""
+    if reduction.changes[QUANTILES]:
+        return None
+    original, sources = reduction.original.steps, reduction.step_sources
+    positions = original.label.searchsorted(sources[reduction.program.steps.label])
+    return tighten_by_quantiles(
+        reduction.program, kinds_of_rows(original)[positions], reduction.time_limit
+    )
+
+
 _FIXED = _simple("fixed", without_fixed)
 PASSES = [
     _simple("epigraphs", EpigraphsInObjective.of, When.FIRST),
@@ -216,12 +230,17 @@ PASSES = [
     _for_lifts("slacks", project_slacks, When.REPEATEDLY),
     _for_lifts("dominance", lambda program, _: tie_to_binaries(program), When.REPEATEDLY),
     replace(_on_steps(LADDERS, cut_ladders), tightens=True),
+    Pass(QUANTILES, When.REPEATEDLY, _by_quantiles, relinks=True, tightens=True),
     _for_lifts("implied-steps", add_implied_steps, When.LAST),
 ]
 
 
 def presolve(
-    original: Program, relink: bool = True, off: Collection[str] = (), tightens: bool = False
+    original: Program,
+    relink: bool = True,
+    off: Collection[str] = (),
+    tightens: bool = False,
+    time_limit: float = np.inf,
 ) -> Reduction | None:
     """The reduced program, or `None` if its linear rows and bounds contradict each other.
 
@@ -233,7 +252,7 @@ def presolve(
     passes = [p for p in passes if tightens or not p.tightens]
     first, repeated, last = ([p for p in passes if p.when is when] for when in When)
     try:
-        reduction = _tightened(Reduction.identity(original))
+        reduction = _tightened(Reduction(original, original, time_limit=time_limit))
         for step in first:
             reduction = _applied(reduction, step) or reduction
         for _ in range(_MOST_PASSES):

@@ -14,7 +14,13 @@ from typing import Any
 from pyomo_stepcvx._model.errors import SolverError
 from pyomo_stepcvx._model.program import Program
 
-_PACKAGES = {"clarabel": "clarabel", "mosek": "mosek", "gurobi": "gurobipy", "scip": "pyscipopt"}
+_PACKAGES = {
+    "clarabel": "clarabel",
+    "mosek": "mosek",
+    "gurobi": "gurobipy",
+    "scip": "pyscipopt",
+    "highs": "highspy",
+}
 _LICENSED = ("gurobi", "mosek")
 
 

@@ -52,8 +52,9 @@ CLARABEL = Backend("clarabel", "adapters.clarabel", lifts=True, integers=False, 
 MOSEK = Backend("mosek", "adapters.mosek", lifts=True, integers=True, careful=True)
 GUROBI = Backend("gurobi", "adapters.gurobi", lifts=False, integers=True, careful=True)
 SCIP = Backend("scip", "adapters.scip", lifts=False, integers=True, careful=True)
+HIGHS = Backend("highs", "adapters.highs", lifts=False, integers=True, careful=True)
 
-_BACKENDS = {backend.name: backend for backend in (NATIVE, CLARABEL, MOSEK, GUROBI, SCIP)}
+_BACKENDS = {backend.name: backend for backend in (NATIVE, CLARABEL, MOSEK, GUROBI, SCIP, HIGHS)}
 SOLVERS = ("auto", *_BACKENDS)
 
 
@@ -66,12 +67,14 @@ class Solver:
         threads: The most that any back end may use; by default each decides.
         settings: The named back end's own options.
         licences: Those that the call has checked out. They go back when its `with` ends.
+        on_ladders: Whether the programs are linear and mostly ladders, where HiGHS beats SCIP.
     """
 
     backend: Backend | None = None
     threads: int | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     licences: Licences = field(default_factory=Licences)
+    on_ladders: bool = False
 
     @staticmethod
     def named(
@@ -156,7 +159,7 @@ class Solver:
 
     def _able(self, program: Program, notes: list[str], check_out: bool) -> Iterator[Backend]:
         too_large, tried, missing = None, False, []
-        for backend in _preference(program):
+        for backend in _preference(program, self.on_ladders):
             if absence := not_installed(backend.name):
                 missing.append(f"{backend.name!r}: {absence}.")
                 continue
@@ -192,9 +195,9 @@ def _cannot_run(name: str, reason: str) -> SolverError:
     return SolverError(f"Solver {name!r} cannot run: {reason}. Or choose solver='auto'.")
 
 
-def _preference(program: Program) -> tuple[Backend, ...]:
+def _preference(program: Program, on_ladders: bool = False) -> tuple[Backend, ...]:
     if program.integer.any():
-        return (GUROBI, MOSEK, SCIP)
+        return (GUROBI, MOSEK, HIGHS, SCIP) if on_ladders else (GUROBI, MOSEK, SCIP)
     if not program.lifts:
         return (CLARABEL, MOSEK, GUROBI)
     # Native comes first when it is out of scope too, so that its reason reaches the notes.

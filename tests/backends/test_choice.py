@@ -36,7 +36,11 @@ def without(monkeypatch):
 
 def test_abilities(monkeypatch):
     monkeypatch.setattr(registry, "not_installed", lambda name: None)
-    assert [s for s in registry.SOLVERS if not Solver.named(s).takes_lifts] == ["gurobi", "scip"]
+    assert [s for s in registry.SOLVERS if not Solver.named(s).takes_lifts] == [
+        "gurobi",
+        "scip",
+        "highs",
+    ]
     assert [s for s in registry.SOLVERS if not Solver.named(s).takes_integers] == [
         "native",
         "clarabel",

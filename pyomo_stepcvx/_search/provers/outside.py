@@ -85,7 +85,9 @@ class _OutsideTree(Prover):
         if self.role is not Role.LEADS and self.solver.backend is None:
             # The other half is then left for a tree of ours, side by side.
             options = replace(options, threads=max(search.request.threads // 2, 1))
-        solve = self._solve = PausableSolve(program, self.solver, options)
+        suits = self._ladders and search.structure.is_mostly_ladders and search.structure.is_linear
+        solver = replace(self.solver, on_ladders=bool(suits) and not len(program.logical_steps))
+        solve = self._solve = PausableSolve(program, solver, options)
         known, self.next_step = record.objective, 0.0
         try:
             while (work := solve.advance(by_work=search.request.must_repeat)) is not None:

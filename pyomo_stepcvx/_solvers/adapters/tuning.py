@@ -52,3 +52,7 @@ SCIP_FEW_CUTS = {
 SCIP_CONTINUOUS = {"numerics/feastol": 1e-7}
 SCIP_CAREFUL = {"numerics/feastol": 1e-9}
 SCIP_CONTINUOUS_GAP = 5e-6
+
+# Its search uses one thread. Their number belongs to the whole process, so it is left alone.
+HIGHS = {"mip_feasibility_tolerance": 1e-7}
+HIGHS_CAREFUL = {"mip_feasibility_tolerance": 1e-9, "primal_feasibility_tolerance": 1e-9}
