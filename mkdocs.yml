@@ -11,6 +11,7 @@ nav:
       - CopositiveLift: blocks/copositive-lift.md
   - Guides:
       - Bounds and solutions: solving.md
+      - Good points: points.md
       - Strengthening an existing model: existing-models.md
       - Chance constraints: chance-constraints.md
       - Support vector machines: svm.md
@@ -21,6 +22,7 @@ nav:
       - Units, tolerances and evidence: numerics.md
       - Solvers: solvers.md
       - The tree: tree.md
+      - The cell tree: cells.md
       - The native solver: native.md
       - Performance: performance.md
       - The paper's experiments: paper.md

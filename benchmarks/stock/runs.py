@@ -14,9 +14,8 @@ from dataclasses import dataclass
 import pyomo.environ as pyo
 
 import pyomo_stepcvx as sc
+from benchmarks.common import load_kernels
 from benchmarks.stock import finance_and_statistics as statistics
-from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._tree import KERNELS
 
 GAP = 1e-4
 # Time to build the model and to overrun the limit, before a run counts as hung.
@@ -172,7 +171,7 @@ def _warm_up(solve, without_gurobi):
     if without_gurobi:
         sys.modules["gurobipy"] = None
     if solve is ours:
-        KERNELS.wait(Clock())
+        load_kernels()
         for outside in ("scip", "gurobi"):
             with contextlib.suppress(sc.SolverError):
                 sc.solve(statistics.svm(12, 2, flipped=2), solver=outside, threads=1)

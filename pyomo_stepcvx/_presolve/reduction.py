@@ -33,7 +33,7 @@ from pyomo_stepcvx._presolve.elimination import (
 from pyomo_stepcvx._presolve.linking.case_rows import Relinking
 from pyomo_stepcvx._presolve.linking.cost_floors import without_implied_floors
 from pyomo_stepcvx._presolve.linking.disaggregation import undo_hulls
-from pyomo_stepcvx._presolve.linking.dominance import tie_to_binaries
+from pyomo_stepcvx._presolve.linking.dominance import fix_idle, tie_to_binaries
 from pyomo_stepcvx._presolve.linking.implied_steps import add_implied_steps
 from pyomo_stepcvx._presolve.linking.simple_cones import simplify_cones
 from pyomo_stepcvx._presolve.linking.slacks import project_slacks
@@ -115,6 +115,11 @@ class Reduction(Transformation):
             if isinstance(link, Substitution | Scaling):
                 expansion = expansion.after(link.expand)
         return expansion
+
+    def apply(self, point: Floats) -> Floats:
+        for link in self.chain:
+            point = link.apply(point)
+        return point
 
     def restore(self, point: Floats, excess: Mapping[int, float] | None = None) -> Floats:
         """The original point. `excess` is what a lift adds to each original function."""
@@ -206,6 +211,10 @@ def _for_lifts(name: str, find: Callable[[Program, int], Relinking | None], when
     return Pass(name, when, if_curved, relinks=True)
 
 
+def _idle(reduction: Reduction) -> Transformation | None:
+    return fix_idle(reduction.program, np.isin(reduction.kept, reduction.original.steps.indicator))
+
+
 def _by_quantiles(reduction: Reduction) -> Transformation | None:
     """Only once. Rows that have gone would shift the positions, so those are the original's."""
     if reduction.changes[QUANTILES]:
@@ -229,6 +238,7 @@ PASSES = [
     _on_steps("epigraphs", EpigraphsInObjective.of),
     _for_lifts("slacks", project_slacks, When.REPEATEDLY),
     _for_lifts("dominance", lambda program, _: tie_to_binaries(program), When.REPEATEDLY),
+    Pass("idle", When.REPEATEDLY, _idle, relinks=True),
     replace(_on_steps(LADDERS, cut_ladders), tightens=True),
     Pass(QUANTILES, When.REPEATEDLY, _by_quantiles, relinks=True, tightens=True),
     _for_lifts("implied-steps", add_implied_steps, When.LAST),

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_stepcvx._numerics.threads import available_cores
-from pyomo_stepcvx._tree.packets import Findings, Packet
+
+Packet = Any
+"""Either tree's. Its `run(stop=None)` returns findings, and ends early once `stop[0]` is set."""
+Findings = Any
 
 _POLL_SECONDS = 0.02
 _MOST_FAILURES = 5
@@ -21,6 +24,10 @@ class _Dispatch(NamedTuple):
     packet: Packet
     is_remote: bool
     sent: float
+
+
+def _run(packet: Packet) -> Findings:
+    return packet.run()
 
 
 class Workers:
@@ -67,7 +74,7 @@ class Workers:
             future = self._local.submit(packet.run, self._stop)
         else:
             try:
-                future = self._executor.submit(Packet.run, packet)
+                future = self._executor.submit(_run, packet)
                 if not isinstance(future, Future):
                     raise TypeError("submit must return a concurrent.futures.Future")
             except Exception as error:
@@ -75,9 +82,9 @@ class Workers:
                 future.set_exception(error)
         self._running[future] = _Dispatch(packet, self.is_remote, time.monotonic())
 
-    def collect(self) -> list[tuple[Packet, Findings | None]]:
+    def collect(self, at_once: bool = False) -> list[tuple[Packet, Findings | None]]:
         """The packets that have ended or are overdue, after a short wait for one."""
-        wait(self._running, _POLL_SECONDS, FIRST_COMPLETED)
+        wait(self._running, 0 if at_once else _POLL_SECONDS, FIRST_COMPLETED)
         for future in [future for future in self._overdue if future.done()]:
             self._take_answer(future, self._overdue.pop(future))
         now = time.monotonic()
