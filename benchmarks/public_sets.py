@@ -49,6 +49,7 @@ class Case:
     bound: float | None = None
     seconds: float | None = None
     tuned_on: bool = False
+    family: Callable[[], chance.Scenarios] | None = None
 
 
 def dot(coefficients, variables):
@@ -177,26 +178,29 @@ def public_chance(folder):
         covariance, returns = table[:100], table[100:]
         rows = -returns[:, None], np.full((len(returns), 1), 2e-4)
         rest = {"upper": 0.5, "Q": covariance + covariance.T, "ties": (np.ones((1, 100)), [1])}
-        return chance.Scenarios(-returns.mean(axis=0), *rows, len(returns) // 20, **rest).model()
+        return chance.Scenarios(-returns.mean(axis=0), *rows, len(returns) // 20, **rest)
 
     def knapsack(path):
         numbers = np.array(re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?", path.read_text()), dtype=float)
         count = (len(numbers) - 50) // 51
         profit, weights, capacity = np.split(numbers, [50, 50 + 50 * count])
         rows = weights.reshape(count, 1, 50), -capacity[:, None]
-        return chance.Scenarios(-profit, *rows, count // 10, upper=1).model()
+        return chance.Scenarios(-profit, *rows, count // 10, upper=1)
 
     def transport(count):
         stored = scipy.io.loadmat(folder / "indtrans40-100-2000-1.mat")
         cost, demand, supply = (1.0 * stored[key] for key in ("C", "train_samples", "theta"))
-        return chance.shipping(cost, demand[:count], supply.ravel(), count // 20).model()
+        return chance.shipping(cost, demand[:count], supply.ravel(), count // 20)
+
+    def case(name, make, argument):
+        return Case(name, lambda: make(argument).model(), family=partial(make, argument))
 
     library = partial(from_file, folder / "probportfolio.mps.gz")
     return [
         Case("probportfolio", library, PROBPORTFOLIO, PROBPORTFOLIO, tuned_on=True),
-        *(Case(f"value at risk {i}", partial(value_at_risk, i)) for i in (1, 2, 3)),
-        *(Case(f"knapsack {p.stem}", partial(knapsack, p)) for p in sorted(folder.glob("1-7-*"))),
-        *(Case(f"transport {count}", partial(transport, count)) for count in (1000, 2000)),
+        *(case(f"value at risk {i}", value_at_risk, i) for i in (1, 2, 3)),
+        *(case(f"knapsack {p.stem}", knapsack, p) for p in sorted(folder.glob("1-7-*"))),
+        *(case(f"transport {count}", transport, count) for count in (1000, 2000)),
     ]
 
 

@@ -86,3 +86,11 @@ def test_the_examples_beside_stock_scip_agree_with_it(name, large, small, capsys
     theirs, bound = map(float, re.findall(r"(?:objective|bound) ([^,]+)", stock))
     objective = float(re.search(r"optimal, objective (\S+),", ours)[1])
     assert bound <= objective * (1 + 1e-3) and objective <= theirs * (1 + 1e-3)
+
+
+def test_transport(run):
+    names, printed = run("transport.py")
+    table = np.array([line.replace("%", "").split() for line in printed.splitlines()[1:]], float)
+    risk, cost, rate, upper = table.T
+    assert rises(-cost) and (risk < rate).all() and (rate < upper).all()
+    assert len(names["m"].short.violated()) == 20

@@ -10,6 +10,7 @@ from pyomo_stepcvx._formulate.decomposition import Decomposition, decompose, res
 from pyomo_stepcvx._formulate.formulation import Formulation, formulate, plan, strengthen
 from pyomo_stepcvx._model.errors import ModelError, ModelWarning, SolverError
 from pyomo_stepcvx._model.solution import Status
+from pyomo_stepcvx._presolve.chance.implied_rows import implied_rows
 from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._read import advice
 from pyomo_stepcvx._read.indicators import read_to_rewrite
@@ -17,6 +18,7 @@ from pyomo_stepcvx._search.rounds import solve_in_rounds
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import Solver
 from pyomo_stepcvx._write.added_blocks import AddedBlocks
+from pyomo_stepcvx._write.tight_rows import add_tight_rows
 
 _METHODS = ("auto", "lift", "socp")
 
@@ -32,10 +34,12 @@ class Convexify(Transformation):
     - `method`: `"auto"` uses hulls where they are enough and lifts elsewhere; `"lift"` always
       lifts; `"socp"` solves the lift once, and adds its decomposition as plain constraints.
     - `order`, `mixed_signs`: as in `relax`.
+    - `tighten`: also add a block `stepcvx_tight` with the ladders and the smaller M that the
+      budgets imply. A later edit that could make them invalid raises a `ModelError`.
     """
 
     def _apply_to(self, model: Any, **keywords: Any) -> None:
-        method, order, mixed_signs = _settings(**keywords)
+        method, order, mixed_signs, tighten = _settings(**keywords)
         parsed = read_to_rewrite(model)
         if parsed.is_strengthened and not (method == "socp" and parsed.lifts):
             _warn(["The model has a lift or a hull already, so it was left as it stands."])
@@ -61,22 +65,32 @@ class Convexify(Transformation):
         _warn(
             found + advice.on_epsilons(parsed) + advice.on_curvature(parsed, reduction, formulation)
         )
+        rows = implied_rows(reduction.original) if tighten else None
         added.attach()
+        if rows is not None:
+            add_tight_rows(model, parsed, rows)
 
 
 def _settings(
-    method: str = "auto", order: int = 1, mixed_signs: bool = False, **unknown: Any
-) -> tuple[str, int, bool]:
+    method: str = "auto",
+    order: int = 1,
+    mixed_signs: bool = False,
+    tighten: bool = False,
+    **unknown: Any,
+) -> tuple[str, int, bool, bool]:
     for keyword in unknown:
         raise TypeError(
-            f"stepcvx.convexify has no keyword '{keyword}'. It takes method, order and mixed_signs."
+            f"stepcvx.convexify has no keyword '{keyword}'. "
+            "It takes method, order, mixed_signs and tighten."
         )
     if method not in _METHODS:
         raise ModelError(
             f"Unknown method {method!r}. Choose from {', '.join(map(repr, _METHODS))}."
         )
     check_whole("order", order, least=1)
-    return method, order, mixed_signs
+    if tighten not in (True, False):
+        raise ModelError(f"tighten must be True or False, not {tighten!r}.")
+    return method, order, mixed_signs, tighten
 
 
 def _best_decomposition(formulation: Formulation) -> Decomposition:

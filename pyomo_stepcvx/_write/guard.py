@@ -62,7 +62,7 @@ def _zero_if_unchanged(
         changed += [variable] if now[0] < lower or now[1] > upper else []
     if changed:
         raise ModelError(
-            f"'{changed[0].name}' has changed since stepcvx.convexify built hulls from the model's "
+            f"'{changed[0].name}' has changed since stepcvx.convexify built rows from the model's "
             "numbers, so they may no longer be valid. Keep the original model, and transform a "
             "copy with create_using after each change."
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Bools, Floats, entry_rows
-from pyomo_stepcvx._model.program import LinearRows, Program, Steps
+from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._numerics.domain import least_on_box
 from pyomo_stepcvx._numerics.tolerances import RELAXED
 
@@ -50,30 +50,4 @@ def with_smaller_m(program: Program, big_m: Floats, stated: Bools) -> Program:
     """Steps whose M is not positive go. The `stated` ones, which imply the rest, stay as rows."""
     steps = replace(program.steps, big_m=np.minimum(program.steps.big_m, big_m))
     rows = LinearRows.stack([program.rows, LinearRows.nonpositive(steps.x[stated])])
-    gone = big_m <= 0
-    return _without_idle_indicators(replace(program, rows=rows, steps=steps[~gone]), steps[gone])
-
-
-def _without_idle_indicators(program: Program, gone: Steps) -> Program:
-    """An indicator with no step left is fixed at an end to which nothing objects."""
-    idle = np.zeros(program.width, dtype=bool)
-    idle[gone.indicator] = True
-    for columns in (
-        program.steps.indicator,
-        program.steps.x.matrix.indices,
-        program.cones.entries.matrix.indices,
-        program.objective.rows,
-        *(np.r_[q.rows, q.linear_columns] for q in program.quadratics),
-    ):
-        idle[columns] = False
-    rows, cost = program.rows, program.objective.linear(program.width)
-    row, column, rises = entry_rows(rows.matrix), rows.matrix.indices, rows.matrix.data > 0
-    has_lower, has_upper = np.isfinite(rows.lower)[row], np.isfinite(rows.upper)[row]
-    may_fall, may_rise = idle & (cost >= 0), idle & (cost <= 0)
-    may_fall[column[np.where(rises, has_lower, has_upper)]] = False
-    may_rise[column[np.where(rises, has_upper, has_lower)]] = False
-    return replace(
-        program,
-        lower=np.where(may_rise & ~may_fall, program.upper, program.lower),
-        upper=np.where(may_fall, program.lower, program.upper),
-    )
+    return replace(program, rows=rows, steps=steps[big_m > 0])

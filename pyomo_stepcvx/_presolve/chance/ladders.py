@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, entry_rows, no_ints
 from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._model.transformation import Transformation
+from pyomo_stepcvx._numerics.domain import beyond_rounding
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED
 from pyomo_stepcvx._presolve.chance.allowances import allowances, with_smaller_m
 from pyomo_stepcvx._presolve.far_sides import FAR_SIDE
@@ -95,7 +96,7 @@ def cut_ladders(program: Program) -> Transformation | None:
         return None
     floor = rungs.greatest(np.where(holds, rungs.height, -np.inf))
     big_m, stated = np.full(len(steps), np.inf), np.zeros(len(steps), dtype=bool)
-    big_m[rungs.step] = (rungs.height - floor) * rungs.length
+    big_m[rungs.step] = beyond_rounding(rungs.height - floor, np.abs(rungs.height)) * rungs.length
     stated[rungs.step[holds & (rungs.running_sums(1 * holds) == 1)]] = True
     return Transformation(program, with_smaller_m(program, big_m, stated))
 

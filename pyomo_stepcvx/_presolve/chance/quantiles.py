@@ -92,9 +92,11 @@ def _of_one_kind(
             for first in range(0, len(rows), size)
         ]
     )
-    # A row that is its own witness holds, whatever the allowance for rounding says.
+    # A row holds where its copy does, whatever the allowance for rounding says.
     is_itself = own[:, None] == witnesses
-    bounds[is_itself] = bounds[is_itself].clip(max=0)
+    copies = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    is_copy = copies[:, None] == copies[is_itself.argmax(axis=0)]
+    bounds[is_copy] = bounds[is_copy].clip(max=0)
     big_m = _quantile(bounds, budgets)
     # A witness goes only on the strength of those that stay steps, so no two rest on each other.
     remains = big_m[is_itself.argmax(axis=0)] > 0
