@@ -22,7 +22,11 @@ from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._numerics.scaling import Scaling
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE
 from pyomo_stepcvx._presolve.chance.ladders import LADDERS, cut_ladders
-from pyomo_stepcvx._presolve.chance.quantiles import QUANTILES, kinds_of_rows, tighten_by_quantiles
+from pyomo_stepcvx._presolve.chance.pairwise_bounds import (
+    QUANTILES,
+    kinds_of_rows,
+    tighten_by_quantiles,
+)
 from pyomo_stepcvx._presolve.elimination import (
     Epigraph,
     EpigraphsInObjective,

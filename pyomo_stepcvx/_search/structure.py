@@ -82,8 +82,8 @@ class Structure:
 
     @property
     def is_mostly_ladders(self) -> bool:
-        """Such a model tends to close at an outside solver's root."""
-        ladders = self.ladders
+        """Under a budget, such a model tends to close at an outside solver's root."""
+        ladders = self.ladders if self.budgets else None
         return ladders is not None and 2 * len(ladders.program.steps) < len(self.program.steps)
 
     @cached_property

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 import pyomo_stepcvx as sc
 from benchmarks import chance
 from pyomo_stepcvx._model.program import LinearRows
-from pyomo_stepcvx._presolve.chance.quantiles import tighten_by_quantiles
+from pyomo_stepcvx._presolve.chance.pairwise_bounds import tighten_by_quantiles
 from tests.programs import step_program
 
 N, P, K = 6, 3, 1

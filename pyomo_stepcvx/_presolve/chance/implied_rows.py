@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._presolve.chance.ladders import LadderForm, cut_ladders
-from pyomo_stepcvx._presolve.chance.quantiles import kinds_of_rows, tighten_by_quantiles
+from pyomo_stepcvx._presolve.chance.pairwise_bounds import kinds_of_rows, tighten_by_quantiles
 from pyomo_stepcvx._presolve.tightening import tighten
 
 
