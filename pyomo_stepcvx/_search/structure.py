@@ -16,6 +16,8 @@ from pyomo_stepcvx._solvers.fixed_integers import has_many_rows
 _LARGEST_RANK = 1000
 # More rows than this on the indicators alone are logic, and not budgets.
 _MOST_BUDGETS = 20
+# With no budget, shorter ladders come from disjunctions, and only add binaries.
+_LONG_LADDER = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,10 @@ class Structure:
     @cached_property
     def ladders(self) -> LadderForm | None:
         has_m = np.isfinite(self.program.steps.big_m).any()
-        return LadderForm.of(self.program) if self._uses_ladders and has_m else None
+        if not (self._uses_ladders and has_m and (form := LadderForm.of(self.program))):
+            return None
+        is_long = len(form.rungs) >= _LONG_LADDER * form.rungs.is_top.sum()
+        return form if is_long or self.budgets else None
 
     @property
     def is_mostly_ladders(self) -> bool:

@@ -57,6 +57,16 @@ def test_priced_rows_with_no_m_get_no_ladder():
     assert LadderForm.of(step_program([[1]], 0, 1, -np.ones((4, 1)), np.arange(4))) is None
 
 
+def test_priced_scenarios_stop_at_the_newsvendors_level():
+    m, demand = pyo.ConcreteModel(), np.random.default_rng(0).uniform(0, 30, 20)
+    m.w = pyo.Var(bounds=(0, None))
+    m.short = sc.StepPenalty(matrix=-np.ones((20, 1)), variables=m.w, offset=demand, weight=1.6)
+    m.cost = pyo.Objective(expr=m.w + m.short.penalty)
+    assert "20 rows that differ only in their constants become 1" in str(sc.explain(m))
+    best = min(level + 1.6 * (demand > level).sum() for level in [0, *demand])
+    assert sc.solve(m, solver="scip").objective == pytest.approx(best, rel=1e-4)
+
+
 def test_a_curved_model_has_the_same_optimum_without_them():
     model = chance.storage(periods=4, n=30, risk=0.2).model()
     assert "differ only in their constants" in str(sc.explain(model))
