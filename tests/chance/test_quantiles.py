@@ -78,3 +78,18 @@ def test_a_grid_has_the_same_optimum_without_it():
     on, off = (sc.solve(model, gap=0, methods={"quantiles": x}) for x in (True, False))
     assert on.status == off.status == "optimal"
     assert on.objective == pytest.approx(off.objective, rel=2e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_with_few_witnesses_the_same_points_are_feasible(seed):
+    rng, count = np.random.default_rng(seed), 200
+    A, b = rng.normal(1, 0.15, (count, P)), rng.normal(-1.5, 0.3, count)
+    program = on_region(A, b, 0, 1, None, budget=4)
+    tight = tighten_by_quantiles(program, np.zeros(count, int), time_limit=0.05).program
+    assert len(tight.steps) < count / 2
+    points = rng.uniform(0, 0.7, (P, 5000))
+    x, is_kept = A @ points + b[:, None], np.isin(range(count), tight.steps.label)
+    holds = (tight.rows.matrix[1:, :P] @ points <= tight.rows.upper[1:, None]).all(axis=0)
+    holds &= (x[is_kept] <= tight.steps.big_m[:, None]).all(axis=0)
+    holds &= (x[is_kept] > 0).sum(axis=0) <= 4
+    assert 0 < holds.mean() < 1 and (holds == ((x > 0).sum(axis=0) <= 4)).all()
