@@ -21,6 +21,12 @@ from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.feasibility import is_feasible
 from pyomo_stepcvx._numerics.scaling import Scaling
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, FEASIBLE
+from pyomo_stepcvx._presolve.chance.ladders import LADDERS, cut_ladders
+from pyomo_stepcvx._presolve.chance.pairwise_bounds import (
+    QUANTILES,
+    kinds_of_rows,
+    tighten_by_quantiles,
+)
 from pyomo_stepcvx._presolve.elimination import (
     Epigraph,
     EpigraphsInObjective,
@@ -47,10 +53,12 @@ class Reduction(Transformation):
 
     Attributes:
         changes: For each pass that applied, how many variables and constraints it added or removed.
+        time_limit: That of the search that follows, of which a costly pass takes only a share.
     """
 
     chain: tuple[Transformation, ...] = ()
     changes: Counter[str] = field(default_factory=Counter)
+    time_limit: float = np.inf
 
     @staticmethod
     def identity(program: Program) -> Reduction:
@@ -176,12 +184,14 @@ class Pass:
     Attributes:
         name: What `tee` prints, and `methods` takes.
         relinks: Whether it may change which rows the indicators have.
+        tightens: Whether it would change a relaxation's value, and so runs only on request.
     """
 
     name: str
     when: When
     find: Callable[[Reduction], Transformation | None]
     relinks: bool = False
+    tightens: bool = False
 
 
 def _simple(
@@ -209,6 +219,17 @@ def _idle(reduction: Reduction) -> Transformation | None:
     return fix_idle(reduction.program, np.isin(reduction.kept, reduction.original.steps.indicator))
 
 
+def _by_quantiles(reduction: Reduction) -> Transformation | None:
+    """Only once. Rows that have gone would shift the positions, so those are the original's."""
+    if reduction.changes[QUANTILES]:
+        return None
+    original, sources = reduction.original.steps, reduction.step_sources
+    positions = original.label.searchsorted(sources[reduction.program.steps.label])
+    return tighten_by_quantiles(
+        reduction.program, kinds_of_rows(original)[positions], reduction.time_limit
+    )
+
+
 _FIXED = _simple("fixed", without_fixed)
 PASSES = [
     _simple("epigraphs", EpigraphsInObjective.of, When.FIRST),
@@ -222,20 +243,30 @@ PASSES = [
     _for_lifts("slacks", project_slacks, When.REPEATEDLY),
     _for_lifts("dominance", lambda program, _: tie_to_binaries(program), When.REPEATEDLY),
     Pass("idle", When.REPEATEDLY, _idle, relinks=True),
+    replace(_on_steps(LADDERS, cut_ladders), tightens=True),
+    Pass(QUANTILES, When.REPEATEDLY, _by_quantiles, relinks=True, tightens=True),
     _for_lifts("implied-steps", add_implied_steps, When.LAST),
 ]
 
 
-def presolve(original: Program, relink: bool = True, off: Collection[str] = ()) -> Reduction | None:
+def presolve(
+    original: Program,
+    relink: bool = True,
+    off: Collection[str] = (),
+    tightens: bool = False,
+    time_limit: float = np.inf,
+) -> Reduction | None:
     """The reduced program, or `None` if its linear rows and bounds contradict each other.
 
     Without `relink`, each step keeps its own row, and only the variables in it are substituted.
     `off` names passes to leave out. Fixed variables always go, since no engine expects them.
+    With `tightens`, the budgets are used to shrink and drop steps, as suits a search.
     """
     passes = [_FIXED, *(p for p in PASSES if p.name not in off and (relink or not p.relinks))]
+    passes = [p for p in passes if tightens or not p.tightens]
     first, repeated, last = ([p for p in passes if p.when is when] for when in When)
     try:
-        reduction = _tightened(Reduction.identity(original))
+        reduction = _tightened(Reduction(original, original, time_limit=time_limit))
         for step in first:
             reduction = _applied(reduction, step) or reduction
         for _ in range(_MOST_PASSES):

@@ -18,6 +18,7 @@ from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.threads import available_cores
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP, LEAST_GAP
+from pyomo_stepcvx._presolve.chance.ladders import LADDERS
 from pyomo_stepcvx._presolve.reduction import Reduction, presolve
 from pyomo_stepcvx._search.pool import Pool
 from pyomo_stepcvx._search.record import Record
@@ -95,7 +96,8 @@ class Search:
         )
         self.program = self._narrowing.program
         self.request, self.record, self.clock = request, record, clock
-        self.structure, self.pool = Structure(self.program), Pool(self.program)
+        self.structure = Structure(self.program, LADDERS not in request.off)
+        self.pool = Pool(self.program)
         self.relaxed: Relaxed | None = None
         self.first_order: Relaxed | None = None
         self.is_narrowed = narrowing is not None

@@ -9,6 +9,7 @@ from pyomo_stepcvx._model.functions import Bools, Floats, entry_rows
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._numerics.domain import implied_box, least_on_box
 from pyomo_stepcvx._numerics.tolerances import FAINT, NEGLIGIBLE
+from pyomo_stepcvx._presolve.chance.ladders import LadderForm
 from pyomo_stepcvx._solvers.fixed_integers import has_many_rows
 
 # Beyond this many variables, a rank costs more than any part that would ask for it gains.
@@ -16,6 +17,8 @@ _LARGEST_RANK = 1000
 # More rows than this on the indicators alone are logic, and not budgets.
 _MOST_BUDGETS = 20
 _VARIABLES_PER_BINARY, _FEW_VARIABLES = 3, 60
+# With no budget, shorter ladders come from disjunctions, and only add binaries.
+_LONG_LADDER = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +32,8 @@ class Budget:
 class Structure:
     """Each figure is computed when it is first asked for."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, uses_ladders: bool = True) -> None:
+        self.program, self._uses_ladders = program, uses_ladders
         self.continuous = np.flatnonzero(~program.integer)
         self.integers = int(program.integer.sum())
         self.indicators = len(np.unique(program.steps.indicator))
@@ -74,6 +77,20 @@ class Structure:
                 if np.isfinite(side) and (sign * weights >= 0).all():
                     budgets.append(Budget(sign * weights, sign * (side - used)))
         return budgets
+
+    @cached_property
+    def ladders(self) -> LadderForm | None:
+        has_m = np.isfinite(self.program.steps.big_m).any()
+        if not (self._uses_ladders and has_m and (form := LadderForm.of(self.program))):
+            return None
+        is_long = len(form.rungs) >= _LONG_LADDER * form.rungs.is_top.sum()
+        return form if is_long or self.budgets else None
+
+    @property
+    def is_mostly_ladders(self) -> bool:
+        """Under a budget, such a model tends to close at an outside solver's root."""
+        ladders = self.ladders if self.budgets else None
+        return ladders is not None and 2 * len(ladders.program.steps) < len(self.program.steps)
 
     @cached_property
     def dimension(self) -> int:
