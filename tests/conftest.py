@@ -9,7 +9,7 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
 
-from pyomo_stepcvx import _tree  # noqa: E402
+from pyomo_stepcvx import _cells, _tree  # noqa: E402
 from pyomo_stepcvx._numerics.clock import Clock  # noqa: E402
 from pyomo_stepcvx._search.points.dense import annealer  # noqa: E402
 
@@ -29,5 +29,7 @@ providers.is_local_module_file = lambda path: False
 def compiled_tree():
     """Until its kernel is compiled, solve takes another path."""
     annealer.KERNELS.start()
+    _cells.CELL_KERNELS.start()
     assert _tree.KERNELS.wait(Clock())
     assert annealer.KERNELS.wait(Clock())
+    assert _cells.CELL_KERNELS.wait(Clock())

@@ -15,6 +15,7 @@ from pyomo_stepcvx._search.points.reweighting import Refitting, RisingPrices
 from pyomo_stepcvx._search.points.rounded_relaxation import RoundedRelaxation
 from pyomo_stepcvx._search.points.start_values import StartValues
 from pyomo_stepcvx._search.points.supports import Supports
+from pyomo_stepcvx._search.provers.cell_tree import CellTree
 from pyomo_stepcvx._search.provers.lift_bound import LiftBound
 from pyomo_stepcvx._search.provers.outside import BigM, Continuous, DecomposedLift
 from pyomo_stepcvx._search.provers.row_tree import RowTree
@@ -30,6 +31,7 @@ PARTS: list[type[Part]] = [
     EveryRowReleased,
     Scenarios,
     Continuous,
+    CellTree,
     LiftBound,
     RowTree,
     BigM,
