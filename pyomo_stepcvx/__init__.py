@@ -10,6 +10,7 @@ from pyomo_stepcvx._api import plugin as _plugin  # noqa: F401
 from pyomo_stepcvx._api.explain import Explanation, explain
 from pyomo_stepcvx._api.relax import relax
 from pyomo_stepcvx._api.result import Result
+from pyomo_stepcvx._api.searching.watching import Progress
 from pyomo_stepcvx._api.solve import solve
 from pyomo_stepcvx._blocks.copositive_lift import CopositiveLift
 from pyomo_stepcvx._blocks.rank_one_hull import RankOneHull
@@ -23,6 +24,7 @@ __all__ = [
     "Explanation",
     "ModelError",
     "ModelWarning",
+    "Progress",
     "RankOneHull",
     "Result",
     "SolverError",

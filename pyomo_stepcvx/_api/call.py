@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_stepcvx._api.result import Result
+from pyomo_stepcvx._api.result import Result, termination
 from pyomo_stepcvx._model.errors import ModelError, ModelWarning
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
@@ -49,7 +49,7 @@ class Call:
         self.clock = Clock(math.inf if time_limit is None else time_limit)
         self.solver = Solver.named(solver, threads, options)
         self.parsed: ParsedModel
-        self._warnings: list[str] = []
+        self.warnings: list[str] = []
 
     def read(self, model: Any) -> ParsedModel:
         """Raises `TimeoutError` if the time runs out."""
@@ -62,7 +62,7 @@ class Call:
         return time.monotonic() - self._started
 
     def warn(self, messages: Iterable[str]) -> None:
-        self._warnings += messages
+        self.warnings += messages
 
     def warn_if_order_is_ignored(self, order: int) -> None:
         declared = self.parsed.declared
@@ -80,9 +80,15 @@ class Call:
             return None
         return float(self.parsed.reported(unit * value)) + 0.0
 
-    def result(self, solution: Solution, unit: float = 1.0, resolution: float = 0.0) -> Result:
+    def result(
+        self,
+        solution: Solution,
+        unit: float = 1.0,
+        resolution: float = 0.0,
+        stopped_by: Status | None = None,
+    ) -> Result:
         """The outcome of the scaled program, in the user's terms. Issues the warnings."""
-        for message in self._warnings:
+        for message in self.warnings:
             warnings.warn(message, ModelWarning, stacklevel=3)
         objective = self.reported(solution.objective, unit)
         if solution.objective is not None and objective is not None:
@@ -97,10 +103,11 @@ class Call:
             bound=self.reported(solution.bound, unit),
             solver=solution.solver,
             time=self.elapsed,
-            notes=(*solution.notes, *self._warnings),
+            notes=(*solution.notes, *self.warnings),
             checked=solution.checked,
             nodes=solution.nodes,
             resolution=0.0 if objective is None else resolution,
+            termination_condition=termination(solution, stopped_by),
         )
 
     def out_of_time(self) -> Solution:

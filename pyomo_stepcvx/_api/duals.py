@@ -36,7 +36,7 @@ def load_duals(
     plain = solve_in_rounds(formulation, call.solver.for_lifts, options)
     values = (plain.solution.objective or 0.0, (value or 0.0) / scaling.objective_unit)
     if plain.solution.duals is not None and relative_gap(*values, resolution(0.0)) <= DEFAULT_GAP:
-        PluginSolution(model, parsed, reduction, plain).load_import_suffixes()
+        PluginSolution.of(model, parsed, reduction, plain).load_import_suffixes()
         return []
     for suffix in import_suffixes(model):
         suffix.clear()

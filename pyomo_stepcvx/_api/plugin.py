@@ -1,10 +1,10 @@
-"""`SolverFactory("stepcvx")`: solve a conic Pyomo model as it is written."""
+"""`SolverFactory("stepcvx")`: search a model that has integers, and solve any other as written."""
 
 import datetime
 import io
 import math
-import time
 from contextlib import redirect_stdout
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,35 +13,35 @@ from pyomo.common.tee import TeeStream
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
+from pyomo_stepcvx._api.call import Call
 from pyomo_stepcvx._api.plugin_solution import PluginSolution
+from pyomo_stepcvx._api.result import termination
+from pyomo_stepcvx._api.searching.infeasibility import hints
+from pyomo_stepcvx._api.searching.model_search import Wishes, search_model
+from pyomo_stepcvx._api.searching.prices import priced
 from pyomo_stepcvx._formulate.formulation import formulate
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Bools
+from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._model.version import VERSION
 from pyomo_stepcvx._numerics.threads import at_most
 from pyomo_stepcvx._presolve.reduction import Reduction
+from pyomo_stepcvx._read.indicators import find_indicators, with_curvature_in_sight
 from pyomo_stepcvx._read.parsed_model import ParsedModel
 from pyomo_stepcvx._read.parser import read_model
 from pyomo_stepcvx._search.rounds import Relaxed, solve_in_rounds
+from pyomo_stepcvx._search.search import Request
 from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.licences import LicenceRefused, not_installed, split_settings
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.registry import SOLVERS, Solver
 
-_TERMINATION = {
-    Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
-    Status.INFEASIBLE: TerminationCondition.provenInfeasible,
-    Status.UNBOUNDED: TerminationCondition.unbounded,
-    Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
-    Status.INTERRUPTED: TerminationCondition.interrupted,
-    Status.FEASIBLE: TerminationCondition.unknown,
-    Status.FAILED: TerminationCondition.error,
-}
+_OWN = {"backend", "relax_integrality"}
 
 
 class StepcvxConfig(BranchAndBoundConfig):
@@ -54,7 +54,7 @@ class StepcvxConfig(BranchAndBoundConfig):
 
 
 class StepcvxSolver(SolverBase):
-    """Linear, convex quadratic, second-order cone and `CopositiveLift` models, with duals."""
+    """Linear, convex quadratic, conic and `CopositiveLift` models, with or without integers."""
 
     CONFIG = StepcvxConfig()
 
@@ -88,38 +88,25 @@ class StepcvxSolver(SolverBase):
         return results
 
     def _solve(self, model: Any, **keywords: Any) -> Results:
-        started, stamp = time.monotonic(), datetime.datetime.now(datetime.timezone.utc)
+        stamp = datetime.datetime.now(datetime.timezone.utc)
         config = self.config(value=keywords, preserve_implicit=True)
         settings = config.solver_options.value()
         # The classic interface has no other way to pass these to one call.
-        for name in settings.keys() & {"backend", "relax_integrality"}:
+        for name in settings.keys() & _OWN:
             config[name] = settings.pop(name)
-        solver = Solver.named(config.backend, config.threads, settings)
-        parsed = read_model(model)
-        reduction = _as_written(parsed, config.relax_integrality).scaled()
-        StaleFlagManager.mark_all_as_stale()
-        limit = math.inf if config.time_limit is None else config.time_limit
-        options = Options(
-            time_limit=max(limit - (time.monotonic() - started), 0.0),
-            tee=bool(config.tee),
-            gap=Options.gap if config.rel_gap is None else config.rel_gap,
-            absolute_gap=(config.abs_gap or 0.0) / reduction.scaling.objective_unit,
-        )
+        call = Call(config.backend, config.time_limit, config.threads, settings)
         log = io.StringIO()
         if config.tee:
             # In a program with no console, `tee=True` stands for a stream that is `None`.
             streams = [stream for stream in config.tee if stream is not None]
             with TeeStream(log, *streams) as tee, redirect_stdout(tee.STDOUT):
-                relaxed = _solve_as_written(parsed, reduction, solver, options)
+                results = _read_and_solve(model, call, config)
         else:
-            relaxed = _solve_as_written(parsed, reduction, solver, options)
-
-        results = _results(parsed, reduction.scaling.restore_solution(relaxed.solution))
-        results.solution_loader = PluginSolution(model, parsed, reduction, relaxed)
+            results = _read_and_solve(model, call, config)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.getvalue()
         results.timing_info.start_timestamp = stamp
-        results.timing_info.wall_time = time.monotonic() - started
+        results.timing_info.wall_time = call.elapsed
         results.timing_info.timer = config.timer
         return results
 
@@ -129,9 +116,9 @@ class ClassicStepcvxSolver(LegacySolverWrapper, StepcvxSolver):
 
     def solve(self, model: Any, *args: Any, **keywords: Any) -> Any:
         time_limit, options = self.config.time_limit, self.options.value()
-        own = {
-            name: keywords.pop(name) for name in keywords.keys() & {"backend", "relax_integrality"}
-        }
+        own = {name: keywords.pop(name) for name in keywords.keys() & _OWN}
+        # The search starts from the model's values whether or not it is asked to.
+        keywords.pop("warmstart", None)
         self.options.update(options | own)
         try:
             return super().solve(model, *args, **keywords)
@@ -140,10 +127,65 @@ class ClassicStepcvxSolver(LegacySolverWrapper, StepcvxSolver):
             self.options.reset()
             self.options.update(options)
 
+    def warm_start_capable(self) -> bool:
+        return True
+
 
 SolverFactory.register("stepcvx", doc="Conic solver for models with sign indicators")(
     StepcvxSolver, ClassicStepcvxSolver
 )
+
+
+def _read_and_solve(model: Any, call: Call, config: Any) -> Results:
+    gap = Options.gap if config.rel_gap is None else config.rel_gap
+    parsed = read_model(model, staircases=not config.relax_integrality)
+    if not config.relax_integrality:
+        if _can_be_searched(parsed.program):
+            call.parsed = with_curvature_in_sight(model, find_indicators(parsed))
+            return _search(model, call, gap, config)
+        if parsed.spellings:
+            parsed = read_model(model)
+    reduction = _as_written(parsed, config.relax_integrality).scaled()
+    StaleFlagManager.mark_all_as_stale()
+    options = Options(
+        time_limit=call.clock.remaining,
+        tee=bool(config.tee),
+        gap=gap,
+        absolute_gap=(config.abs_gap or 0.0) / reduction.scaling.objective_unit,
+    )
+    relaxed = _solve_as_written(parsed, reduction, call.solver, options)
+    results = _results(parsed, reduction.scaling.restore_solution(relaxed.solution))
+    results.solution_loader = PluginSolution.of(model, parsed, reduction, relaxed)
+    return results
+
+
+def _can_be_searched(program: Program) -> bool:
+    """The search takes every indicator for a binary, and here no domain may change."""
+    is_whole = program.integer | ((program.lower == program.upper) & np.isin(program.lower, (0, 1)))
+    return bool(program.integer.any() and is_whole[program.steps.indicator].all())
+
+
+def _search(model: Any, call: Call, gap: float, config: Any) -> Results:
+    program, request = call.parsed.program, Request(call.solver, gap=gap)
+    wishes = Wishes(config.abs_gap or 0.0, tee=bool(config.tee))
+    StaleFlagManager.mark_all_as_stale()
+    with call.solver:
+        found = search_model(call, program, request, wishes)
+        loader, notes = priced(model, call, program, found.point)
+        if found.solution.status is Status.INFEASIBLE:
+            notes += hints(call, program, request)
+    solution, branches = found.solution, call.solver.backend and call.solver.takes_integers
+    objective, bound = (x and x * found.unit for x in (solution.objective, solution.bound))
+    solution = replace(
+        solution,
+        objective=objective,
+        bound=bound,
+        solver=call.solver.name if branches else solution.solver,
+        notes=(*solution.notes, *notes, *call.warnings),
+    )
+    results = _results(call.parsed, solution, found.stopped_by)
+    results.solution_loader = loader
+    return results
 
 
 def _as_written(parsed: ParsedModel, relax_integrality: bool) -> Reduction:
@@ -186,19 +228,17 @@ def _check_products_are_replaced(parsed: ParsedModel, integer: Bools) -> None:
         )
 
 
-def _results(parsed: ParsedModel, solution: Solution) -> Results:
+def _results(parsed: ParsedModel, solution: Solution, stopped_by: Status | None = None) -> Results:
     results = Results()
-    results.termination_condition = _TERMINATION[solution.status]
-    if solution.at_limit:
-        results.termination_condition = TerminationCondition.iterationLimit
+    results.termination_condition = termination(solution, stopped_by)
     results.solution_status = SolutionStatus.noSolution
     results.extra_info.backend, results.extra_info.notes = solution.solver, solution.notes
     if solution.point is not None and solution.status is not Status.FAILED:
         optimal = solution.status is Status.OPTIMAL
         results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
         if parsed.objective is not None and solution.objective is not None:
-            results.incumbent_objective = parsed.sense * solution.objective
+            results.incumbent_objective = parsed.reported(solution.objective)
     if parsed.objective is not None:
         bound = -math.inf if solution.bound is None else solution.bound
-        results.objective_bound = parsed.sense * bound
+        results.objective_bound = parsed.reported(bound)
     return results

@@ -10,6 +10,7 @@ from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, 
 from pyomo.core import Constraint
 from pyomo.core.kernel.constraint import IConstraint
 
+from pyomo_stepcvx._model.functions import Ints
 from pyomo_stepcvx._model.solution import Duals, Status
 from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._read.parsed_model import ParsedModel
@@ -21,16 +22,29 @@ class PluginSolution(SolutionLoader):
     """A dual is the objective's rate of change with the constraint's side."""
 
     def __init__(
-        self, model: Any, parsed: ParsedModel, reduction: Reduction, relaxed: Relaxed
+        self,
+        model: Any,
+        parsed: ParsedModel | None,
+        point: LiftedPoint | None,
+        duals: Duals | None = None,
+        enforced: Sequence[int] | Ints = (),
     ) -> None:
+        """`duals` have a row for each step in `enforced`, after the program's plain rows."""
+        self._pyomo_model, self._point, self._duals, self._enforced = model, point, duals, enforced
+        self._parsed: Any = parsed
+
+    @staticmethod
+    def of(
+        model: Any, parsed: ParsedModel, reduction: Reduction, relaxed: Relaxed
+    ) -> "PluginSolution":
         """`reduction` has only scaled the program, so every constraint has its multiplier."""
-        self._pyomo_model, self._parsed = model, parsed
-        solution, self._point = relaxed.solution, None
-        self._solution = reduction.scaling.restore_solution(solution)
+        solution, point = relaxed.solution, None
         if solution.point is not None and solution.status is not Status.FAILED:
-            self._point = LiftedPoint(
+            point = LiftedPoint(
                 parsed, reduction, solution.point, relaxed.formulation, solution.matrices
             )
+        duals = reduction.scaling.restore_solution(solution).duals
+        return PluginSolution(model, parsed, point, duals)
 
     def get_number_of_solutions(self) -> int:
         return int(self._point is not None)
@@ -48,13 +62,13 @@ class PluginSolution(SolutionLoader):
             super().load_vars(vars_to_load)
 
     def load_import_suffixes(self) -> None:
-        if self._solution.duals is None:
+        if self._duals is None:
             self._collect_and_clear_import_suffixes()
         else:
             super().load_import_suffixes()
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
-        if (duals := self._solution.duals) is None:
+        if (duals := self._duals) is None:
             raise NoDualsError()
         totals: dict[Any, float] = {}
         for constraint, dual in self._constraint_duals(duals):
@@ -63,7 +77,7 @@ class PluginSolution(SolutionLoader):
         return totals if cons_to_load is None else {c: totals[c] for c in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
-        if (duals := self._solution.duals) is None:
+        if (duals := self._duals) is None:
             raise NoReducedCostsError()
         costs = zip(
             self._parsed.variables, (self._parsed.sense * duals.bounds).tolist(), strict=False
@@ -81,6 +95,10 @@ class PluginSolution(SolutionLoader):
     def _constraint_duals(self, duals: Duals) -> Iterator[tuple[Any, float]]:
         parsed, program = self._parsed, self._parsed.program
         yield from zip(parsed.row_sources, duals.rows, strict=False)
+        logical = dict(zip(self._enforced, duals.rows[len(program.rows) :], strict=False))
+        for label in np.flatnonzero(np.isinf(program.steps.big_m)).tolist() if logical else ():
+            if (origin := parsed.origin(label)[0]).kind in ("disjunction", "product"):
+                yield origin.component, origin.sign * logical.get(label, 0.0)
         labels = np.flatnonzero(np.isfinite(program.steps.big_m)).tolist()
         for label, dual in zip(labels, duals.rows[len(duals.rows) - len(labels) :], strict=True):
             origin, row = parsed.origin(label)

@@ -3,9 +3,33 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_stepcvx._model.solution import Status
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+
+from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.gap import relative_gap
 from pyomo_stepcvx._numerics.tolerances import FEASIBLE
+
+_TERMINATION = {
+    Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
+    Status.INFEASIBLE: TerminationCondition.provenInfeasible,
+    Status.UNBOUNDED: TerminationCondition.unbounded,
+    Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
+    Status.INTERRUPTED: TerminationCondition.interrupted,
+    Status.NODE_LIMIT: TerminationCondition.iterationLimit,
+    Status.CUTOFF: TerminationCondition.objectiveLimit,
+    Status.FEASIBLE: TerminationCondition.unknown,
+    Status.FAILED: TerminationCondition.error,
+}
+
+
+def termination(solution: Solution, stopped_by: Status | None = None) -> TerminationCondition:
+    """Why it ended, in Pyomo's words. `stopped_by` is what cut a search short."""
+    status = solution.status
+    if status is Status.FEASIBLE and stopped_by not in (None, Status.FAILED):
+        status = stopped_by or status
+    if solution.at_limit and status in (Status.FEASIBLE, Status.FAILED):
+        return TerminationCondition.iterationLimit
+    return _TERMINATION[status]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +48,7 @@ class Result:
             solver's word. A point that `solve` loads is always verified.
         nodes: The branch-and-bound nodes searched, where known.
         resolution: Values of this objective that are closer than this are not told apart.
+        termination_condition: Why it ended, as a `pyomo.contrib.solver` `TerminationCondition`.
     """
 
     status: Status
@@ -35,6 +60,29 @@ class Result:
     checked: bool = False
     nodes: int | None = None
     resolution: float = 0.0
+    termination_condition: TerminationCondition = TerminationCondition.unknown
+
+    def __post_init__(self) -> None:
+        if self.termination_condition is TerminationCondition.unknown:
+            implied = _TERMINATION.get(self.status, TerminationCondition.unknown)
+            self.__dict__["termination_condition"] = implied
+
+    @property
+    def solution_status(self) -> SolutionStatus:
+        """Pyomo's word for the point, which `check_optimal_termination` reads."""
+        if self.status == Status.OPTIMAL:
+            return SolutionStatus.optimal
+        return SolutionStatus.noSolution if self.objective is None else SolutionStatus.feasible
+
+    @property
+    def solution_loader(self) -> Any:
+        """After `load_solutions=False`, Pyomo's loader: `load_solution()` or `get_vars()`."""
+        if "_loader" not in self.__dict__:
+            raise AttributeError(
+                "This result has no solution_loader. Only that of solve(load_solutions=False) has "
+                "one, and a copy or a pickle of it does not."
+            )
+        return self.__dict__["_loader"]
 
     @property
     def gap(self) -> float | None:
@@ -53,9 +101,14 @@ class Result:
         source = ", ".join([self.solver, *nodes, f"{self.time:.2f} s"])
         return "\n  ".join([f"{', '.join([str(self.status), *parts])} ({source})", *self.notes])
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The loader holds the whole model."""
+        return {name: value for name, value in self.__dict__.items() if name != "_loader"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Version 0.1.0 had no resolution, and gave an optimum this near 0 a gap of 0."""
         self.__dict__.update(state)
+        self.__post_init__()
         if "resolution" not in state and self.status is Status.OPTIMAL and self.gap:
             largest = max(abs(state["objective"]), abs(state["bound"]))
             self.__dict__["resolution"] = 2 * largest if largest < FEASIBLE else 0.0

@@ -1,34 +1,29 @@
 """`solve`: a feasible point, with a proof of how good it is."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pyomo_stepcvx._api.call import (
-    CONTRADICTORY,
-    Call,
-    check_nonnegative,
-    check_whole,
-    with_binary_indicators,
-)
-from pyomo_stepcvx._api.held_values import held_values
+from pyomo_stepcvx._api.call import Call, check_nonnegative, check_whole, with_binary_indicators
+from pyomo_stepcvx._api.plugin_solution import PluginSolution
 from pyomo_stepcvx._api.result import Result
-from pyomo_stepcvx._api.solve_log import print_statistics, printer
+from pyomo_stepcvx._api.searching.infeasibility import hints
+from pyomo_stepcvx._api.searching.model_search import Searched, Wishes, ended_early, search_model
+from pyomo_stepcvx._api.searching.prices import priced
+from pyomo_stepcvx._api.searching.watching import Progress, Watcher
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._numerics.threads import at_most
+from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.tolerances import DEFAULT_GAP
-from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._read import advice
-from pyomo_stepcvx._search.parts import PARTS, switches
-from pyomo_stepcvx._search.progress import Log
-from pyomo_stepcvx._search.record import Record
-from pyomo_stepcvx._search.scheduler import run_search
-from pyomo_stepcvx._search.search import DEFAULT_ORDER, Request, Search
-from pyomo_stepcvx._write.values import LiftedPoint
+from pyomo_stepcvx._read.walk import import_suffixes
+from pyomo_stepcvx._search.parts import switches
+from pyomo_stepcvx._search.search import DEFAULT_ORDER, Request
 
 
 def solve(
@@ -45,12 +40,19 @@ def solve(
     executor: Executor | None = None,
     methods: Mapping[str, bool] | None = None,
     warmstart: bool | None = None,
+    abs_gap: float | None = None,
+    node_limit: int | None = None,
+    cutoff: float | None = None,
+    load_solutions: bool = True,
+    callback: Callable[[Progress], object] | None = None,
+    progress: bool = False,
 ) -> Result:
     """Find a feasible point of the model and load it, with a bound on how far it is from optimal.
 
     The point is checked against the model's own constraints, with its integers exactly whole. At
     the time limit, or on Ctrl-C, you get the best point and bound so far. If no feasible point
-    was found, nothing is loaded.
+    was found, nothing is loaded. An import `Suffix` named `dual` or `rc` is filled from the problem
+    with the integers fixed.
 
     Args:
         model: Any model that `relax` takes.
@@ -74,6 +76,17 @@ def solve(
             one is never replaced by a worse. Missing values are completed, and infeasible ones
             are repaired or passed over. `False` ignores them. `True` also says in a note why they
             were of no use.
+        abs_gap: Also stop when `|objective - bound|` is this small.
+        node_limit: Stop once the trees together have searched more nodes than this. They work in
+            batches, so the count may pass it.
+        cutoff: Take only a point that is at least this good, to within the gap. The search ends
+            with the status `"cutoff"` as soon as the bound shows that there is none.
+        load_solutions: `False` leaves the model as it is, and the point in the result's
+            `solution_loader`.
+        callback: Called with a `Progress` on each better point, about once a second, and at the
+            end. A true result stops the search. So does an exception, which is raised again after
+            the best point has been loaded, with the `Result` as its attribute `stepcvx_result`.
+        progress: Keep one line up to date on standard error, in a terminal or a notebook.
 
     Returns:
         The result. Its status is `"optimal"` within `gap`, and `"feasible"` for a point short
@@ -91,49 +104,60 @@ def solve(
             f"warmstart must be True, False or None, not {warmstart!r}. Put the starting values "
             "on the model's variables."
         )
-    executor = None if executor is None else _as_executor(executor)
+    check_nonnegative("abs_gap", 0 if abs_gap is None else abs_gap, finite=True)
+    check_whole("node_limit", 0 if node_limit is None else node_limit)
+    if cutoff is not None and (not isinstance(cutoff, Real) or not math.isfinite(cutoff)):
+        raise ModelError(f"cutoff must be a finite value of the objective, not {cutoff!r}.")
+    for name, flag in (("load_solutions", load_solutions), ("progress", progress)):
+        if flag not in (True, False):
+            raise ModelError(f"{name} must be True or False, not {flag!r}.")
     off, on, notes = switches(methods)
     call = Call(solver, time_limit, threads, options)
-    try:
-        parsed = call.read(model)
-        call.warn_if_order_is_ignored(order or 0)
-        if (reduction := presolve(_binary_program(call), off=off)) is None:
-            return call.result(CONTRADICTORY)
-        call.clock.check()
-        reduction = reduction.scaled()
-    except TimeoutError:
-        return call.result(call.out_of_time())
-
-    unit, record = reduction.scaling.objective_unit, Record(reduction, gap)
-    log = Log(record, printer(call, unit) if tee else None)
-    log.reductions.update(reduction.changes)
-    record.notes.update(dict.fromkeys(notes))
-    order = DEFAULT_ORDER if order is None else order
-    if parsed.declared is not None:
-        order = max([1, *(lift.order for lift in parsed.declared)])
     request = Request(
-        call.solver, call.clock.remaining, gap, seed, order, parsed.declared, executor, off, on
+        call.solver,
+        gap=gap,
+        seed=seed,
+        order=DEFAULT_ORDER if order is None else order,
+        executor=None if executor is None else _as_executor(executor),
+        off=off,
+        on=on,
+        node_limit=math.inf if node_limit is None else node_limit,
     )
-    if warmstart or warmstart is None:
-        start = reduction.apply(held_values(parsed))
-        request = replace(request, start=start, expects_start=bool(warmstart))
-    search = Search(reduction, request, record, call.clock)
-    with call.solver, at_most(threads):
-        status = run_search(search, PARTS, log)
-    if search.relaxed is not None and not record.is_settled:
-        call.warn(advice.on_curvature(parsed, reduction, search.relaxed.formulation))
-    outcome = record.outcome(status, call.solver.name)
-    if outcome.point is not None:
-        loaded = LiftedPoint(parsed, reduction, outcome.point)
-        loaded.load()
-        call.warn(advice.on_solution(parsed, loaded.point))
-        # Loading gives an epigraph variable its true value, which can only lower the objective.
-        objective = min(record.objective, parsed.program.objective(loaded.point) / unit)
-        outcome = replace(outcome, objective=objective, bound=min(record.bound, objective))
-    log.end(str(status))
-    if tee:
-        print_statistics(log)
-    return call.result(outcome, unit, record.resolution)
+    watcher = Watcher(call, callback, progress)
+    wishes = Wishes(abs_gap or 0.0, cutoff, warmstart, tee, watcher, notes)
+    try:
+        found, loader = _read_and_search(model, call, request, wishes, order or 0)
+    finally:
+        watcher.close()
+    if load_solutions and found.point is not None:
+        found.point.load()
+        if import_suffixes(model):
+            loader.load_import_suffixes()
+    result = call.result(found.solution, found.unit, found.resolution, found.stopped_by)
+    if not load_solutions:
+        vars(result)["_loader"] = loader
+    if watcher.error is not None:
+        vars(watcher.error)["stepcvx_result"] = result
+        raise watcher.error
+    return result
+
+
+def _read_and_search(
+    model: Any, call: Call, request: Request, wishes: Wishes, order: int
+) -> tuple[Searched, PluginSolution]:
+    try:
+        call.read(model)
+    except TimeoutError:
+        return ended_early(call.out_of_time(), wishes.watcher), PluginSolution(model, None, None)
+    call.warn_if_order_is_ignored(order)
+    program = _binary_program(call)
+    with call.solver:
+        found = search_model(call, program, request, wishes)
+        loader, notes = priced(model, call, program, found.point)
+        if found.solution.status is Status.INFEASIBLE:
+            notes += hints(call, program, request)
+    solution = replace(found.solution, notes=(*found.solution.notes, *notes))
+    return replace(found, solution=solution), loader
 
 
 def _as_executor(given: Any) -> Executor:

@@ -20,7 +20,11 @@ class Status(str, Enum):
     TIME_LIMIT = "time_limit"
     """Time ran out."""
     INTERRUPTED = "interrupted"
-    """Stopped by Ctrl-C."""
+    """Stopped by Ctrl-C, or by a callback."""
+    NODE_LIMIT = "node_limit"
+    """The search reached its limit on nodes."""
+    CUTOFF = "cutoff"
+    """The bound shows that no point is as good as the cutoff."""
     FAILED = "failed"
     """The solver stalled, or its answer did not pass our checks."""
 

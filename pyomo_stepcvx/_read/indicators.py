@@ -27,6 +27,11 @@ _DOMINANCE = 5
 def read_with_indicators(model: Any, clock: Clock | None = None) -> ParsedModel:
     """A model that is to be strengthened and solved. Raises `TimeoutError` when `clock` says so."""
     parsed = _with_indicators(model, read_model(model, clock, staircases=True))
+    return with_curvature_in_sight(model, parsed)
+
+
+def with_curvature_in_sight(model: Any, parsed: ParsedModel) -> ParsedModel:
+    """A norm as the objective is squared, so that a lift can use it."""
     if not (len(parsed.program.steps) and len(parsed.program.cones)) or parsed.is_strengthened:
         return parsed
     # The duals of the square would not be those of the norm.

@@ -129,6 +129,14 @@ class ParsedModel:
             value = self.root.scale * math.sqrt(max(value, 0.0)) + self.root.offset
         return self.sense * value
 
+    def unreported(self, value: float) -> float:
+        """The inverse of `reported`."""
+        value *= self.sense
+        if self.root:
+            norm = (value - self.root.offset) / self.root.scale
+            return norm * abs(norm)
+        return value
+
     def settle(self, point: Floats) -> Floats:
         """A feasible point of the program as one of the model, with an objective no worse."""
         return point if self.settlement is None else self.settlement(self.program, point)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._search.part import Part, Prover
 from pyomo_stepcvx._search.record import Record
 
@@ -39,17 +40,29 @@ class Statistics:
 class Log:
     """Shows each stage's first step and the first point at once, and then a line a second.
 
+    It sees every step of every part, so it is also what stops a search at the node limit, or when
+    `watch` returns true. That gets the same lines as `show`, and one for every better point.
+
     Attributes:
         statistics: For each part that has had a turn.
         reductions: How much each presolve pass changed.
     """
 
-    def __init__(self, record: Record, show: Callable[[Line], None] | None = None) -> None:
+    def __init__(
+        self,
+        record: Record,
+        show: Callable[[Line], None] | None = None,
+        watch: Callable[[Line], bool] | None = None,
+        node_limit: float = math.inf,
+    ) -> None:
+        # Some solvers count the root as soon as they begin it.
+        self._watch, self._node_limit = watch, max(node_limit, 1)
         self.statistics: dict[str, Statistics] = {}
         self.reductions: Counter[str] = Counter()
         self._record, self._show = record, show
         self._provers: dict[str, Prover] = {}
         self._seen: set[str] = set()
+        self._has_ended = False
         self._last, self._incumbent = -math.inf, math.inf
 
     def count(self, name: str, changes: int) -> None:
@@ -77,12 +90,16 @@ class Log:
         record, waited = self._record, time.monotonic() - self._last
         is_better = record.objective < self._incumbent
         is_first = part.stage not in self._seen or (is_better and self._incumbent == math.inf)
-        if is_first or waited >= (_SECONDS_BETWEEN_POINTS if is_better else _SECONDS_BETWEEN_LINES):
-            nodes = (record.nodes or 0) + sum(prover.nodes for prover in self._provers.values())
+        nodes = (record.nodes or 0) + sum(prover.nodes for prover in self._provers.values())
+        if nodes > self._node_limit:
+            record.stop(Status.NODE_LIMIT)
+        is_due = waited >= (_SECONDS_BETWEEN_POINTS if is_better else _SECONDS_BETWEEN_LINES)
+        if is_first or is_due or (is_better and self._watch is not None):
             own = (part.open_nodes, part.share_done) if isinstance(part, Prover) else ()
             self._line(part.stage, self._bound(), nodes or None, *own)
 
     def end(self, status: str) -> None:
+        self._has_ended = True
         self._line(status, self._record.bound, self._record.nodes)
 
     def _line(
@@ -96,9 +113,13 @@ class Log:
         record = self._record
         self._seen.add(stage)
         self._last, self._incumbent = time.monotonic(), record.objective
+        line = Line(
+            stage, record.objective, bound, record.resolution, nodes, open_nodes, share_done
+        )
         if self._show is not None:
-            figures = record.objective, bound, record.resolution, nodes, open_nodes, share_done
-            self._show(Line(stage, *figures))
+            self._show(line)
+        if self._watch is not None and self._watch(line) and not self._has_ended:
+            record.stop(Status.INTERRUPTED)
 
     def _bound(self) -> float:
         bound = max([self._record.bound, *(prover.bound for prover in self._provers.values())])

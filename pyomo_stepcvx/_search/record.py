@@ -1,6 +1,7 @@
 """What a search has established: the best verified point, and the bounds that agree with it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,9 +32,23 @@ class Record:
 
     Only a point that satisfies the program as it was read becomes the incumbent. Every claim is
     kept with its source, so that one which a later point refutes can be taken back.
+
+    Attributes:
+        cutoff: A bound above this ends the search. Worse points serve it, but are not its outcome.
+        stopped_by: The limit or the request that ends the search short of a proof.
+        at_limit: Whether a solver stopped at a limit in its own options.
     """
 
-    def __init__(self, reduction: Reduction, gap: float) -> None:
+    def __init__(
+        self,
+        reduction: Reduction,
+        gap: float,
+        cutoff: float = math.inf,
+        proof_of: Callable[[float], float] | None = None,
+    ) -> None:
+        """`proof_of` gives, for an objective, a bound that proves it whatever the relative gap."""
+        self.cutoff, self._proof_of, self.at_limit = cutoff, proof_of, False
+        self.stopped_by: Status | None = None
         self._reduction, self.gap = reduction, max(gap, LEAST_GAP)
         self._claims: dict[tuple[str, bool], Claim] = {}
         self.claim, self._takes_words = _NO_CLAIM, True
@@ -57,10 +72,18 @@ class Record:
         return self.bound == math.inf or self.is_closed
 
     def closes(self, bound: float, objective: float = math.inf) -> bool:
-        """Whether `bound` proves the incumbent, or a better `objective`, to be optimal."""
-        objective = min(objective, self.objective)
-        gap = relative_gap(objective, min(bound, objective), self.resolution)
-        return objective < math.inf and gap <= self.gap
+        """Whether `bound` proves the incumbent, or a better `objective`, or passes the cutoff."""
+        return self._proves(bound, min(objective, self.objective)) or self._passes_cutoff(bound)
+
+    def stop(self, cause: Status) -> None:
+        self.stopped_by = self.stopped_by or cause
+
+    def apply_cutoff(self) -> bool:
+        """At the end, drop a point that misses it by more than the gap. Whether all points do."""
+        if self.cutoff == math.inf or self._proves(self.cutoff, self.objective):
+            return False
+        is_closed, self.point, self.objective = self.is_closed, None, math.inf
+        return is_closed
 
     def note(self, sentence: str) -> None:
         self.notes[sentence] = None
@@ -69,6 +92,7 @@ class Record:
         """Name the solver of a stage, and pass on what it had to say."""
         self.solvers[solution.solver] = None
         self.notes.update(dict.fromkeys(solution.notes))
+        self.at_limit |= solution.at_limit
         if solution.nodes is not None:
             self.count_nodes(solution.nodes)
 
@@ -110,7 +134,8 @@ class Record:
         if status in (Status.INFEASIBLE, Status.UNBOUNDED):
             checked = status is Status.UNBOUNDED or self.claim.checked
             return Solution(status, solvers, notes=notes, checked=checked, nodes=self.nodes)
-        if status is Status.OPTIMAL and relative_gap(self.objective, self.bound) > self.gap:
+        is_wide = self._proof_of is None and relative_gap(self.objective, self.bound) > self.gap
+        if status is Status.OPTIMAL and is_wide:
             notes += ("The optimum is so near 0 that the gap was closed in absolute terms.",)
         objective = None if self.point is None else self.objective
         return Solution(
@@ -122,6 +147,7 @@ class Record:
             notes=notes,
             checked=self.claim.checked,
             nodes=self.nodes,
+            at_limit=self.at_limit,
         )
 
     def reject(self, stage: str, solver: str, claim: str, evidence: str) -> None:
@@ -132,6 +158,18 @@ class Record:
         self._takes_words = False
         self._claims = {key: claim for key, claim in self._claims.items() if claim.checked}
         self._discard_refuted()
+
+    def _proves(self, bound: float, objective: float) -> bool:
+        if objective == math.inf:
+            return False
+        if self._proof_of is not None and bound >= self._proof_of(objective):
+            return True
+        return relative_gap(objective, min(bound, objective), self.resolution) <= self.gap
+
+    def _passes_cutoff(self, bound: float) -> bool:
+        if self.cutoff == math.inf or bound == math.inf:
+            return False
+        return bound > self.cutoff + LEAST_GAP * abs(self.cutoff) + resolution(0.0)
 
     def _offer(self, claim: Claim) -> None:
         if not claim.checked and not self._takes_words:

@@ -26,6 +26,7 @@ _POLL_SECONDS = 0.01
 _CAUSES = {
     Status.TIME_LIMIT: "Time ran out",
     Status.INTERRUPTED: "Interrupted",
+    Status.NODE_LIMIT: "The node limit was reached",
     Status.FAILED: "The solvers could not close the gap",
 }
 
@@ -59,6 +60,10 @@ def run_search(search: Search, parts: Sequence[type[Part]], log: Log) -> Status:
         status = search.ending or Status.FAILED
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
+    record.stopped_by = status if status in _CAUSES else None
+    if status is not Status.UNBOUNDED and record.apply_cutoff():
+        record.note("No point is as good as the cutoff. Nothing was loaded.")
+        return Status.CUTOFF
     if status not in _CAUSES:
         return status
     if record.is_closed:
@@ -71,7 +76,8 @@ def run_search(search: Search, parts: Sequence[type[Part]], log: Log) -> Status:
         return Status.INFEASIBLE
     if errors and status is Status.FAILED:
         raise errors[0]
-    record.note(f"{_CAUSES[status]}, and no feasible point was found. Nothing was loaded.")
+    wanted = "feasible point" if record.cutoff == math.inf else "point as good as the cutoff"
+    record.note(f"{_CAUSES[status]}, and no {wanted} was found. Nothing was loaded.")
     return status
 
 

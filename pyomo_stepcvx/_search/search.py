@@ -46,6 +46,7 @@ class Request:
         on: Those that were asked for, and so do not stay in reserve.
         start: The model's values, in the scaled program's variables; NaN where there is none.
         expects_start: Whether to say why they were of no use.
+        node_limit: For all provers together. The `Log`, which counts them, holds them to it.
     """
 
     solver: Solver
@@ -59,6 +60,7 @@ class Request:
     on: frozenset[str] = frozenset()
     start: Floats | None = None
     expects_start: bool = False
+    node_limit: float = math.inf
 
     @property
     def threads(self) -> int:
@@ -118,7 +120,8 @@ class Search:
         """Why nothing is left to do, not even to check a solver's word."""
         if self.record.claim.checked and self.record.is_settled:
             return Status.OPTIMAL if self.record.point is not None else Status.INFEASIBLE
-        return self._ending or (None if self.time_left else Status.TIME_LIMIT)
+        ending = self._ending or self.record.stopped_by
+        return ending or (None if self.time_left else Status.TIME_LIMIT)
 
     def end(self, status: Status) -> None:
         self._ending = self._ending or status
