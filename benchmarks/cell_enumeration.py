@@ -226,9 +226,7 @@ def verdict(seed, seconds=10, methods=ALONE):
         is_wrong |= abs(pyo.value(model.cost) - result.objective) > 1e-6 * (
             1 + abs(result.objective)
         )
-    is_proved = str(result.status) in ("optimal", *claims) and (
-        result.checked or methods is not ALONE
-    )
+    is_proved = str(result.status) in ("optimal", *claims) and (result.checked or methods is not ALONE)
     return "wrong" if is_wrong else "right" if is_proved else "unproved", found
 
 

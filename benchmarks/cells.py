@@ -27,7 +27,9 @@ from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._tree import KERNELS
 
 # The constants were chosen on these files, at any price or share.
-TUNED_ON = re.compile(r"n\d+d5.Tj[01]|bupa5f[12]|alcohol|milk|wagner|radar|epilepsy|pulp|assets 7")
+TUNED_ON = re.compile(
+    r"n\d+d5.Tj[01]|bupa5f[12]|alcohol|milk|wagner|radar|epilepsy|pulp|assets 7"
+)
 
 
 def classifier(path, price, is_ramp=False):

@@ -4,6 +4,8 @@ Five beams of eight beamlets should give a round tumour an even dose of 1. The m
 big-M, so a stock solver gets exactly the same one. The physics is a toy.
 """
 
+import sys
+
 import numpy as np
 import pyomo.environ as pyo
 
@@ -43,5 +45,5 @@ m.unevenness = pyo.Objective(
 
 stock = pyo.SolverFactory("scip_direct").solve(m, timelimit=SECONDS, load_solutions=False).problem
 print(f"Stock SCIP: objective {stock.upper_bound:.6g}, bound {stock.lower_bound:.6g}")
-print(f"solve:      {sc.solve(m, time_limit=SECONDS)}")
+print(f"solve:      {sc.solve(m, time_limit=SECONDS, progress=sys.stderr.isatty())}")
 print(f"High dose:  {sum(high.value for high in m.high.values()):.0f} of {VOXELS} voxels")

@@ -4,6 +4,8 @@ Each of 60 points may be shifted onto the plane, at no cost, but at most 8 of th
 plain big-M, so a stock solver gets exactly the same one.
 """
 
+import sys
+
 import numpy as np
 import pyomo.environ as pyo
 
@@ -31,5 +33,5 @@ m.loss = pyo.Objective(
 
 stock = pyo.SolverFactory("scip_direct").solve(m, timelimit=SECONDS, load_solutions=False).problem
 print(f"Stock SCIP: objective {stock.upper_bound:.6g}, bound {stock.lower_bound:.6g}")
-print(f"solve:      {sc.solve(m, time_limit=SECONDS)}")
+print(f"solve:      {sc.solve(m, time_limit=SECONDS, progress=sys.stderr.isatty())}")
 print("Outliers:  ", [i for i in m.points if m.outlier[i].value])

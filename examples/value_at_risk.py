@@ -67,7 +67,9 @@ def main():
     print("The objective is the portfolio's variance. No portfolio goes below a bound.")
     print(f"Without the limit: {sc.relax(m, order=0).bound:.6g}")
     print("Order 1:", sc.relax(m))
-    print("Solved:", result := sc.solve(m, time_limit=args.time_limit))
+    print(
+        "Solved:", result := sc.solve(m, time_limit=args.time_limit, progress=sys.stderr.isatty())
+    )
     if result.objective is not None:
         print("Bad periods:", [period + 1 for period in m.bad.violated()])
         print("Weights:", ", ".join(f"{a} {m.w[a].value:.3f}" for a in m.assets))

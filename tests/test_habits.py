@@ -1,6 +1,5 @@
 """What a Pyomo user reaches for: limits, callbacks, loaders, prices, hints and the factory."""
 
-import itertools
 import pickle
 
 import numpy as np
@@ -13,10 +12,15 @@ from pyomo.gdp import Disjunction
 import pyomo_stepcvx as sc
 
 UNITS = [(600, 150, 560, 7.9, 0.0016), (400, 100, 310, 7.85, 0.002), (200, 50, 80, 8.0, 0.005)]
-# Units 0 and 1 run, at one marginal cost.
-PRICE = (850 + 7.9 / 0.0032 + 7.85 / 0.004) / (1 / 0.0032 + 1 / 0.004)
-COST = sum(a + (PRICE**2 - b**2) / (4 * c) for *_, a, b, c in UNITS[:2])
 PATHS = ["auto", "native", "scip"]
+
+
+def price(units):
+    """The one marginal cost at which these units meet the demand."""
+    return (850 + sum(b / (2 * c) for *_, b, c in units)) / sum(1 / (2 * c) for *_, c in units)
+
+
+COST = sum(a + (price(UNITS) ** 2 - b**2) / (4 * c) for *_, a, b, c in UNITS)
 
 
 def commitment(demand=850, sense=1):
@@ -71,7 +75,8 @@ def test_an_absolute_gap(solver):
     assert 1 < result.objective - result.bound <= 150
 
 
-@pytest.mark.parametrize(("solver", "sense"), itertools.product(PATHS, [1, -1]))
+@pytest.mark.parametrize("solver", PATHS)
+@pytest.mark.parametrize("sense", [1, -1])
 def test_a_cutoff(solver, sense):
     m = commitment(sense=sense)
     result = sc.solve(m, solver=solver, cutoff=sense * (COST - 5))
@@ -145,7 +150,7 @@ def test_prices_with_the_integers_fixed(solve, sense):
     m.few = pyo.Constraint(expr=sum(m.on.values()) <= 2)
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     assert pyo.check_optimal_termination(solve(m))
-    assert m.dual[m.demand] == pytest.approx(sense * PRICE, rel=1e-4)
+    assert m.dual[m.demand] == pytest.approx(sense * price(UNITS[:2]), rel=1e-4)
     assert [m.dual[m.few], m.dual[m.most[0]]] == pytest.approx([0, 0], abs=1e-3)
 
 

@@ -100,7 +100,9 @@ def test_integers_are_never_relaxed_unasked():
     m = svm_model(SVM, order=1)
     solver.solve(m, options={"relax_integrality": True}, timelimit=100)
     assert (dict(solver.options), solver.config.time_limit) == ({}, None)
-    with pytest.raises(sc.ModelError, match=r"'lift' is semidefinite.*'miss.z\[0\]'"):
+    assert solver.solve(m).problem.upper_bound == pytest.approx(SVM["optimum"], rel=1e-4)
+    m.miss.z[0].domain = pyo.UnitInterval
+    with pytest.raises(sc.ModelError, match=r"'lift' is semidefinite.*'miss.z\[1\]'"):
         solver.solve(m)
     pyo.TransformationFactory("core.relax_integer_vars").apply_to(m)
     assert solver.solve(m).problem.lower_bound == pytest.approx(SVM["order1"], rel=1e-4)

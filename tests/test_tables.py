@@ -336,8 +336,74 @@ def test_arff(save):
     with pytest.warns(ModelWarning, match=r"dropped 2 of 4 rows .*lines 8, 11"):
         _, y = read_labelled(save(ARFF + "1,2,mäßig\n?,2,bad\n\n3,4,mäßig\n1,2,?\n"))
     assert y.tolist() == ["mäßig"] * 2
-    with pytest.raises(ModelError, match="cannot be read as ARFF"):
-        read_labelled(save(ARFF + "{0 1, 2 good}\n"))
+
+
+WEKA = r"""@relation 'a b' % made by hand
+  @attribute 'the age'	REAL [0, 99]
+@attribute "job, now"{ 'no job' , "it\'s" ,x}
+@attribute note string
+@attribute day date "yyyyMMdd"
+
+@attribute class { a, b } % last
+@data
+ 1 , 'no job' , 'x, {y} %' , 20240105 , a % first
+2	"it's"	word	?	b
+{0 3, 1 x, 4 b}
+{ }
+"""
+
+
+def test_arff_as_weka_accepts_it(save):
+    X, y = read_labelled(save(WEKA), ignore=["note", "day"], categorical=True)
+    assert list(X) == ["the age", "job, now=it's", "job, now=no job", "job, now=x"]
+    assert X.to_numpy().tolist() == [[1, 0, 1, 0], [2, 1, 0, 0], [3, 0, 0, 1], [0, 0, 1, 0]]
+    assert y.tolist() == list("abba")
+    first = read_table(save(WEKA), keep_incomplete=True).iloc[0]
+    assert (first["note"], first["day"]) == ("x, {y} %", "2024-01-05 00:00:00")
+
+
+def test_arff_with_weights_or_unquoted_blanks(save):
+    text = ARFF.replace("good", "very good") + BODY.replace("good", "very good")
+    with pytest.warns(ModelWarning, match="weights of 1 row"):
+        _, y = read_labelled(save(text.replace("31,bad", "31,bad,{5}")))
+    assert y.tolist()[:2] == ["very good", "bad"]
+
+
+@pytest.mark.parametrize(
+    "row", ["1,2", "1,,good", "1,2,3,good", "1,2,god", "x,2,bad", "{3 1}", "{0"]
+)
+def test_a_bad_arff_row_is_named(save, row):
+    with pytest.raises(ModelError, match="line 12"):
+        read_labelled(save(ARFF + BODY + row))
+
+
+def test_nominal_codes_are_no_scale(save):
+    path = save(ARFF.replace("age integer", "age {18,20,31,47,52}") + BODY)
+    assert read_labelled(path, categorical=True)[0].shape == (5, 6)
+    assert_clean(read_labelled(path, categorical=[]))
+    with pytest.warns(ModelWarning, match=r"nominal.*'age'.*categorical"):
+        assert_clean(read_labelled(path))
+
+
+def test_categories_that_resemble_numbers(save):
+    def read(*values):
+        rows = (f"{i},{value},{'ab'[i % 2]}\n" for i, value in enumerate(4 * values))
+        return read_labelled(save("n,kind,class\n" + "".join(rows)), categorical=True)[0]
+
+    assert read("<100", "<100", "unknown").shape == (12, 3)
+    with pytest.warns(ModelWarning, match="'kind' for categories.*'more'"):
+        assert read("2", "4", "more").shape == (12, 4)
+    for values in (["$5", "$7"], [*map(str, range(20)), "unknown"]):
+        with pytest.raises(ModelError, match="is not a number"):
+            read(*values)
+
+
+def test_a_header_that_recurs_in_its_columns_is_doubted(save):
+    path = save("red,big,yes\nblue,small,no\n" * 3)
+    with pytest.warns(ModelWarning, match="recur.*header to False"):
+        assert len(read_labelled(path, categorical=True)[0]) == 5
+    assert len(read_labelled(path, categorical=True, header=False)[0]) == 6
+    assert len(read_labelled(save("x,y\n" + "red,y\nblue,n\n" * 2), categorical=True)[0]) == 4
 
 
 def test_libsvm(save):

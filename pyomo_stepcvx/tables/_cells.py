@@ -61,6 +61,15 @@ def looks_numeric(cell: str) -> bool:
     return any(pattern.fullmatch(bare) for pattern in _NUMBER.values()) or is_infinite(bare)
 
 
+def is_number(cell: str) -> bool:
+    return any(number(cell, mark) is not None for mark in OTHER_MARK)
+
+
+def is_band(cell: str) -> bool:
+    """Such as <100."""
+    return _plain(cell).startswith(("<", ">"))
+
+
 def is_text(cell: str) -> bool:
     return not is_missing(cell) and not looks_numeric(cell)
 

@@ -10,14 +10,21 @@ from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx.tables._cells import (
     OTHER_MARK,
     TRUTH_VALUES,
+    is_band,
     is_infinite,
+    is_number,
     is_percentage,
+    is_text,
     marks_that_fit,
     mostly_numeric,
     number,
 )
 from pyomo_stepcvx.tables._rows import SAMPLE_ROWS
 from pyomo_stepcvx.tables._source import Source, first_lines
+
+# Numbers beside words are categories if the column has at most this many values, in this many
+# times as many rows.
+_FEW_VALUES, _REPEATS = 10, 3
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -30,6 +37,39 @@ def holds_truth_values(column: pd.Series) -> bool:
     return column.dtype != float and all(
         c.lower() in TRUTH_VALUES for c in column.dropna().unique()
     )
+
+
+def holds_categories(source: Source, column: pd.Series) -> bool:
+    """Whether `categorical=True` encodes it."""
+    if column.dtype == float or holds_truth_values(column):
+        return False
+    if not holds_numbers(column) or holds_codes(source, column):
+        return True
+    counts = column.value_counts()
+    words = counts[[not is_number(cell) for cell in counts.index]]
+    if words.empty or str(column.name) in source.nominal:
+        return not words.empty
+    # $5 and (5) are measurements, and a word that occurs once is a slip among numbers.
+    if not all(is_band(cell) or is_text(cell) for cell in words.index):
+        return False
+    if 2 * words.sum() > counts.sum():
+        return True
+    return bool(words.min() > 1 and len(counts) <= min(_FEW_VALUES, counts.sum() / _REPEATS))
+
+
+def holds_codes(source: Source, column: pd.Series) -> bool:
+    """Whether the file declares categories that would pass for a scale. Any two are one."""
+    values = source.nominal.get(str(column.name), ())
+    return len(values) > 2 and all(map(is_number, values))
+
+
+def mixed_word(source: Source, column: pd.Series) -> str | None:
+    """A word in a column that is mostly numbers, unless the file declares it to be categories."""
+    if column.dtype == float or str(column.name) in source.nominal:
+        return None
+    counts = column.value_counts()
+    words = counts[[not is_number(cell) for cell in counts.index]]
+    return str(words.index[0]) if 0 < 2 * words.sum() <= counts.sum() else None
 
 
 def decimal_mark(source: Source, table: pd.DataFrame, parsed_with: str | None) -> str:
@@ -165,6 +205,8 @@ def _why_no_number(column: pd.Series, cell: str, mark: str, if_text: str) -> str
     if not holds_numbers(column):
         return f"is not a number. {if_text}, or list it in the option ignore."
     advice = "is not a number. Write a plain one such as -1.5, or leave the cell empty."
+    if is_band(cell) or (column == cell).sum() > 1:
+        advice += " If the column holds categories, name it in the option categorical."
     if _line(column, cell) == column.index[0]:
         advice += " If this line names the columns, set the option header to its number."
     return advice

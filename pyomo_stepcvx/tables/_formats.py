@@ -12,6 +12,7 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
+from pyomo_stepcvx.tables._arff import MOST_DENSE_CELLS, read_arff
 from pyomo_stepcvx.tables._cells import MISSING, OTHER_MARK, is_missing, marks_that_fit
 from pyomo_stepcvx.tables._layout import find_header, refuse_summary
 from pyomo_stepcvx.tables._rows import SAMPLE_ROWS, Row, split_rows
@@ -22,7 +23,6 @@ _ARFF = re.compile(r"(\s|%.*\n)*@relation\b", re.IGNORECASE)
 _LIBSVM = re.compile(
     r"(\s|#.*\n|[-+.\d]+ *\n)*[-+.\de]+([ \t]+(\d+|qid):[-+.\deE]+)+[ \t]*(#|\n|$)"
 )
-_MOST_DENSE_CELLS = 2**27
 # Control characters, which `decode` refuses, so no cell can hold one.
 _CELL_END, _ROW_END, _NO_MARK = "\x01", "\x02", "\x03"
 # Before 3.1, pandas rounds the last digit correctly only when asked to.
@@ -39,7 +39,7 @@ def read_cells(source: Source) -> tuple[pd.DataFrame, str | None]:
         return _delimited(source, _sheet_as_csv(source, raw), ",", None)
     text = decode(source, raw)
     if _ARFF.match(text):
-        return _arff(source, text), "."
+        return read_arff(source, text), "."
     if source.delimiter is None and _LIBSVM.match(text):
         return _libsvm(source, text), "."
     return _delimited(source, text, source.delimiter, source.decimal)
@@ -126,29 +126,6 @@ def _sheet_as_csv(source: Source, raw: bytes) -> str:
     return sheets[name].to_csv(header=False, index=False, lineterminator="\n")
 
 
-def _arff(source: Source, text: str) -> pd.DataFrame:
-    from scipy.io import arff
-
-    # SciPy keeps nominal values as ASCII bytes, so other letters travel as XML references.
-    escaped = text.encode("ascii", "xmlcharrefreplace").decode()
-    try:
-        records, _ = arff.loadarff(io.StringIO(escaped))
-    except (OSError, ValueError, NotImplementedError, IndexError, StopIteration) as error:
-        raise source.error(
-            f"cannot be read as ARFF ({error}). Sparse rows and string attributes are not "
-            "supported: save the table as CSV."
-        ) from error
-
-    def restored(word: str) -> str:
-        return re.sub(r"&#(\d+);", lambda code: chr(int(code[1])), word)
-
-    table = pd.DataFrame(records).rename(columns=restored)
-    for name, cells in table.select_dtypes(exclude=float).items():
-        words = cells.map(lambda c: restored(c.decode()) if isinstance(c, bytes) else str(c))
-        table[name] = words.astype(object).mask(words.isin(["?", "NaT"]))
-    return _numbered(source, table, text, "%")
-
-
 def _libsvm(source: Source, text: str) -> pd.DataFrame:
     try:
         from sklearn.datasets import load_svmlight_file
@@ -160,18 +137,18 @@ def _libsvm(source: Source, text: str) -> pd.DataFrame:
         ) from None
     except ValueError as error:
         raise source.error(f"cannot be read as LIBSVM ({error}). Mend that row.") from error
-    if X.shape[0] * X.shape[1] > _MOST_DENSE_CELLS:
+    if X.shape[0] * X.shape[1] > MOST_DENSE_CELLS:
         raise source.error(
             f"this LIBSVM file is too large for a dense table, at {X.shape}. Read it with "
             "sklearn.datasets.load_svmlight_file; the estimators take its sparse matrix."
         )
     table = pd.DataFrame(X.toarray(), columns=[f"x{j + 1}" for j in range(X.shape[1])])
-    return _numbered(source, table.assign(label=y), text, "#")
+    return _numbered(source, table.assign(label=y), text)
 
 
-def _numbered(source: Source, table: pd.DataFrame, text: str, comment: str) -> pd.DataFrame:
+def _numbered(source: Source, table: pd.DataFrame, text: str) -> pd.DataFrame:
     """The data are the file's last lines, but for blank ones and comments."""
     if table.empty:
         raise source.error("there are no rows of data. Export the table again.")
-    lines = [n for n, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in comment]
+    lines = [n for n, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in "#"]
     return table.set_axis(lines[-len(table) :])

@@ -25,6 +25,8 @@ def find_header(source: Source, rows: list[Row]) -> tuple[list[str], int | None,
     else:
         body = [row for row in rows if row.line > heading.line]
         names = [" ".join(name.split()) for name in heading.cells]
+        if source.header is None:
+            _doubt_heading(source, heading, body)
     if not body:
         raise source.error("there are no rows of data. Export the table again.")
     return names, heading.line if heading else None, body
@@ -89,6 +91,21 @@ def _detect_heading(source: Source, rows: list[Row]) -> Row | None:
             "the others, or set the option header to the last line above the data."
         )
     return candidates[0] if candidates else None
+
+
+def _doubt_heading(source: Source, heading: Row, body: list[Row]) -> None:
+    """One name may be among its column's values by chance, as y is among y and n."""
+    recurring = [
+        name
+        for j, name in enumerate(heading.cells)
+        if name and any(row.cells[j : j + 1] == [name] for row in body)
+    ]
+    if len(recurring) > 1 and 2 * len(recurring) >= sum(map(bool, heading.cells)):
+        source.warn(
+            f"took line {heading.line} for the column names, but {len(recurring)} of them, such as "
+            f"{recurring[0]!r}, recur in their own columns. If that line is data, set the option "
+            f"header to False; if not, to {heading.line}."
+        )
 
 
 def _may_be_names(cells: list[str], rows: list[list[str]], numeric: list[int]) -> bool:

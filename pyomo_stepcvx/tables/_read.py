@@ -9,10 +9,13 @@ from numbers import Integral
 import pandas as pd
 
 from pyomo_stepcvx._model.errors import ModelWarning
+from pyomo_stepcvx.tables._cells import is_number
 from pyomo_stepcvx.tables._columns import (
     decimal_mark,
+    holds_categories,
+    holds_codes,
     holds_numbers,
-    holds_truth_values,
+    mixed_word,
     to_indicators,
     to_labels,
     to_numbers,
@@ -56,7 +59,7 @@ def read_table(
             for none, which names the columns x1, x2 and so on.
         sheet: A workbook's sheet, by name or position (from 0). By default the largest.
         categorical: Columns to replace by one column of 0 and 1 for each of their values, called
-            `name=value`. True stands for every column of text.
+            `name=value`. True stands for every column of text, and ARFF's nominal attributes.
         keep_incomplete: Keep the rows with missing values, as NaN. By default they are dropped
             with a `ModelWarning`.
         merge_spellings: Take categories and labels that differ only in case, spaces or a final
@@ -73,9 +76,10 @@ def read_table(
     cells, mark = read_cells(source)
     encoded = _categorical(source, cells, categorical)
     cells = _select(source, cells, _positions(source, cells, ignore, "ignore"))
-    text = [c for c in cells if c not in encoded and not (numeric or holds_numbers(cells[c]))]
+    text = [c for c in cells if c not in encoded and not (numeric or _is_numeric(source, cells[c]))]
     if len(text) == cells.shape[1]:
         raise source.error("no column holds numbers. Check the options delimiter and ignore.")
+    _warn_of_guesses(source, cells, encoded, categorical)
     table, _ = _convert(source, cells, mark, encoded, text, merge_spellings, _ENCODE)
     if not keep_incomplete:
         table = table[_complete_rows(source, cells)]
@@ -133,11 +137,38 @@ def read_labelled(
             f"The labels were taken from the last column, {name!r}: if they are in this one, set "
             f"the option label to it. Otherwise {advice.lower()}"
         )
+    _warn_of_guesses(source, features, encoded, categorical)
     X, mark = _convert(source, features, mark, encoded, [], merge_spellings, advice)
     complete = _complete_rows(source, cells[[name]] if keep_incomplete else cells)
     y = to_labels(source, cells.loc[complete, name], mark, merge_spellings)
     _give_warnings(source)
     return X[complete].reset_index(drop=True), y.reset_index(drop=True)
+
+
+def _is_numeric(source: Source, column: pd.Series) -> bool:
+    is_nominal = str(column.name) in source.nominal
+    return holds_numbers(column) and not (
+        is_nominal and not all(map(is_number, column.dropna().unique()))
+    )
+
+
+def _warn_of_guesses(
+    source: Source, cells: pd.DataFrame, encoded: set[str], categorical: bool | _Columns
+) -> None:
+    """Columns that could be numbers or categories. Naming the categorical ones settles it."""
+    for name, column in cells.items():
+        if categorical is True and name in encoded and (word := mixed_word(source, column)):
+            source.warn(
+                f"took column {name!r} for categories, since it has few values and {word!r} among "
+                "its numbers. If that marks a missing number, leave those cells empty; or list "
+                "the columns in the option categorical."
+            )
+    codes = [repr(name) for name, column in cells.items() if holds_codes(source, column)]
+    if categorical is False and codes:
+        source.warn(
+            f"read {len(codes)} nominal attribute(s) as numbers, such as {codes[0]}. If their "
+            "values are only codes, set the option categorical to True; if not, to []."
+        )
 
 
 def _convert(
@@ -166,9 +197,7 @@ def _convert(
 def _categorical(source: Source, cells: pd.DataFrame, columns: bool | _Columns) -> set[str]:
     if not isinstance(columns, bool):
         return {cells.columns[j] for j in _positions(source, cells, columns, "categorical")}
-    return {
-        n for n, c in cells.items() if columns and not (holds_numbers(c) or holds_truth_values(c))
-    }
+    return {name for name, column in cells.items() if columns and holds_categories(source, column)}
 
 
 def _positions(source: Source, cells: pd.DataFrame, columns: _Columns, option: str) -> set[int]:
@@ -225,7 +254,8 @@ def _select(source: Source, cells: pd.DataFrame, ignored: set[int]) -> pd.DataFr
             fault = f"repeats the name {name!r}" if name else "has values but no name"
             raise source.error(
                 f"the column at position {j} (from 0) {fault}. Give it a name of its own, or "
-                "list that position in the option ignore."
+                "list that position in the option ignore. If the first row is data, set the option "
+                "header to False."
             )
         seen.add(name)
     return cells.iloc[:, kept]

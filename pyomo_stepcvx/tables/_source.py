@@ -30,6 +30,8 @@ class Source:
     header: int | bool | None
     sheet: str | int | None
     warnings: list[str] = field(default_factory=list)
+    nominal: dict[str, list[str]] = field(default_factory=dict)
+    """The columns that the file declares to be categories, each with its values."""
 
     def read(self) -> bytes:
         try:
