@@ -97,14 +97,15 @@ class Call:
                 for d in (-resolution, resolution)
             )
             resolution = max(abs(float(end) - objective) for end in ends)
+        repairs = self.parsed.repairs if hasattr(self, "parsed") else []
         return Result(
             status=solution.status,
             objective=objective,
             bound=self.reported(solution.bound, unit),
             solver=solution.solver,
             time=self.elapsed,
-            notes=(*solution.notes, *self.warnings),
-            checked=solution.checked,
+            notes=(*solution.notes, *(repair.sentence for repair in repairs), *self.warnings),
+            checked=solution.checked and all(repair.is_charged for repair in repairs),
             nodes=solution.nodes,
             resolution=0.0 if objective is None else resolution,
             termination_condition=termination(solution, stopped_by),

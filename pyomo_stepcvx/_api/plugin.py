@@ -154,7 +154,11 @@ def _read_and_solve(model: Any, call: Call, config: Any) -> Results:
         absolute_gap=(config.abs_gap or 0.0) / reduction.scaling.objective_unit,
     )
     relaxed = _solve_as_written(parsed, reduction, call.solver, options)
-    results = _results(parsed, reduction.scaling.restore_solution(relaxed.solution))
+    solution = reduction.scaling.restore_solution(relaxed.solution)
+    if solution.point is not None and solution.objective is not None:
+        objective = solution.objective + parsed.unrepaired(solution.point)
+        solution = replace(solution, objective=objective)
+    results = _results(parsed, solution)
     results.solution_loader = PluginSolution.of(model, parsed, reduction, relaxed)
     return results
 
@@ -232,7 +236,8 @@ def _results(parsed: ParsedModel, solution: Solution, stopped_by: Status | None 
     results = Results()
     results.termination_condition = termination(solution, stopped_by)
     results.solution_status = SolutionStatus.noSolution
-    results.extra_info.backend, results.extra_info.notes = solution.solver, solution.notes
+    results.extra_info.backend = solution.solver
+    results.extra_info.notes = (*solution.notes, *(repair.sentence for repair in parsed.repairs))
     if solution.point is not None and solution.status is not Status.FAILED:
         optimal = solution.status is Status.OPTIMAL
         results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible

@@ -25,6 +25,25 @@ def is_convex(quadratic: Quadratic) -> bool:
     return all(_spectrum(block)[0][0] >= -FLAT * len(block) for _, block in _blocks(quadratic))
 
 
+def negative_part(quadratic: Quadratic) -> tuple[Quadratic, float]:
+    """What raises its negative eigenvalues to 0, and the worst as a share of its block's largest.
+
+    The share is infinite unless every curved variable has a positive square.
+    """
+    squares = quadratic.values[quadratic.rows == quadratic.columns]
+    if (squares > 0).sum() < len(quadratic.curved_columns):
+        return Quadratic(), np.inf
+    parts, share = [Quadratic()], 0.0
+    for columns, block in _blocks(quadratic, together_up_to=0):
+        eigenvalues, vectors, scale = _spectrum(block)
+        if eigenvalues[0] < -FLAT:
+            share = max(share, -eigenvalues[0] / eigenvalues[-1])
+            root = scale[:, None] * vectors * np.sqrt(-eigenvalues.clip(max=0))
+            matrix = np.pad(root @ root.T, (1, 0))
+            parts.append(Quadratic.of_matrix(columns, matrix))
+    return Quadratic.total(parts), float(share)
+
+
 def square_root(quadratic: Quadratic, width: int) -> sp.csr_array:
     """`L` of full row rank with `v'Qv = |L v|²`, for a convex quadratic."""
     alone = ~np.isin(quadratic.rows, quadratic.rows[quadratic.rows != quadratic.columns])
@@ -110,12 +129,14 @@ def _spectrum(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     return eigenvalues, vectors, scale
 
 
-def _blocks(quadratic: Quadratic) -> Iterator[tuple[Ints, Floats]]:
+def _blocks(
+    quadratic: Quadratic, together_up_to: int = _ONE_BLOCK_UP_TO
+) -> Iterator[tuple[Ints, Floats]]:
     """The diagonal blocks of `Q`, each with its columns."""
     if quadratic.is_linear:
         return
     columns = quadratic.curved_columns
-    if len(columns) <= _ONE_BLOCK_UP_TO:
+    if len(columns) <= together_up_to:
         yield columns, quadratic.dense(columns)
         return
     first, second = columns.searchsorted(quadratic.rows), columns.searchsorted(quadratic.columns)

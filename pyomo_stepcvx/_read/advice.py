@@ -8,6 +8,7 @@ from pyomo.core.kernel.base import ICategorizedObject
 
 from pyomo_stepcvx._formulate.formulation import Formulation
 from pyomo_stepcvx._model.functions import Floats, Ints
+from pyomo_stepcvx._model.program import Steps
 from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._read.parsed_model import ParsedModel
 from pyomo_stepcvx._read.reading_tolerances import (
@@ -17,6 +18,9 @@ from pyomo_stepcvx._read.reading_tolerances import (
     SOLVER_TOLERANCE,
     WRITTEN_ALIKE,
 )
+
+# A floor below this share of M is an epsilon, and no unit's least output.
+_LEAST_OUTPUT = 0.01
 
 
 def some(names: Iterable[str], count: int) -> str:
@@ -111,6 +115,7 @@ def on_binding_m(parsed: ParsedModel, point: Floats) -> list[str]:
     cuts &= steps.literals(point) > 0.5
     binding = np.flatnonzero(cuts & (steps.x(point) >= steps.big_m * (1 - BINDING_M))).tolist()
     binding = [k for k in binding if not _is_generated(parsed.origin(k)[0].component)]
+    binding = [k for k in binding if not _is_capacity(steps, k)]
     if not len(binding):
         return []
     return [
@@ -118,6 +123,18 @@ def on_binding_m(parsed: ParsedModel, point: Floats) -> list[str]:
         f"(M = {steps.big_m[binding[0]]:g}), so it may be too small and cut off better points. "
         "Raise it, unless it is a real limit."
     ]
+
+
+def _is_capacity(steps: Steps, step: int) -> bool:
+    """Whether it is the upper end of `least * z <= p <= most * z`, a range that somebody chose."""
+    if steps.x.offset[step]:
+        return False
+    others = (steps.indicator == steps.indicator[step]) & (steps.negated != steps.negated[step])
+    floors = steps[others & np.isclose(steps.x.offset, steps.big_m, WRITTEN_ALIKE, 0)]
+    own = steps.x.matrix[[step]]
+    slopes = -floors.x.matrix[:, own.indices].toarray() / own.data
+    least = floors.big_m[:, None] / np.where(slopes > 0, slopes, np.inf)
+    return bool((least >= _LEAST_OUTPUT * steps.big_m[step]).any())
 
 
 def _opposite_rows(indicator: Ints, negated: np.ndarray) -> tuple[Ints, Ints]:

@@ -21,6 +21,7 @@ from pyomo_stepcvx._read.nonlinear_terms import Lifted, TermReader, magnitude
 from pyomo_stepcvx._read.parsed_model import Origin
 from pyomo_stepcvx._read.spellings.binary_products import BinaryProducts
 from pyomo_stepcvx._read.spellings.definitions import Definitions
+from pyomo_stepcvx._read.spellings.rounded_matrices import Repair
 
 Sides = tuple[float, Any, float]
 """A lower limit, an expression and an upper limit."""
@@ -31,6 +32,7 @@ class RowReader:
 
     Attributes:
         forms: For the id of each lift, what came through its `linearize` in each function.
+        repairs: Of the matrices that are convex but for rounding.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class RowReader:
         definitions: Definitions,
     ) -> None:
         self.forms: dict[int, dict[int, list[Quadratic]]] = {}
+        self.repairs = list[Repair]()
         self._builder, self._terms = builder, terms
         self._products, self._definitions = products, definitions
 
@@ -49,10 +52,12 @@ class RowReader:
         parsed = parse_with_penalties(objective.expr, name, self._builder.columns)
         function, lifted = self._terms.function(*parsed, name, objective, sense)
         self._check_norms(function * sense, name)
-        for form in self._equal_forms(function, objective):
+        for form in self._equal_forms(function, objective, sense):
             if _is_convex(form, lifted, sense):
                 self._record(OBJECTIVE, lifted, sense)
                 return form * sense
+        if not lifted and (repaired := self._repaired(form * sense, name(), objective, True)):
+            return repaired
         shape = "convex to be minimised" if sense > 0 else "concave to be maximised"
         raise ModelError(
             f"{name()} is a nonconvex quadratic, in {self._names(form * sense)}. It must be "
@@ -107,6 +112,11 @@ class RowReader:
             for adder in filter(None, adders.values()):
                 adder()
             return
+        if len(limits) == 1 and not lifted:
+            sign, q = failed[0], shifted(form, -limits[failed[0]]) * failed[0]
+            if repaired := self._repaired(q, name(), source, False):
+                self._add_convex(repaired, lifted, Origin(kind, source, sign), when)
+                return
         fix = (
             "give the variables on the right of a cone lower bounds of 0; or declare the indicator "
             "in a product Binary"
@@ -118,10 +128,20 @@ class RowReader:
             f"quadratic on the smaller side of an inequality; {fix}."
         )
 
-    def _equal_forms(self, function: Quadratic, source: Any) -> Iterator[Quadratic]:
+    def _repaired(
+        self, q: Quadratic, name: str, source: Any, in_objective: bool
+    ) -> Quadratic | None:
+        if (repair := Repair.of(q, name, in_objective)) is None:
+            return None
+        self._builder.saw("a matrix that is semidefinite only to within rounding", source)
+        self.repairs.append(repair)
+        return Quadratic.total([q, repair.added])
+
+    def _equal_forms(self, function: Quadratic, source: Any, sense: int = 0) -> Iterator[Quadratic]:
         """The function, and then with more and more of its products in variables of their own."""
         yield function
-        for rewrite in (self._products.without_pairs, self._products.without_binaries):
+        without_binaries = partial(self._products.without_binaries, sense=sense)
+        for rewrite in (self._products.without_pairs, without_binaries):
             if (rewritten := rewrite(function, source)) is not None:
                 yield (function := rewritten)
 

@@ -14,11 +14,12 @@ from pyomo_stepcvx._blocks.base import describe
 from pyomo_stepcvx._blocks.terms import Name, parse, shorten, to_quadratic
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Affine, Quadratic
-from pyomo_stepcvx._numerics.convexity import as_squares, is_nonnegative
-from pyomo_stepcvx._read.builder import ProgramBuilder, affine
+from pyomo_stepcvx._numerics.convexity import as_squares, is_convex, is_nonnegative
+from pyomo_stepcvx._read.builder import Literal, ProgramBuilder, affine
 from pyomo_stepcvx._read.declared import stand_ins, stands_for
 from pyomo_stepcvx._read.spellings.binary_products import BinaryProducts
 from pyomo_stepcvx._read.spellings.conditionals import Conditionals
+from pyomo_stepcvx._read.spellings.switched_costs import SwitchedCosts
 from pyomo_stepcvx._read.spellings.switched_squares import SwitchedSquares
 
 Lifted = list[tuple[Any, Quadratic]]
@@ -44,7 +45,7 @@ class TermReader:
         conditionals: Conditionals,
         squares: SwitchedSquares,
     ) -> None:
-        self._squares = squares
+        self._squares, self.costs = squares, SwitchedCosts(builder)
         self.norms: dict[int, tuple[Any, Quadratic]] = {}
         self.linearized: dict[int, tuple[Any, Quadratic]] = {}
         self._builder, self._products, self._conditionals = builder, products, conditionals
@@ -80,8 +81,8 @@ class TermReader:
         terms.append(to_quadratic(repn, self._builder.columns))
         if repn.nonlinear_expr is not None:
             for c, node in _summands(repn.nonlinear_expr):
-                if c and sense and (square := self._switched_square(node, c * sense, name, source)):
-                    terms.append(square * sense)
+                if c and (square := self._switched_square(node, c, sense, name, source)):
+                    terms.append(square)
                 elif c:
                     terms.append(self._term(node, name, source) * c)
         return Quadratic.total(terms) if len(terms) > 1 else terms[0], lifted
@@ -111,8 +112,10 @@ class TermReader:
         constant = monomials.pop(frozenset(), 0.0)
         return affine({self._products.product(k): c for k, c in monomials.items() if c}, constant)
 
-    def _switched_square(self, node: Any, c: float, name: Name, source: Any) -> Quadratic | None:
-        """`c * node`, if that is a square times factors that have one binary and nothing else."""
+    def _switched_square(
+        self, node: Any, c: float, sense: int, name: Name, source: Any
+    ) -> Quadratic | None:
+        """`c * node`, if that is a quadratic times factors that have only one binary."""
         if not isinstance(node, nodes.ProductExpression | nodes.PowExpression):
             return None
         ends, rest, binaries, columns = (
@@ -139,7 +142,16 @@ class TermReader:
             return None
         if (square.values[square.rows == square.columns] < 0).any():
             ends, square = -ends, square * -1
-        return self._squares.product(square, binaries.pop(), ends.tolist(), source)
+        binary = binaries.pop()
+        if sense and (
+            own := self._squares.product(square, binary, (ends * sense).tolist(), source)
+        ):
+            return own * sense
+        if not is_convex(square):
+            return None
+        steady, switched = sorted(ends.tolist(), key=abs)
+        product = self.costs.product(square, Literal(binary, bool(ends[0] == switched)), source)
+        return Quadratic.total([square * steady, product * (switched - steady)])
 
     def _norm(self, squared: Any, node: Any, name: Name) -> Quadratic:
         """A new variable that is at least the square root."""

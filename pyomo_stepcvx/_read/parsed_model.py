@@ -13,6 +13,7 @@ from pyomo_stepcvx._formulate.formulation import LiftRequest
 from pyomo_stepcvx._model.functions import Floats, Ints, Quadratic
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._read.columns import ColumnVariables
+from pyomo_stepcvx._read.spellings.rounded_matrices import Repair
 from pyomo_stepcvx._read.spellings.settling import Settlement
 from pyomo_stepcvx._read.spellings.staircases import StaircasePoint
 
@@ -73,6 +74,7 @@ class ParsedModel:
         booleans: Each Boolean variable that has a column, with that column first.
         staircases: The `Piecewise` blocks whose own variables have no columns.
         root: Set where the program minimises the square of the model's objective.
+        repairs: Of matrices that are semidefinite only to within rounding.
     """
 
     program: Program
@@ -93,6 +95,7 @@ class ParsedModel:
     booleans: list[tuple[int, Any]] = field(default_factory=list)
     staircases: list[StaircasePoint] = field(default_factory=list)
     root: Root | None = None
+    repairs: list[Repair] = field(default_factory=list)
 
     @property
     def is_strengthened(self) -> bool:
@@ -128,6 +131,11 @@ class ParsedModel:
         if self.root and math.isfinite(value):
             value = self.root.scale * math.sqrt(max(value, 0.0)) + self.root.offset
         return self.sense * value
+
+    def unrepaired(self, point: Floats) -> float:
+        """What to add to the program's objective at a point, for that of the user's own matrix."""
+        own = (repair for repair in self.repairs if repair.in_objective)
+        return sum((r.charge if r.is_charged else 0.0) - r.added(point) for r in own)
 
     def unreported(self, value: float) -> float:
         """The inverse of `reported`."""

@@ -21,6 +21,7 @@ from pyomo_stepcvx._read.spellings.conditionals import Conditionals
 from pyomo_stepcvx._read.spellings.definitions import Definitions
 from pyomo_stepcvx._read.spellings.exclusions import add_complementarity, add_sos
 from pyomo_stepcvx._read.spellings.logic import LogicReader, binary_of
+from pyomo_stepcvx._read.spellings.rounded_matrices import charged
 from pyomo_stepcvx._read.spellings.staircases import as_staircase
 from pyomo_stepcvx._read.spellings.switched_squares import SwitchedSquares
 from pyomo_stepcvx._read.walk import Parts, disjunct_parts, in_time, inner_parts, model_parts
@@ -46,6 +47,7 @@ class _Reader:
         self.parts, self.clock = parts, clock
         self.builder = builder = ProgramBuilder()
         self.definitions, products = Definitions(builder), BinaryProducts(builder)
+        self.products = products
         self.logic = LogicReader(builder, self._comparison)
         conditionals = Conditionals(builder, self.definitions, self.logic)
         self.squares = SwitchedSquares(builder)
@@ -65,7 +67,9 @@ class _Reader:
         sense = 1 if objective is None else int(objective.sense)
         function = Quadratic() if objective is None else self.rows.objective(objective, sense)
         self._add(parts, None, staircases)
-        settlement = self.definitions.finish(function, self.squares.shifts)
+        self.terms.costs.finish()
+        shifts = [*self.products.finish(self.definitions.has_equalities), *self.squares.shifts]
+        settlement = self.definitions.finish(function, shifts)
         if staircases and not (settlement or parts.lifts or parts.hulls):
             self.squares.rewrite_big_m(function)
         builder.columns.check_no_stray_lift()
@@ -75,8 +79,10 @@ class _Reader:
             own = self.rows.forms.get(id(block), {})
             forms = {key: Quadratic.total(terms) for key, terms in own.items()}
             lifts.append((block, request_lift(block, origins, forms)))
+        program, repairs = charged(builder.program(function), self.rows.repairs)
         return ParsedModel(
-            program=builder.program(function),
+            program=program,
+            repairs=repairs,
             variables=builder.columns.variables,
             objective=objective,
             sense=sense,

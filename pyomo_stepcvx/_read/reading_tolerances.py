@@ -17,3 +17,6 @@ BINDING_M = 1e-5
 
 INSIDE_CONDITION = 1e-12
 """How far inside an `Expr_if` condition a point is put, as a share of the condition's terms."""
+
+ROUNDED_EIGENVALUE = 1e-3
+"""At unit diagonal, a negative eigenvalue within this share of the largest is from rounding."""

@@ -22,6 +22,9 @@ from pyomo_stepcvx._search.scheduler import run_search
 from pyomo_stepcvx._search.search import Request, Search
 from pyomo_stepcvx._write.values import LiftedPoint
 
+# The share of the gap that the search may use, where a repaired matrix will take some too.
+_ROOM_FOR_A_CHARGE = 0.9
+
 
 @dataclass(frozen=True, eq=False)
 class Wishes:
@@ -53,13 +56,15 @@ class Searched:
 
 def search_model(call: Call, program: Program, request: Request, wishes: Wishes) -> Searched:
     """`program` is that of `call.parsed`, in which more variables may have been made integers."""
-    parsed, reduction = call.parsed, presolve(program, off=request.off)
+    gap, parsed, reduction = request.gap, call.parsed, presolve(program, off=request.off)
     if reduction is None or call.clock.should_stop:
         return ended_early(call.out_of_time() if reduction else CONTRADICTORY, wishes.watcher)
     reduction = reduction.scaled()
     unit = reduction.scaling.objective_unit
     cutoff = math.inf if wishes.cutoff is None else parsed.unreported(wishes.cutoff) / unit
     proof = partial(_within, parsed, unit, wishes.abs_gap) if wishes.abs_gap else None
+    if parsed.repairs:
+        request = replace(request, gap=_ROOM_FOR_A_CHARGE * request.gap)
     record = Record(reduction, request.gap, cutoff, proof)
     record.notes.update(dict.fromkeys(wishes.notes))
 
@@ -87,8 +92,15 @@ def search_model(call: Call, program: Program, request: Request, wishes: Wishes)
         call.warn(advice.on_solution(parsed, point.point))
         # Loading gives an epigraph variable its true value, which can only lower the objective.
         objective = min(record.objective, parsed.program.objective(point.point) / unit)
+        objective += parsed.unrepaired(point.point) / unit
         outcome = replace(outcome, objective=objective, bound=min(record.bound, objective))
-    log.end(str(status))
+        if parsed.repairs and status is Status.OPTIMAL:
+            asked = Record(reduction, gap, proof_of=proof)
+            asked.resolution = record.resolution
+            if not asked.closes(record.bound, objective):
+                notes = (*outcome.notes, "The gap that is left is due to the rounded matrix.")
+                outcome = replace(outcome, status=Status.FEASIBLE, notes=notes)
+    log.end(str(outcome.status))
     if wishes.tee:
         print_statistics(log)
     return Searched(outcome, point, unit, record.resolution, record.stopped_by)

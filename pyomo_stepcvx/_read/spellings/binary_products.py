@@ -9,12 +9,14 @@ from pyomo_stepcvx._model.functions import Bools, Quadratic
 from pyomo_stepcvx._numerics.graph import positions_by_label
 from pyomo_stepcvx._read.builder import Literal, ProgramBuilder, affine
 from pyomo_stepcvx._read.parsed_model import Origin
+from pyomo_stepcvx._read.spellings.settling import Shift
 
 
 class BinaryProducts:
     def __init__(self, builder: ProgramBuilder) -> None:
         self._builder = builder
         self._columns: dict[frozenset[int], int] = {}
+        self._costs = list[tuple[int, Literal, Quadratic, Any, int]]()
 
     def product(self, binaries: Iterable[int]) -> int:
         """A column that is 1 where all of these are, and 0 elsewhere."""
@@ -45,8 +47,13 @@ class BinaryProducts:
         linear = Quadratic.of_affine(products, pairs.values)
         return Quadratic.total([function.curved_part(~paired), function.affine_part(), linear])
 
-    def without_binaries(self, function: Quadratic, source: Any) -> Quadratic | None:
-        """Less every curved term that has a binary factor, or `None` if it has none."""
+    def without_binaries(
+        self, function: Quadratic, source: Any, sense: int = 0
+    ) -> Quadratic | None:
+        """Less every curved term that has a binary factor, or `None` if it has none.
+
+        The objective has a `sense`, and its new variables get their steps in `finish`.
+        """
         first, second = self._binary_factors(function)
         if not first.any():
             return None
@@ -57,20 +64,36 @@ class BinaryProducts:
         mixed = function.curved_part(first & ~second)
         for binary, entries in positions_by_label(mixed.rows).items():
             factor = Quadratic.of_affine(mixed.columns[entries], 2 * mixed.values[entries])
-            parts.append(affine({self._switched(Literal(binary), factor, source): 1.0}))
+            parts.append(affine({self._switched(Literal(binary), factor, source, sense): 1.0}))
         return Quadratic.total(parts)
 
-    def _switched(self, literal: Literal, factor: Quadratic, source: Any) -> int:
+    def finish(self, one_sided: bool) -> list[Shift]:
+        """A product that is held only from the side that the objective pushes lets `y == p²` in it
+        count as a cost. Returns what then puts such products right.
+        """
+        for column, literal, factor, source, sense in self._costs:
+            self._hold(column, literal, factor, source, (-sense,) if one_sided else (1, -1))
+        return [Shift(c, factor, z.column, 0) for c, z, factor, *_ in self._costs if one_sided]
+
+    def _switched(self, literal: Literal, factor: Quadratic, source: Any, sense: int) -> int:
         """A column that equals the linear `factor` where the literal is 1, and 0 elsewhere."""
         lower, upper, _ = self._builder.columns.limits(factor.linear_columns.tolist())
         ends = factor.linear_values * np.array([lower, upper])
         least, most = min(ends.min(axis=0).sum(), 0.0), max(ends.max(axis=0).sum(), 0.0)
         column = self._builder.columns.add_auxiliary(least, most)
+        if sense:
+            self._costs.append((column, literal, factor, source, sense))
+        else:
+            self._hold(column, literal, factor, source, (1, -1))
+        return column
+
+    def _hold(
+        self, column: int, literal: Literal, factor: Quadratic, source: Any, signs: tuple[int, ...]
+    ) -> None:
         own = affine({column: 1.0})
         for when, row in ((~literal, own), (literal, Quadratic.total([own, factor * -1]))):
-            for sign in (1, -1):
+            for sign in signs:
                 self._builder.add_step(row * sign, when, Origin("binary product", source, sign))
-        return column
 
     def _binary_factors(self, function: Quadratic) -> tuple[Bools, Bools]:
         columns = function.curved_columns

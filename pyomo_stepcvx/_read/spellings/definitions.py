@@ -42,6 +42,10 @@ class Definitions:
         self._quadratics = list[tuple[int, str]]()
         self._jumps = list[_Jump]()
 
+    @property
+    def has_equalities(self) -> bool:
+        return bool(self._quadratics or self._norms)
+
     def add_condition(self, rows: Sequence[Quadratic], comparison: Any, source: Any) -> Literal:
         """A literal that is 1 where any of the rows is positive. Equal conditions share one."""
         key = tuple(
