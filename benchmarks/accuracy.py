@@ -41,10 +41,18 @@ USUAL = ("ConicSVC(trim=False)", "ConicSVC()", "ConicSVCCV()")
 def data_sets(folder):
     wine, cultivar = load_wine(return_X_y=True)
     sets = {"breast cancer": load_breast_cancer(return_X_y=True), "wine": (wine, cultivar == 1)}
+    sets["skewed"] = skewed_classes(np.random.default_rng(0))
     for name in UCI_SETS if folder else ():
         X, y = read_labelled(Path(folder, f"{name}.csv"))
         sets[name] = X.to_numpy(), y.to_numpy()
     return {name: (X, np.unique(y, return_inverse=True)[1]) for name, (X, y) in sets.items()}
+
+
+def skewed_classes(rng):
+    """Made up to resemble laboratory values, which for the few who are ill spread far upwards."""
+    X, is_ill = rng.normal(size=(400, 4)), np.arange(400) < 60
+    X[is_ill, :2] += rng.lognormal(2.0, 1.0, (60, 2))
+    return X, is_ill
 
 
 def predictions(method, X, y, X_test):

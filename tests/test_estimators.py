@@ -180,7 +180,7 @@ def test_small_classes_are_not_drowned_by_large_ones():
         ({"order": 0}, "order must be"),
         ({"solver": "cplex"}, "Unknown solver"),
         ({"scale": "standard"}, "scale must be True or False"),
-        ({"class_weight": {1: 0}}, "class '1' has no training point"),
+        ({"class_weight": {1: 0, -1: 0}}, "No row has a positive weight"),
         ({"trim": "yes"}, "trim must be"),
         ({"kernel": "sigmoid"}, "kernel must be one of"),
         ({"kernel": "rbf", "gamma": 0}, "gamma must be"),

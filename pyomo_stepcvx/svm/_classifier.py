@@ -1,16 +1,18 @@
 """`ConicSVC`."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_stepcvx._api.call import check_nonnegative
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx.svm._linear import LinearClassifier, check_flag, each_plane
 from pyomo_stepcvx.svm._models import cardinality_model, penalized_model
-from pyomo_stepcvx.svm._planes import Plane, budget_path, exact_plane, penalized_plane
+from pyomo_stepcvx.svm._planes import Plane, budget_path, exact_plane, hinge_path, penalized_plane
 from pyomo_stepcvx.svm._points import Points
 from pyomo_stepcvx.svm._refit.logistic import scores
 from pyomo_stepcvx.svm._refit.trimming import DEFAULT_PENALTY
@@ -19,6 +21,12 @@ from pyomo_stepcvx.svm._training import Training, budget
 
 # The share of the points that the default exact fit may leave inside its margin.
 _ROOM_FOR_A_MARGIN = 0.03
+# The relaxation takes seconds once both the rows and the features are more than this.
+_LARGE_LIFT = 300
+_HINGE_INSTEAD = (
+    "With so many sparse features a plane can fit any labels, so the hinge SVM stood in for the "
+    "relaxation. Set trim=True to solve that instead."
+)
 
 
 class ConicSVC(LinearClassifier):
@@ -116,12 +124,19 @@ class ConicSVC(LinearClassifier):
         X, codes, weight = self._begin_fit(X, y, sample_weight)
         self._check_parameters()
         trims = self._trims(self.k is None and self.penalty is None and not self.exact)
+        if len(self.classes_) == 1:
+            self._keep_the_only_class(X)
+            self._end_fit(codes)
+            return self
         training = self._training(X, codes, weight)
         budgets = [self._budget(points) for points in training.problems]
         starts: list[Floats | None] = [None] * len(budgets)
         if self.exact and self.k is None and self.penalty is None:
             budgets, starts = self._feasible_budgets(training, budgets)
-        planes = list(map(self._plane, training.problems, budgets, starts))
+        if trims and self._can_skip_the_relaxation(training.problems[0].X):
+            planes, budgets = list(map(_hinge_plane, training.problems)), [None] * len(budgets)
+        else:
+            planes = list(map(self._plane, training.problems, budgets, starts))
         if trims:
             self._keep(training, next(training.trimmed(planes, [DEFAULT_PENALTY])), X, codes)
         else:
@@ -129,6 +144,7 @@ class ConicSVC(LinearClassifier):
             if self.exact:
                 self.outlier_mask_ = self.outlier_score_ == 1
         self.k_ = each_plane(budgets)
+        self._end_fit(codes)
         return self
 
     def _check_parameters(self) -> None:
@@ -143,6 +159,12 @@ class ConicSVC(LinearClassifier):
             check_nonnegative("penalty", self.penalty, finite=True)
             if self.penalty == 0:
                 raise ModelError("At penalty=0 every coefficient would be 0. Give a positive one.")
+
+    def _can_skip_the_relaxation(self, X: Any) -> bool:
+        """Up to twice as many rows as features are usually separable, so it exposes no outlier."""
+        is_default = (self.trim, self.order, self.solver) == ("auto", 1, "auto")
+        rows, features = X.shape
+        return is_default and sp.issparse(X) and min(X.shape) > _LARGE_LIFT and rows <= 2 * features
 
     def _budget(self, points: Points) -> float | None:
         if self.penalty is not None:
@@ -184,6 +206,11 @@ class ConicSVC(LinearClassifier):
                 return penalized_plane(points, self.penalty, *settings)
             model = penalized_model(points.X, points.y, self.penalty, weight=points.weight)
         return exact_plane(model, *settings, start)
+
+
+def _hinge_plane(points: Points) -> Plane:
+    plane = next(hinge_path(points, [1.0]))
+    return replace(plane, result=replace(plane.result, notes=(*plane.result.notes, _HINGE_INSTEAD)))
 
 
 def _stretched(points: Points, w: Floats, k: float) -> Floats | None:

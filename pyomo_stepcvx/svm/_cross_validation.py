@@ -128,6 +128,11 @@ class ConicSVCCV(LinearClassifier):
             SolverError: The solver cannot run, or no candidate was solved on every split.
         """
         X, codes, weight = self._begin_fit(X, y, sample_weight)
+        if len(self.classes_) == 1:
+            raise ModelError(
+                f"Only the class '{self.classes_[0]}' has rows of positive weight, so there is "
+                "nothing to choose by. Give another class some weight."
+            )
         check_flag("refit", self.refit)
         grids = (self.budgets, self.penalties)
         usual = all(isinstance(grid, Integral) and grid == _DEFAULT_VALUES for grid in grids)
@@ -155,6 +160,7 @@ class ConicSVCCV(LinearClassifier):
         self.k_ = None
         if "k" in self.best_params_:
             self.k_ = each_plane([budget(self.best_params_["k"], p) for p in training.problems])
+        self._end_fit(codes)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -187,9 +193,12 @@ class ConicSVCCV(LinearClassifier):
 
     def _fold(self, X: Any, codes: Ints, weight: Floats, train: Any, test: Any) -> Fold:
         rows = np.arange(len(codes))
-        if not weight[rows[test]].any():
-            raise ModelError("A split of cv has no validation point of positive weight. Drop it.")
         repeats = np.bincount(rows[train], minlength=len(codes))
+        # A class that the split would never show is trained on, and not validated.
+        unseen = (weight > 0) & ~np.isin(codes, codes[weight * repeats > 0])
+        repeats[unseen], test = 1, rows[test][~unseen[test]]
+        if not weight[test].any():
+            raise ModelError("A split of cv has no validation point of positive weight. Drop it.")
         return Fold(self._training(X, codes, weight * repeats), X[test], codes[test], weight[test])
 
     def _validate(

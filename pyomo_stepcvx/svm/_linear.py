@@ -29,6 +29,9 @@ from pyomo_stepcvx.svm._refit.logistic import calibration
 from pyomo_stepcvx.svm._refit.trimming import REJECTED_ABOVE, evidence_against, prior_log_odds
 from pyomo_stepcvx.svm._training import Fit, Training, signs
 
+# The score of a class of no weight is this far below the mean of the others.
+_NEVER = 10.0
+
 
 class LinearClassifier(ClassifierMixin, BaseEstimator):
     """One plane for two classes, or one for each class against the rest."""
@@ -108,7 +111,10 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):
         return bool(self.trim)
 
     def _begin_fit(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Ints, Floats]:
-        """Check the shared parameters; return the features, class numbers and weights."""
+        """Check the shared parameters; return the features, class numbers and weights.
+
+        Until `_end_fit`, `classes_` lacks those of no weight, whose rows have the number -1.
+        """
         # A fit that fails must not leave the last one's planes in use.
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
@@ -136,7 +142,47 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):
             factors = compute_class_weight(self.class_weight, classes=self.classes_, y=y)
         if not (np.isfinite(factors) & (factors >= 0)).all():
             raise ModelError(f"class_weight must be finite and 0 or more: {self.class_weight}.")
-        return sp.csr_array(X) if sp.issparse(X) else X, codes, weight * factors[codes]
+        weight = weight * factors[codes]
+        if not (present := np.bincount(codes, weight) > 0).any():
+            raise ModelError("No row has a positive weight. Check class_weight and sample_weight.")
+        self._every_class, self.classes_ = self.classes_, self.classes_[present]
+        codes = np.where(present, present.cumsum() - 1, -1)[codes]
+        return sp.csr_array(X) if sp.issparse(X) else X, codes, weight
+
+    def _end_fit(self, codes: Ints) -> None:
+        """Give each class of no weight, as in a bootstrap sample, a plane that never wins."""
+        every = vars(self).pop("_every_class")
+        present, self.classes_ = np.isin(every, self.classes_), every
+        if present.all():
+            return
+        planes = np.c_[self.intercept_, self.coef_ if self._basis is None else self.dual_coef_]
+        calibration = self._calibration
+        if present.sum() == 2:
+            planes = np.r_[-planes, planes]
+            calibration = np.r_[calibration * [1, -1, -1], calibration]
+        all_planes = np.tile(planes.mean(axis=0), (len(every), 1))
+        all_planes[:, 0] -= _NEVER
+        self._calibration = np.tile([1.0, 0.0, 0.0], (len(every), 1))
+        all_planes[present], self._calibration[present] = planes, calibration
+        if len(every) == 2:
+            all_planes, self._calibration = np.diff(all_planes, axis=0), self._calibration[:1]
+        self._predict_with(self._basis, all_planes[:, 1:], all_planes[:, 0])
+        self.outlier_mask_[codes < 0] = True
+
+    def _keep_the_only_class(self, X: Any) -> None:
+        warnings.warn(
+            f"Only the class '{self.classes_[0]}' has rows of positive weight, so every point is "
+            "predicted as that.",
+            ModelWarning,
+            stacklevel=3,
+        )
+        self._predict_with(None, np.zeros((1, X.shape[1])), np.array([_NEVER / 2]))
+        self._calibration = np.array([[1.0, 0.0, 0.0]])
+        self.results_: tuple[Any, ...] = ()
+        self.bound_ = self.penalty_ = self.k_ = each_plane([None])
+        self.d_: Floats | None = None
+        self.shortfall_, self.outlier_score_ = np.zeros((2, X.shape[0]))
+        self.outlier_mask_ = np.zeros(X.shape[0], dtype=bool)
 
     def _training(self, X: Any, codes: Ints, weight: Floats) -> Training:
         kernel = KernelChoice(*(getattr(self, field.name) for field in fields(KernelChoice)))

@@ -44,11 +44,6 @@ class Training:
         self, X: Any, codes: Ints, weight: Floats, classes: Any, scale: bool, kernel: KernelChoice
     ) -> None:
         self.used = weight > 0
-        for code in np.flatnonzero(np.bincount(codes, weight, len(classes)) == 0):
-            raise ModelError(
-                f"The class '{classes[code]}' has no training point of positive weight. Drop that "
-                "class, or give it weight; in cross-validation, use fewer or stratified folds."
-            )
         rows, self.merged_row = _distinct_rows(X, codes, np.flatnonzero(self.used))
         total = np.bincount(self.merged_row, weight[self.used])
         self._codes, self.basis = codes[rows], None

@@ -51,7 +51,7 @@ def test_a_square_times_a_binary_is_trimmed(term, weight, sense):
 
 @pytest.mark.parametrize(
     "term",
-    [lambda r, z: -(r**2) * (1 - z), lambda r, z: r * (r + 1) * z, lambda r, z: r**3 * z],
+    [lambda r, z: -(r**2) * (1 - z), lambda r, z: r * (1 - r) * z, lambda r, z: r**3 * z],
 )
 def test_any_other_product_is_refused_by_name(term):
     m, residuals = trimmed()

@@ -22,6 +22,7 @@ REJECTED_ABOVE = 1.0
 _WRONG_BY_MEDIANS = 1.5
 _FAR_MEDIANS, _FAR_INTERQUARTILE_RANGES = 3, 2.2
 _ROWS_FOR_A_MEDIAN = 5000
+_WIDEST_SPREAD = 1.25
 # Features that are not standardised one by one get the total variance of this many that are.
 _NOMINAL_FEATURES = 30
 
@@ -94,4 +95,8 @@ def _spreads(points: Points, each_its_own: bool) -> Floats:
     variance[variance <= NO_VARIANCE * squares] = 0
     if not each_its_own:
         variance[:] = variance.sum() / _NOMINAL_FEATURES
+    else:
+        # The features are in units of their quartiles. A small class that lies far out would
+        # inflate a standard deviation, and the ridge would then flatten the slope that finds it.
+        variance = np.minimum(variance, _WIDEST_SPREAD**2)
     return np.sqrt(np.where(variance > 0, variance, 1))
