@@ -17,6 +17,13 @@ nav:
       - Support vector machines: svm.md
       - Reading files: files.md
       - When it helps: when-it-helps.md
+  - How to:
+      - My model is slow: how-to/slow.md
+      - Is my M safe?: how-to/big-m.md
+      - Start from a known point: how-to/start.md
+      - Get prices: how-to/prices.md
+      - Sweep a parameter: how-to/sweep.md
+      - Run on a cluster: how-to/cluster.md
   - Reference:
       - API: api.md
       - Units, tolerances and evidence: numerics.md
