@@ -12,6 +12,7 @@ import time  # noqa: E402
 import numpy as np  # noqa: E402
 
 from pyomo_stepcvx._numerics.clock import Clock  # noqa: E402
+from pyomo_stepcvx._numerics.compiled import Kernels  # noqa: E402
 from pyomo_stepcvx.svm import make_outliers  # noqa: E402
 
 CLASSES = ("none", "clustered", "spread")
@@ -24,9 +25,12 @@ def instance(points, features, sigma=1.0, outliers="clustered", seed=0):
 def load_kernels():
     """Wait for every module of kernels that `solve` may use."""
     importlib.import_module("pyomo_stepcvx._api.solve")
-    for name, module in list(sys.modules.items()):
-        if name.startswith("pyomo_stepcvx") and hasattr(module, "KERNELS"):
-            module.KERNELS.wait(Clock())
+    ours = [module for name, module in sys.modules.items() if name.startswith("pyomo_stepcvx")]
+    found = {own for module in ours for own in vars(module).values() if type(own) is Kernels}
+    for kernels in found:
+        kernels.start()
+    for kernels in found:
+        assert kernels.wait(Clock())
 
 
 def timed(function, *args, seconds=5.0, most=15, **keywords):

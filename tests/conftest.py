@@ -9,9 +9,7 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
 
-from pyomo_stepcvx import _cells, _tree  # noqa: E402
-from pyomo_stepcvx._numerics.clock import Clock  # noqa: E402
-from pyomo_stepcvx._search.points.dense import annealer  # noqa: E402
+from benchmarks.common import load_kernels  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -26,10 +24,6 @@ providers.is_local_module_file = lambda path: False
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compiled_tree():
-    """Until its kernel is compiled, solve takes another path."""
-    annealer.KERNELS.start()
-    _cells.CELL_KERNELS.start()
-    assert _tree.KERNELS.wait(Clock())
-    assert annealer.KERNELS.wait(Clock())
-    assert _cells.CELL_KERNELS.wait(Clock())
+def compiled_kernels():
+    """Until they are compiled, solve takes another path."""
+    load_kernels()

@@ -12,11 +12,10 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import asdict
 from pathlib import Path
 
+from benchmarks.common import load_kernels
 from benchmarks.soundness.generator import drawn
 from benchmarks.soundness.instance import written
 from benchmarks.soundness.trials import SECONDS, Trial, trials
-from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._tree import KERNELS
 
 COLUMNS = (
     "right",
@@ -107,7 +106,7 @@ def main(arguments=None):
     parser.add_argument("--log", type=Path, help="record here, and skip the seeds already here")
     parser.add_argument("--show", type=int, metavar="SEED", help="print one model and its logs")
     given = parser.parse_args(arguments)
-    KERNELS.wait(Clock())
+    load_kernels()
     if given.show is not None:
         done = show(given.show, given.seconds)
     else:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_stepcvx._numerics.threads import available_cores
 
-Packet = TypeVar("Packet", bound=Any)
+Packet = Any
 """Either tree's. Its `run(stop=None)` returns findings, and ends early once `stop[0]` is set."""
 Findings = Any
 
@@ -21,12 +21,16 @@ _LEAST_PATIENCE, _PATIENCE_FACTOR = 15.0, 4.0
 
 
 class _Dispatch(NamedTuple):
-    packet: Any
+    packet: Packet
     is_remote: bool
     sent: float
 
 
-class Workers(Generic[Packet]):
+def _run(packet: Packet) -> Findings:
+    return packet.run()
+
+
+class Workers:
     """Runs packets. One that an executor loses comes back without findings, to be sent again.
 
     A future may never end, so an overdue packet counts as lost. A silent executor may be dead or
@@ -70,7 +74,7 @@ class Workers(Generic[Packet]):
             future = self._local.submit(packet.run, self._stop)
         else:
             try:
-                future = self._executor.submit(type(packet).run, packet)
+                future = self._executor.submit(_run, packet)
                 if not isinstance(future, Future):
                     raise TypeError("submit must return a concurrent.futures.Future")
             except Exception as error:
