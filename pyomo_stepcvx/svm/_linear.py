@@ -43,6 +43,7 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):
     class_weight: Any
     trim: bool | str
     kernel: str
+    shortfall_: Floats
     _basis: KernelBasis | None = None
 
     def decision_function(self, X: Any) -> Floats:
@@ -151,7 +152,8 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):
 
     def _end_fit(self, codes: Ints) -> None:
         """Give each class of no weight, as in a bootstrap sample, a plane that never wins."""
-        every = vars(self).pop("_every_class")
+        every = self._every_class
+        del self._every_class
         present, self.classes_ = np.isin(every, self.classes_), every
         if present.all():
             return
