@@ -2,7 +2,7 @@
 
 import pytest
 
-from pyomo_stepcvx._api import solve
+from pyomo_stepcvx._api.searching import model_search
 from pyomo_stepcvx._search.part import PointFinder
 from pyomo_stepcvx._search.provers import outside
 from pyomo_stepcvx._solvers import pausable
@@ -15,11 +15,15 @@ def needs(solver):
 
 
 def without_tree(monkeypatch):
-    monkeypatch.setattr(solve, "PARTS", [p for p in solve.PARTS if not getattr(p, "checks", 0)])
+    monkeypatch.setattr(
+        model_search, "PARTS", [p for p in model_search.PARTS if not getattr(p, "checks", 0)]
+    )
 
 
 def without_finders(monkeypatch):
-    monkeypatch.setattr(solve, "PARTS", [p for p in solve.PARTS if not issubclass(p, PointFinder)])
+    monkeypatch.setattr(
+        model_search, "PARTS", [p for p in model_search.PARTS if not issubclass(p, PointFinder)]
+    )
 
 
 def in_place_of_outside_solvers(monkeypatch, run):

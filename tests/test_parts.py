@@ -10,7 +10,7 @@ import pytest
 import pyomo_stepcvx as sc
 from benchmarks.stock import finance_and_statistics as statistics
 from benchmarks.stock import operations
-from pyomo_stepcvx._api import solve
+from pyomo_stepcvx._api.searching import model_search
 from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._presolve.reduction import PASSES, presolve
 from pyomo_stepcvx._read.indicators import read_with_indicators
@@ -82,7 +82,7 @@ def statistics_of(log):
 
 
 def test_a_toy_finder_and_a_toy_prover_need_only_a_place_in_the_list(monkeypatch, capsys):
-    monkeypatch.setattr(solve, "PARTS", [Guessing, Enumerating])
+    monkeypatch.setattr(model_search, "PARTS", [Guessing, Enumerating])
     result = sc.solve(build(CASE), threads=1, tee=True)
     assert (result.status, result.solver) == ("optimal", "toy")
     assert result.objective == pytest.approx(enumerated_optimum(CASE), rel=1e-6)
@@ -91,7 +91,7 @@ def test_a_toy_finder_and_a_toy_prover_need_only_a_place_in_the_list(monkeypatch
 
 
 def test_a_wrong_first_guess_costs_a_bounded_share(monkeypatch):
-    monkeypatch.setattr(solve, "PARTS", [Guessing, Hopeless, Enumerating])
+    monkeypatch.setattr(model_search, "PARTS", [Guessing, Hopeless, Enumerating])
     monkeypatch.setattr(Hopeless, "spent", 0.0)
     assert sc.solve(build(CASE), threads=1).status == "optimal"
     assert 0.32 < Hopeless.spent < 6 * 0.32

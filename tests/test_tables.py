@@ -362,6 +362,11 @@ def test_arff_as_weka_accepts_it(save):
     assert (first["note"], first["day"]) == ("x, {y} %", "2024-01-05 00:00:00")
 
 
+def test_a_relational_attribute_can_be_ignored(save):
+    text = ARFF.replace("@data", "@attribute bag relational\n@attribute f real\n@end bag\n@data")
+    assert_clean(read_labelled(save(text + BODY.replace("\n", ',"1\\n2"\n')), ignore="bag"))
+
+
 def test_arff_with_weights_or_unquoted_blanks(save):
     text = ARFF.replace("good", "very good") + BODY.replace("good", "very good")
     with pytest.warns(ModelWarning, match="weights of 1 row"):

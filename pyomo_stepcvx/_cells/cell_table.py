@@ -37,7 +37,9 @@ class CellTable:
 
     def roots(self) -> Floats:
         centres, halves = self.chart.faces()
-        return np.c_[np.full(len(centres), self.chart.least), np.zeros(len(centres)), centres, halves]
+        return np.c_[
+            np.full(len(centres), self.chart.least), np.zeros(len(centres)), centres, halves
+        ]
 
     def centre(self, cell: Floats) -> Floats:
         return self.chart.point(cell[CENTRE : CENTRE + self.problem.size])

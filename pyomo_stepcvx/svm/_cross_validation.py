@@ -196,6 +196,11 @@ class ConicSVCCV(LinearClassifier):
         repeats = np.bincount(rows[train], minlength=len(codes))
         # A class that the split would never show is trained on, and not validated.
         unseen = (weight > 0) & ~np.isin(codes, codes[weight * repeats > 0])
+        if weight[test].any() and unseen[test][weight[test] > 0].all():
+            raise ModelError(
+                f"In a split of cv, the class '{self.classes_[codes[unseen][0]]}' has no training "
+                "point, and no other class is validated. Use fewer or stratified folds."
+            )
         repeats[unseen], test = 1, rows[test][~unseen[test]]
         if not weight[test].any():
             raise ModelError("A split of cv has no validation point of positive weight. Drop it.")

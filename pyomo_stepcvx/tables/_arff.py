@@ -22,6 +22,7 @@ _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
 _KINDS = dict.fromkeys(("numeric", "real", "integer"), "numeric") | {
     "string": "string",
     "date": "date",
+    "relational": "string",
     "{": "nominal",
 }
 _DATE_FIELDS = {"yyyy": "Y", "yy": "y", "MM": "m", "dd": "d", "HH": "H", "mm": "M", "ss": "S"}
@@ -80,9 +81,12 @@ def _attributes(source: Source, lines: Iterator[tuple[int, str]]) -> Iterator[_A
         if len(words) < 2 or (kind := _KINDS.get(words[1].lower().split("[")[0])) is None:
             raise source.error(
                 "cannot be read as ARFF: an attribute needs a name, in quotes if it has blanks, "
-                "and a type: numeric, {values}, string or date. Relational ones are not read.",
+                "and a type: numeric, {values}, string, date or relational.",
                 number,
             )
+        if words[1].lower() == "relational":
+            # Its rows come as one string, so its own attributes are passed over.
+            next((end for _, end in lines if end.strip().lower().startswith("@end")), None)
         details = words[2:]
         if kind == "nominal":
             if "}" not in details:
