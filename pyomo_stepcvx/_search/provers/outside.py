@@ -10,6 +10,8 @@ from pyomo_stepcvx._formulate.big_m import with_indicators, with_tight_m
 from pyomo_stepcvx._formulate.decomposition import decompose, decomposed_program
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.feasibility import violation
+from pyomo_stepcvx._numerics.tolerances import INHERITED
 from pyomo_stepcvx._presolve.chance.ladders import LadderForm
 from pyomo_stepcvx._search.part import Plan, Prover, Role, Work
 from pyomo_stepcvx._search.provers.row_tree import refusal
@@ -120,7 +122,10 @@ class _OutsideTree(Prover):
         self.background_threads = 0 if exchange.holds_the_gil else options.threads or 0
         if (found := exchange.take_point(below=search.record.objective)) is not None:
             solve.pause()
-            search.verify(found[: search.program.width])
+            point = found[: search.program.width]
+            # A point that gains by the solver's tolerance would beat its own exact completion.
+            is_exact = violation(search.program, point) <= INHERITED
+            (search.verify if is_exact else search.complete)(point)
 
 
 class BigM(_OutsideTree):

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pyomo_stepcvx._model.functions import Bools, Floats
+from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 from pyomo_stepcvx._numerics.convexity import dense_square_root
 from pyomo_stepcvx._numerics.domain import beyond_rounding, implied_box, least_on_box
-from pyomo_stepcvx._numerics.tolerances import CANCELLED, NEGLIGIBLE, RESOLUTION, ROUNDING
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, FLAT, NEGLIGIBLE, RESOLUTION, ROUNDING
 from pyomo_stepcvx._solvers.conic_form.assembly import Terms
 from pyomo_stepcvx._solvers.conic_form.cone_blocks import Block, Kind, positive_part
 from pyomo_stepcvx._solvers.conic_form.standard_form import StandardForm
@@ -48,13 +48,18 @@ class DualBound:
         return DualBound(form, x, z)
 
     @cached_property
+    def _coupled(self) -> Ints:
+        objective = self.form.program.objective
+        return np.unique(objective.rows[objective.rows != objective.columns])
+
+    @cached_property
     def tangent(self) -> Floats:
         """`x`, less any long way along a flat direction of the squares.
 
         That changes no slope, but would inflate their terms until a real one passed for rounding.
         """
         objective, x = self.form.program.objective, self.x.copy()
-        coupled = np.unique(objective.rows[objective.rows != objective.columns])
+        coupled = self._coupled
         if np.abs(x[coupled]).max(initial=0.0) > _FAR_OUT:
             root = dense_square_root(objective.matrix(len(x))[coupled][:, coupled].toarray())
             x[coupled] = np.linalg.lstsq(root, root @ x[coupled], rcond=None)[0]
@@ -105,14 +110,19 @@ class DualBound:
         width = self.form.program.width
         if self.leftover[width:].any():
             return -math.inf
-        # A separate square need not give way to its tangent, and then holds any slope.
+        # Squares need not give way to their tangent, and then hold the slopes on their variables.
         objective, slopes = self.form.program.objective, self.slopes[:width].copy()
-        alone = ~np.isin(objective.rows, objective.rows[objective.rows != objective.columns])
-        at, squares = objective.rows[alone & (objective.values > 0)], objective.values[alone]
-        squares, x = squares[squares > 0], self.tangent[at]
-        best = (x - slopes[at] / (2 * squares)).clip(lower[at], upper[at])
-        terms = np.r_[slopes[at] * best, squares * (best - x) ** 2]
+        alone = ~np.isin(objective.rows, self._coupled) & (objective.values > 0)
+        at, squares, x = objective.rows[alone], objective.values[alone], self.tangent
+        best = (x[at] - slopes[at] / (2 * squares)).clip(lower[at], upper[at])
+        terms = np.r_[slopes[at] * best, squares * (best - x[at]) ** 2]
         slopes[at] = 0
+        side = np.where(slopes > 0, lower, upper)[self._coupled]
+        at = self._coupled[np.isinf(side) & (slopes[self._coupled] != 0)]
+        if len(at) and _is_definite(objective.matrix(width)[self._coupled][:, self._coupled]):
+            squares = FLAT * objective.matrix(width).diagonal()[at]
+            terms = np.r_[terms, slopes[at] * x[at], -(slopes[at] ** 2) / (4 * squares)]
+            slopes[at] = 0
         of_squares = float(terms.sum() - ROUNDING * np.abs(terms).sum())
         return self.intercept + of_squares + least_on_box(slopes, lower, upper)
 
@@ -192,6 +202,16 @@ class _RepairStep:
         curved = np.isin(np.arange(len(move)), at.form.curvature.rows)
         z = _snapped(at.z, (at.z != 0) * (self._moves @ delta))
         return DualBound.of(at.form, _snapped(at.x, -move * curved), z)
+
+
+def _is_definite(matrix: sp.csr_array) -> bool:
+    """Whether it stays so without the share `FLAT` of its diagonal, twice over for rounding."""
+    lowered = sp.csc_array(matrix - 2 * FLAT * sp.diags_array(matrix.diagonal()))
+    try:
+        factor = splu(lowered, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())
 
 
 def _snapped(values: Floats, change: Floats) -> Floats:
