@@ -18,11 +18,13 @@ from pyomo_stepcvx._model.lift import OBJECTIVE
 from pyomo_stepcvx._model.program import Cones, LinearRows, Program
 from pyomo_stepcvx._model.solution import Duals, Solution
 from pyomo_stepcvx._model.transformation import Transformation
+from pyomo_stepcvx._numerics.domain import beyond_rounding
 from pyomo_stepcvx._numerics.tolerances import CANCELLED
 from pyomo_stepcvx._numerics.units.variable_units import centres_and_units, discrete_variables
 
 # A term this many times smaller than the others does not set the objective's unit.
 _WIDEST_RANGE = 1e6
+_LARGEST_BLOCK = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,9 @@ class Scaling(Transformation):
         x, step_units = _unit_rows(steps.x, centre, units, continuous)
         cones, cone_units = _balanced(original.cones, centre, units)
         moved = {key: f.in_units(centre, units) for key, f in original.functions.items()}
+        moved[OBJECTIVE] = _without_false_slopes(
+            moved[OBJECTIVE], original.objective, centre, units
+        )
         function_units = {key: _constraint_unit(f, continuous) for key, f in moved.items()}
         function_units[OBJECTIVE] = _objective_unit(moved[OBJECTIVE], continuous)
         program = replace(
@@ -156,6 +161,26 @@ def _balanced(cones: Cones, centre: Floats, units: Floats) -> tuple[Cones, Float
     cone_units = np.repeat(np.sqrt(sizes[t] * sizes[r]), cones.sizes)
     cone_units[t], cone_units[r] = sizes[t], sizes[r]
     return Cones(entries.scaled(1 / cone_units), cones.sizes), cone_units
+
+
+def _without_false_slopes(
+    moved: Quadratic, original: Quadratic, centre: Floats, units: Floats
+) -> Quadratic:
+    """Centring leaves rounding along the flat directions of the squares, as if a ray led there."""
+    coupled = np.unique(moved.rows[(moved.rows != moved.columns) & (moved.values != 0)])
+    if not centre[coupled].any() or len(coupled) > _LARGEST_BLOCK:
+        return moved
+    width = len(centre)
+    matrix = moved.matrix(width)[coupled][:, coupled].toarray()
+    lengths = np.sqrt(matrix.diagonal().clip(np.finfo(float).tiny))
+    eigenvalues, vectors = np.linalg.eigh(matrix / np.outer(lengths, lengths))
+    flat, slopes = vectors[:, eigenvalues < CANCELLED], moved.linear(width)
+    terms = np.abs(original.linear(width)) + 2 * abs(original.matrix(width)) @ np.abs(centre)
+    along = slopes[coupled] / lengths @ flat
+    false = along - beyond_rounding(along, (terms * units)[coupled] / lengths @ np.abs(flat))
+    slopes[coupled] -= lengths * (flat @ false)
+    columns = np.flatnonzero(slopes)
+    return replace(moved, linear_columns=columns, linear_values=slopes[columns])
 
 
 def _constraint_unit(function: Quadratic, continuous: Bools) -> float:

@@ -225,8 +225,9 @@ def _by_quantiles(reduction: Reduction) -> Transformation | None:
         return None
     original, sources = reduction.original.steps, reduction.step_sources
     positions = original.label.searchsorted(sources[reduction.program.steps.label])
+    kinds = kinds_of_rows(original)[positions]
     return tighten_by_quantiles(
-        reduction.program, kinds_of_rows(original)[positions], reduction.time_limit
+        reduction.program, kinds, reduction.time_limit, is_for_a_search=True
     )
 
 

@@ -9,7 +9,13 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
-from pyomo_stepcvx._numerics.tolerances import CONTRADICTION, LEAST_GAP, ROUNDING
+from pyomo_stepcvx._numerics.tolerances import (
+    CONTRADICTION,
+    FEASIBLE,
+    LEAST_GAP,
+    RESOLUTION,
+    ROUNDING,
+)
 from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._solvers.conic_form.evidence import ASSUMED
 
@@ -181,7 +187,9 @@ class Record:
 
     def _discard_refuted(self) -> None:
         """A stage that was wrong once loses all of its claims."""
-        ceiling = self.objective + CONTRADICTION * abs(self.objective) + self.resolution
+        # A point may gain this much by the tolerance on its constraints.
+        gain = self.resolution * FEASIBLE / RESOLUTION
+        ceiling = self.objective + CONTRADICTION * abs(self.objective) + gain
         for wrong in [claim for claim in self._claims.values() if claim.bound > ceiling]:
             said = "bound" if math.isfinite(wrong.bound) else "'infeasible'"
             self.reject(wrong.stage, wrong.solver, said, "a verified point")

@@ -140,8 +140,14 @@ class _Scheduler:
             account
             for account in _unless_waiting(provers)
             if isinstance(account.part, Prover) and account.part.checks
-            if self._spent < self._end_of_overtime and (in_doubt or account.part.role is Role.LEADS)
+            if self._spent < self._end_of_overtime
+            if in_doubt or account.part.role is Role.LEADS or self._may_be_quick(account.part)
         ]
+
+    def _may_be_quick(self, part: Part) -> bool:
+        """With curvature, one of our trees may confirm a small model's answer in a moment."""
+        is_curved = not self._search.structure.is_linear
+        return is_curved and part.role is Role.FOLLOWS and part.next_step < _OVERTIME / 2
 
     def _give_a_turn(self, eligible: list[Account]) -> None:
         search, share = self._search, shares(eligible, self._search.record.objective)

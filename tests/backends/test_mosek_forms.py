@@ -111,7 +111,7 @@ def test_disjunctions_have_rows_of_unit_size(tasks):
     with mosek_stand_in.licensed():
         results = StepcvxSolver().solve(m, backend="mosek")
     assert results.incumbent_objective == approx(enumerated_optimum(case), rel=2e-4)
-    (read,) = tasks
+    read = tasks[0]
     lengths = np.linalg.norm(read.F[1 - 2 * 5 :: 2], axis=1)
     assert ((lengths > 0.1) & (lengths < 10)).all()
 

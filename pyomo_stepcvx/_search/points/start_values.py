@@ -6,7 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Bools, Floats
-from pyomo_stepcvx._numerics.tolerances import CANDIDATE, NEARLY_FEASIBLE
+from pyomo_stepcvx._numerics.feasibility import violation
+from pyomo_stepcvx._numerics.tolerances import (
+    CANDIDATE,
+    FEASIBLE,
+    INHERITED,
+    LEAST_GAP,
+    NEARLY_FEASIBLE,
+)
 from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
 from pyomo_stepcvx._search.points.indicator_patterns import Patterns
@@ -51,10 +58,16 @@ class StartValues(PointFinder):
 
     def _try(self, point: Floats) -> bool:
         """Whether it is feasible as it stands. Its completion may be better, and is offered too."""
-        value = self.search.offer(point)
-        if self.search.structure.integers:
-            self.search.complete(point)
-        return value is not None
+        search, program = self.search, self.search.program
+        if search.structure.integers and INHERITED < violation(program, point) <= FEASIBLE:
+            # As after `relax`. What it gains by the tolerance should not beat an exact point.
+            value, completed = program.objective(point), search.complete(point)
+            is_as_good = completed is not None and completed <= value + LEAST_GAP * abs(value)
+            return is_as_good or search.offer(point) is not None
+        is_feasible = search.offer(point) is not None
+        if search.structure.integers:
+            search.complete(point)
+        return is_feasible
 
     def _repair(self, point: Floats) -> bool:
         """Choose the indicators that suit the continuous values."""

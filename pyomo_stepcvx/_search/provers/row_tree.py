@@ -17,7 +17,9 @@ from pyomo_stepcvx._tree.inequalities import continuous_columns
 _MOST_VARIABLES, _MOST_ENTRIES, _MOST_BINARIES = 600, 2e7, 50_000
 # Beyond these, an outside solver's sparse nodes are the better first guess.
 _QUICK_VARIABLES, _QUICK_BINARIES = 250, 2000
-# So they are with more than this share of flat directions, or with less curvature than this.
+# So few binaries need no cuts.
+_FEW_BINARIES = 30
+# An outside solver also leads with more than this share of flat directions, or less curvature.
 _MOST_FLAT_SHARE, _LEAST_CURVATURE = 0.25, 0.1
 # The dense form and the first nodes cost about this many products of the rows with a basis.
 _SET_UP = 15
@@ -103,7 +105,8 @@ def _drawback(structure: Structure) -> str | None:
         return "most rows are in ladders, which an outside solver closes with few nodes"
     if 2 * structure.indicators <= structure.integers:
         return "most binaries are not indicators, and the tree has no cuts for those"
-    if len(structure.program.rows) > len(structure.program.steps):
+    has_plain_rows = len(structure.program.rows) > len(structure.program.steps)
+    if has_plain_rows and structure.integers > _FEW_BINARIES:
         return "most rows have no indicator, and the tree has no cuts for those"
     if structure.has_few_binaries:
         return "few binaries decide many variables, so the tree's dense nodes cost too much"
