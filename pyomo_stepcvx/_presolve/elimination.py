@@ -117,12 +117,17 @@ def without_fixed(program: Program) -> Substitution | None:
     return Substitution.of(program, fixing(program.lower, fixed), ~fixed) if fixed.any() else None
 
 
-def without_helpers(program: Program) -> Substitution | None:
+def without_helpers(program: Program, is_for_a_search: bool = False) -> Substitution | None:
     """Solve equalities for their helper variables.
 
-    Each helper is in one equality only, so all can be replaced at once.
+    Each helper is in one equality only, so all can be replaced at once. A search keeps an output
+    that has a square of its own and can be switched off, since solvers have cuts for just that.
     """
-    return _solved_for(program, _merit)
+    is_output = (program.lower == 0) & (_count(program, program.objective.rows) == 1)
+    is_helper = ~(is_output & is_for_a_search)
+    return _solved_for(
+        program, lambda _, ties: _merit(program, ties) * is_helper[ties.matrix.indices]
+    )
 
 
 def without_residuals(program: Program) -> Substitution | None:

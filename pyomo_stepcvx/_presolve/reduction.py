@@ -54,11 +54,13 @@ class Reduction(Transformation):
     Attributes:
         changes: For each pass that applied, how many variables and constraints it added or removed.
         time_limit: That of the search that follows, of which a costly pass takes only a share.
+        is_for_a_search: Whether only the optimum has to stay, and not a relaxation's value.
     """
 
     chain: tuple[Transformation, ...] = ()
     changes: Counter[str] = field(default_factory=Counter)
     time_limit: float = np.inf
+    is_for_a_search: bool = False
 
     @staticmethod
     def identity(program: Program) -> Reduction:
@@ -237,7 +239,7 @@ PASSES = [
     _simple("residuals", without_residuals, When.FIRST),
     # Substituting the copies in a hull would hide it.
     _for_lifts("hulls", undo_hulls, When.FIRST),
-    _simple("helpers", without_helpers),
+    Pass("helpers", When.REPEATEDLY, lambda r: without_helpers(r.program, r.is_for_a_search)),
     _on_steps("cones", simplify_cones),
     _on_steps("floors", without_implied_floors),
     _on_steps("epigraphs", EpigraphsInObjective.of),
@@ -267,7 +269,9 @@ def presolve(
     passes = [p for p in passes if tightens or not p.tightens]
     first, repeated, last = ([p for p in passes if p.when is when] for when in When)
     try:
-        reduction = _tightened(Reduction(original, original, time_limit=time_limit))
+        reduction = _tightened(
+            Reduction(original, original, time_limit=time_limit, is_for_a_search=tightens)
+        )
         for step in first:
             reduction = _applied(reduction, step) or reduction
         for _ in range(_MOST_PASSES):
