@@ -92,6 +92,10 @@ class BranchAndBound:
 
     def pause(self) -> None:
         """Threads hand back their nodes. An executor's workers are not ours, and go on."""
+        # A node that takes longer than a turn would never end if each pause cut it short.
+        while not self._workers.is_remote and self._proving() and not self._clock.should_stop:
+            for packet, findings in self._workers.collect():
+                self._take_in(packet, findings)
         for packet, findings in () if self._workers.is_remote else self._workers.stop():
             self._take_in(packet, findings)
 

@@ -4,6 +4,8 @@ import math
 from collections.abc import Generator
 from dataclasses import replace
 
+import numpy as np
+
 from pyomo_stepcvx._model.errors import SolverError, TooLargeError
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._search.part import Plan, Prover, Role, Work
@@ -19,6 +21,8 @@ _STALLED = 0.01
 _START, _PER_ENTRY, _PER_CUBE = 0.02, 3 / 1e6, 2 / 1e7
 # Beyond this many curved variables, a lift is in small blocks or is solved at a low rank.
 _DENSE = 300
+# Products of bounds add rows to the later rounds, which then take this many times as long.
+_WITH_PRODUCTS = 4.0
 # Each order costs at least this many times the one before.
 _NEXT_ORDER = 10.0
 
@@ -30,6 +34,8 @@ class LiftBound(Prover):
         super().__init__(search, role)
         structure, curved = search.structure, len(search.program.objective.curved_columns)
         self._cost = _START + _PER_ENTRY * structure.entries + _PER_CUBE * min(curved, _DENSE) ** 3
+        if np.isfinite(search.program.lower[structure.continuous]).any():
+            self._cost *= _WITH_PRODUCTS
         # Clarabel cannot branch, so whoever names it gets its bound before anything else.
         self.next_step = 0.0 if search.request.solver.backend is CLARABEL else self._cost
 

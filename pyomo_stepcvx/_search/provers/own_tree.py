@@ -56,7 +56,7 @@ class OwnTree(Prover):
             record.notes.update(dict.fromkeys(workers.notes))
 
     def pause(self) -> None:
-        if self.tree is not None and self.nodes:
+        if self.tree is not None and not self.tree.is_over:
             self.tree.pause()
             self._report(self.tree)
             self.open_nodes, self.share_done = self.tree.outlook()

@@ -51,6 +51,8 @@ _FASTEST_FALL, _FASTEST_RISE = 0.4, 8.0
 # A node is solved when a step promises less than this share of the room.
 _LEAST_GAIN = 0.05
 _ITERATIONS, _MOST_ITERATIONS = 10, 100
+# A root goes on only while that many iterations close this share of its room.
+_LEAST_PROGRESS = 0.2
 _RETREATS = 12
 # A drift that keeps this share of the last one is not converging.
 _STEADY = 0.9
@@ -221,6 +223,7 @@ def solve_node(
     degree, most = problem.size + _GENERAL_DEGREE * state["general"], _ITERATIONS
     if state["linear"] or header[ORIGIN] == ROOT:
         most = _MOST_ITERATIONS + len(point.rows) * is_leaf
+    earlier = -math.inf
     for iteration in range(most + 1):
         if is_stale:
             _restart(problem, node, point)
@@ -240,6 +243,8 @@ def solve_node(
             return FAILED
         choose_rows(problem, node, point, system)
         measure_rows(problem, node, point, system)
+        if not state["linear"] and iteration % _ITERATIONS == 0 and iteration > _ITERATIONS:
+            moved, earlier = moved and best - earlier > _LEAST_PROGRESS * (cutoff - best), best
         if iteration == most or not moved:
             return STALLED
         gain = _newton_direction(problem, node, point, system)
