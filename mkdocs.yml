@@ -11,6 +11,7 @@ nav:
       - CopositiveLift: blocks/copositive-lift.md
   - Guides:
       - Bounds and solutions: solving.md
+      - SolverFactory: plugin.md
       - Good points: points.md
       - Strengthening an existing model: existing-models.md
       - Chance constraints: chance-constraints.md

@@ -98,6 +98,17 @@ def test_unbounded_comes_with_a_checked_ray(solver):
     assert (result.status, result.checked) == ("unbounded", True)
 
 
+@each("scip", "gurobi")
+def test_a_faint_ray_behind_a_fee_is_found(solver):
+    m, norm = classifier(10)
+    m.y = pyo.Var(bounds=(0, None))
+    m.need = pyo.Constraint(expr=m.y + m.u[0] >= 1)
+    m.fee = sc.StepPenalty(expr=m.y - 5, weight=100)
+    m.cost = pyo.Objective(expr=norm + m.fee.penalty - 1e-8 * m.y)
+    result = sc.solve(m, solver=solver, threads=1, methods={"tree": False})
+    assert (result.status, result.checked) == ("unbounded", True)
+
+
 def test_the_native_solver_leaves_cones_to_another_in_solve():
     m, norm = classifier(10)
     m.x, m.on = pyo.Var(bounds=(0, 10)), pyo.Var(domain=pyo.Binary)

@@ -34,6 +34,7 @@ def test_models_of_mixed_scales_get_true_answers(seed):
         pytest.param(688, id="a slack with coefficients next to zero"),
         pytest.param(848, id="one far side that binds, and farther ones that do not"),
         pytest.param(1214, id="a leaf whose optimum is at the distance of a faint coefficient"),
+        pytest.param(1_000_409, id="a point finder whose matrix is singular"),
         pytest.param(2361, id="a point far along a flat direction of the squares"),
     ],
 )
@@ -47,6 +48,7 @@ def test_awkward_models_are_solved(seed):
         pytest.param(220, id="a ray that only a faint coefficient allows"),
         pytest.param(1125, id="a ray that SCIP's indicator constraints hide"),
         pytest.param(3231, id="multipliers of an equality's two sides that cancel"),
+        pytest.param(1_001_386, id="an M that SCIP takes for infinite"),
         pytest.param(4317, id="a faint ray along a flat direction of the squares"),
         pytest.param(4528, id="the same in a relaxation"),
     ],

@@ -5,6 +5,8 @@ import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 
+from numpy.linalg import LinAlgError
+
 from pyomo_stepcvx._model.errors import SolverError, TooLargeError
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._search.part import Part, Plan, Prover, Role
@@ -178,6 +180,10 @@ class _Scheduler:
                 if isinstance(part, Prover) and part.role is not Role.FOLLOWS:
                     search.record.note(str(error))
                     self._errors.append(error)
+                self._accounts.remove(account)
+                nominal = 0.0
+            except LinAlgError:
+                # A part's own dense algebra may fail on a matrix that the others can handle.
                 self._accounts.remove(account)
                 nominal = 0.0
         seconds = (

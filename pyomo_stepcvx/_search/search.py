@@ -25,6 +25,7 @@ from pyomo_stepcvx._search.record import Record
 from pyomo_stepcvx._search.rounds import Relaxed
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.fixed_integers import solve_with_integers_of
+from pyomo_stepcvx._solvers.rays import releases_for_a_ray
 from pyomo_stepcvx._solvers.registry import Solver
 
 DEFAULT_ORDER = 2
@@ -174,6 +175,9 @@ class Search:
         record.offer_claim(solution, stage)
         if solution.point is not None:
             self.complete(solution.point)
+            # A solver does not see a faint cost, even where a release lets it fall without limit.
+            for point in releases_for_a_ray(self.program, solution.point):
+                self.complete(point)
         if solution.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
 

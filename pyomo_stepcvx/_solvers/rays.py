@@ -1,6 +1,8 @@
 """The evidence for "unbounded": a direction that keeps a point feasible and lowers its cost."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +17,7 @@ from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED, NEARLY_FEAS
 from pyomo_stepcvx._solvers.adapters import clarabel
 from pyomo_stepcvx._solvers.options import Options
 
-_PROJECTIONS = 3
+_PROJECTIONS, _MOST_AXES = 3, 5
 
 
 def has_ray(program: Program, point: Floats, clock: Clock) -> bool:
@@ -27,7 +29,7 @@ def has_ray(program: Program, point: Floats, clock: Clock) -> bool:
     is_enforced = steps.literals(point) <= RELAXED
     held = LinearRows.nonpositive(_linear(steps.x[is_enforced & _constrains(program)]))
     cone = replace(cone, rows=LinearRows.stack([held, cone.rows]))
-    if _has_free_axis(cone):
+    if _free_axes(cone).any():
         return True
     direction = clarabel.solve(cone, Options(time_limit=clock.remaining)).point
     return direction is not None and _is_within(cone, _on_its_face(cone, direction))
@@ -35,22 +37,35 @@ def has_ray(program: Program, point: Floats, clock: Clock) -> bool:
 
 def has_axis_ray(program: Program) -> bool:
     """Whether one variable alone lowers the objective without limit, from any feasible point."""
+    return any(not stops.any() for stops in _steps_in_the_way(program))
+
+
+def releases_for_a_ray(program: Program, point: Floats) -> Iterator[Floats]:
+    """The point, each time with those steps released that keep one variable from such a ray."""
+    steps = program.steps
+    for stops in islice(_steps_in_the_way(program), _MOST_AXES):
+        released = point[: program.width].copy()
+        released[steps.indicator[stops]] = ~steps.negated[stops]
+        yield released
+
+
+def _steps_in_the_way(program: Program) -> Iterator[Bools]:
+    """For each variable that nothing else stops from lowering the objective without limit."""
     costs = program.objective.linear(program.width)
-    if program.lifts or least_on_box(costs, program.lower, program.upper) > -np.inf:
-        return False
-    cone = _recession_cone(program)
-    held = LinearRows.nonpositive(_linear(program.steps.x))
-    return _has_free_axis(replace(cone, rows=LinearRows.stack([held, cone.rows])))
+    flat_costs = np.where(np.isin(np.arange(len(costs)), program.objective.rows), 0.0, costs)
+    if not program.lifts and least_on_box(flat_costs, program.lower, program.upper) == -np.inf:
+        for axis in np.flatnonzero(_free_axes(_recession_cone(program))):
+            yield program.steps.x.matrix[:, [axis]].toarray()[:, 0] * costs[axis] < 0
 
 
-def _has_free_axis(cone: Program) -> bool:
+def _free_axes(cone: Program) -> Bools:
     rows, descent = cone.rows, cone.rows.matrix[[-1]].toarray()[0]
     is_free = np.where(descent < 0, cone.upper > 0, (descent > 0) & (cone.lower < 0))
     changes, row = -rows.matrix.data * descent[rows.matrix.indices], entry_rows(rows.matrix)
     is_stopped = np.isfinite(np.where(changes > 0, rows.upper[row], rows.lower[row]))
     is_free[rows.matrix.indices[is_stopped & (changes != 0)]] = False
     is_free[cone.cones.entries.matrix.indices] = False
-    return bool(is_free.any())
+    return is_free
 
 
 def with_a_ray(program: Program) -> Program:

@@ -73,8 +73,14 @@ def refusal(program: Program) -> str | None:
 
 
 def solve(program: Program, options: Options) -> Solution:
-    with quietly(options.tee):
-        return _solve(program, options)
+    try:
+        with quietly(options.tee):
+            return _solve(program, options)
+    except Exception as error:
+        # PySCIPOpt's failures, in building a model or in solving it, have no class of their own.
+        if not str(error).startswith("SCIP:"):
+            raise
+        return Solution(Status.FAILED, NAME, notes=(f"Solver 'scip' stopped with '{error}'",))
 
 
 def _solve(program: Program, options: Options) -> Solution:
@@ -132,11 +138,6 @@ def _solve(program: Program, options: Options) -> Solution:
         said = model.getStatus()
         point = builder.best_point() if model.getNSols() else None
         bound, nodes = in_user_units(model.getDualbound(), unit), model.getNTotalNodes()
-    except Exception as error:
-        # PySCIPOpt's failures have no class of their own. After one, the model is unsafe to read.
-        if not str(error).startswith("SCIP:"):
-            raise
-        return Solution(Status.FAILED, NAME, notes=(f"Solver 'scip' stopped with '{error}'",))
     finally:
         model.free()
     status = STATUSES.get(said, Status.FAILED)
