@@ -8,8 +8,9 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_stepcvx as sc
+from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._numerics.domain import beyond_rounding, least_on_box
-from tests.solvers import each
+from tests.solvers import each, in_place_of_outside_solvers, without_finders
 
 POINTS = np.random.default_rng(1).normal(0.8, 1, (7, 3)).round(1)
 
@@ -107,6 +108,20 @@ def test_a_faint_ray_behind_a_fee_is_found(solver):
     m.cost = pyo.Objective(expr=norm + m.fee.penalty - 1e-8 * m.y)
     result = sc.solve(m, solver=solver, threads=1, methods={"tree": False})
     assert (result.status, result.checked) == ("unbounded", True)
+
+
+def test_a_solvers_bound_at_a_limit_is_left_out_where_a_faint_cost_may_fall_for_ever(monkeypatch):
+    def stopped(*_):
+        return Solution(sc.Status.TIME_LIMIT, "scip", bound=0.0)
+
+    in_place_of_outside_solvers(monkeypatch, stopped)
+    m, norm = classifier()
+    m.y, m.x = pyo.Var(bounds=(0, None)), pyo.Var()
+    m.cap = pyo.Constraint(expr=m.y <= m.x + m.u[0])
+    m.floor = pyo.Constraint(expr=m.y + m.x + m.u[1] >= 1)
+    m.cost = pyo.Objective(expr=norm - 1e-9 * m.y)
+    without_finders(monkeypatch)
+    assert sc.solve(m, solver="scip", threads=1).bound is None
 
 
 def test_the_native_solver_leaves_cones_to_another_in_solve():

@@ -62,6 +62,9 @@ def run_search(search: Search, parts: Sequence[type[Part]], log: Log) -> Status:
         status = search.ending or Status.FAILED
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
+    if status in _CAUSES and not record.is_settled and search.structure.may_hide_a_ray:
+        # None of our trees has had its turn to check the solver's word.
+        record.demand_checks()
     record.stopped_by = status if status in _CAUSES else None
     if status is not Status.UNBOUNDED and record.apply_cutoff():
         record.note("No point is as good as the cutoff. Nothing was loaded.")

@@ -129,17 +129,8 @@ class Structure:
         program = self.program
         ranges = np.abs(self.box).max(axis=0)
         is_wide = ranges * NEGLIGIBLE**0.5 > 1
-        objective = program.objective
-        squares = objective.values[objective.rows == objective.columns]
-        flat = ~np.isin(objective.linear_columns, objective.rows)
-        if len(program.logical_steps):
-            # Whether the optimum is finite may then rest on which rows are enforced.
-            slopes = objective.linear(program.width)
-            slopes[objective.rows] = 0
-            if least_on_box(slopes, *self.box) == -np.inf:
-                return True
-        costs = np.abs(np.r_[squares, objective.linear_values[flat]])
-        if len(costs) and costs.min() < NEGLIGIBLE * costs.max():
+        # With no M, whether the optimum is finite may rest on which rows are enforced.
+        if self._has_faint_costs or (len(program.logical_steps) and self._has_open_costs):
             return True
         for matrix in (program.rows.matrix, program.steps.x.matrix):
             sizes, largest = np.abs(matrix.data), np.zeros(matrix.shape[0])
@@ -148,6 +139,27 @@ class Structure:
             if (is_faint & is_wide[matrix.indices]).any():
                 return True
         return bool((ranges[np.isfinite(ranges)] * NEGLIGIBLE > 1).any())
+
+    @property
+    def may_hide_a_ray(self) -> bool:
+        """Whether a cost that is too faint for an outside solver might fall without limit."""
+        return self._has_faint_costs and self._has_open_costs
+
+    @property
+    def _has_faint_costs(self) -> bool:
+        objective = self.program.objective
+        squares = objective.values[objective.rows == objective.columns]
+        flat = ~np.isin(objective.linear_columns, objective.rows)
+        costs = np.abs(np.r_[squares, objective.linear_values[flat]])
+        return bool(len(costs) and costs.min() < NEGLIGIBLE * costs.max())
+
+    @property
+    def _has_open_costs(self) -> bool:
+        """Whether the box lets the cost of the variables without squares fall without limit."""
+        objective = self.program.objective
+        slopes = objective.linear(self.program.width)
+        slopes[objective.rows] = 0
+        return least_on_box(slopes, *self.box) == -np.inf
 
     def _rank(self, with_curvature: bool) -> int:
         program, columns = self.program, self.continuous
