@@ -54,7 +54,7 @@ def test_awkward_models_are_solved(seed):
     ],
 )
 def test_awkward_models_get_no_false_answer(seed):
-    assert {trial.verdict for trial in trials(seed, seconds=60)} <= {"right", "unsolved"}
+    assert not {trial.verdict for trial in trials(seed, seconds=60)} & {"wrong", "raised"}
 
 
 def test_those_seeds_have_every_trait():
