@@ -49,6 +49,8 @@ def test_awkward_models_are_solved(seed):
         pytest.param(1125, id="a ray that SCIP's indicator constraints hide"),
         pytest.param(3231, id="multipliers of an equality's two sides that cancel"),
         pytest.param(1_001_386, id="an M that SCIP takes for infinite"),
+        pytest.param(3_002_479, id="a repair whose matrix is singular"),
+        pytest.param(3_004_043, id="a completion that ran far along a ray"),
         pytest.param(4317, id="a faint ray along a flat direction of the squares"),
         pytest.param(4528, id="the same in a relaxation"),
     ],

@@ -159,6 +159,9 @@ class Record:
     def reject(self, stage: str, solver: str, claim: str, evidence: str) -> None:
         self.note(f"The {stage} stage was ignored: {solver}'s {claim} contradicts {evidence}.")
 
+    def withdraw_claims(self) -> None:
+        self._claims, self.claim = {}, _NO_CLAIM
+
     def demand_checks(self) -> None:
         """From now on a solver's word does not count, nor does any that it gave before."""
         self._takes_words = False

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Bools, Floats, entry_rows
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._numerics.domain import implied_box, least_on_box
-from pyomo_stepcvx._numerics.tolerances import FAINT, NEGLIGIBLE
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, FAINT, NEGLIGIBLE
 from pyomo_stepcvx._presolve.chance.ladders import LadderForm
 from pyomo_stepcvx._solvers.fixed_integers import has_many_rows
 
@@ -144,6 +144,11 @@ class Structure:
     def may_hide_a_ray(self) -> bool:
         """Whether a cost that is too faint for an outside solver might fall without limit."""
         return self._has_faint_costs and self._has_open_costs
+
+    def may_be_on_a_ray(self, point: Floats) -> bool:
+        """Whether a variable with a cost is so far out that the rows' constants round away."""
+        costed = point[self.program.objective.linear_columns]
+        return bool(np.abs(costed).max(initial=0.0) * CANCELLED > 1) and self._has_open_costs
 
     @property
     def _has_faint_costs(self) -> bool:

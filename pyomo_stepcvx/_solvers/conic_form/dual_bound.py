@@ -147,7 +147,10 @@ class DualBound:
             if not 0 < (size := np.abs(present.leftover).max(initial=0.0)) < math.inf:
                 break
             if step is None or (size > _SLOW * last and factorisations < _FACTORISATIONS):
-                step, factorisations = _RepairStep(present), factorisations + 1
+                try:
+                    step, factorisations = _RepairStep(present), factorisations + 1
+                except RuntimeError:  # SuperLU's word for a singular matrix.
+                    break
             elif size > last / 2:
                 break
             present, last = step.taken_from(present), size
