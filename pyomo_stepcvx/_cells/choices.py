@@ -141,7 +141,7 @@ def _check_kinds(program: Program) -> None:
         raise Unsuited("a binary is fixed")
     if not len(program.steps) or not integer[program.steps.indicator].all():
         raise Unsuited("it has no steps on binaries")
-    if integer[objective.rows[objective.rows != objective.columns]].any():
+    if integer[objective.coupled_columns].any():
         raise Unsuited("its objective multiplies a binary by another variable")
     if integer[program.steps.x.matrix.indices].any():
         raise Unsuited("a step's row has a binary in it")

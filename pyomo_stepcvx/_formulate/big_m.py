@@ -34,7 +34,7 @@ def fixed_by_cutoff(program: Program, incumbent: float) -> Program:
     """
     limit = _no_worse_than(program, incumbent)
     slopes, squares = limit.linear(program.width), limit.matrix(program.width).diagonal()
-    squares[limit.rows[limit.rows != limit.columns]] = 0
+    squares[limit.coupled_columns] = 0
     curved = squares > 0
     best = (-slopes / np.where(curved, 2 * squares, 1.0)).clip(program.lower, program.upper)[curved]
     least = (squares[curved] * best + slopes[curved]) @ best + limit.constant
@@ -69,7 +69,7 @@ def _largest_rows(program: Program, limit: Quadratic) -> Floats:
     """
     x, linear = program.steps.x, limit.linear(program.width)
     # Separate squares first, all at once.
-    coupled = np.isin(limit.rows, limit.rows[limit.rows != limit.columns])
+    coupled = np.isin(limit.rows, limit.coupled_columns)
     squares = limit.curved_part(~coupled & (limit.values > 0))
     reciprocal = np.zeros(program.width)
     reciprocal[squares.rows] = 1 / squares.values

@@ -236,6 +236,11 @@ class Quadratic:
         vector[columns.searchsorted(self.linear_columns[own])] = self.linear_values[own]
         return vector
 
+    @property
+    def coupled_columns(self) -> Ints:
+        """The variables that are in a product with another."""
+        return np.unique(self.rows[self.rows != self.columns])
+
     def dense(self, columns: Ints) -> Floats:
         """`Q` on the sorted `columns`, which must include every curved one."""
         block = np.zeros((len(columns), len(columns)))

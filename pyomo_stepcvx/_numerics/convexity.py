@@ -46,7 +46,7 @@ def negative_part(quadratic: Quadratic) -> tuple[Quadratic, float]:
 
 def square_root(quadratic: Quadratic, width: int) -> sp.csr_array:
     """`L` of full row rank with `v'Qv = |L v|²`, for a convex quadratic."""
-    alone = ~np.isin(quadratic.rows, quadratic.rows[quadratic.rows != quadratic.columns])
+    alone = ~np.isin(quadratic.rows, quadratic.coupled_columns)
     values, columns = [np.sqrt(quadratic.values[alone].clip(0))], [quadratic.rows[alone]]
     lengths = [np.ones(alone.sum(), dtype=int)]
     for members, block in _blocks(quadratic.curved_part(~alone)):
@@ -92,7 +92,7 @@ def least_of_squares(quadratic: Quadratic) -> float:
     gradient = quadratic.linear_at(curved)
     if not gradient.any():
         return quadratic.constant
-    alone = ~np.isin(quadratic.rows, quadratic.rows[quadratic.rows != quadratic.columns])
+    alone = ~np.isin(quadratic.rows, quadratic.coupled_columns)
     slopes = gradient[curved.searchsorted(quadratic.rows[alone])]
     saved = float(slopes**2 @ (1 / quadratic.values[alone]))
     for members, block in _blocks(quadratic.curved_part(~alone)):

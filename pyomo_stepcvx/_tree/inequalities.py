@@ -70,7 +70,7 @@ def continuous_columns(program: Program) -> Ints:
     A binary needs one if it is multiplied in the objective, or is a term of a step's row.
     """
     objective, needed = program.objective, ~program.integer
-    needed[objective.rows[objective.rows != objective.columns]] = True
+    needed[objective.coupled_columns] = True
     needed[program.steps.x.matrix.indices] = True
     return np.flatnonzero(needed)
 

@@ -134,7 +134,7 @@ class AddedBlocks:
 
     def _as_squares(self, function: Quadratic) -> Any:
         """The curved part in squares of plain variables: SCIP finds no bound for a dense one."""
-        coupled = np.isin(function.rows, function.rows[function.rows != function.columns])
+        coupled = np.isin(function.rows, function.coupled_columns)
         root = square_root(function.curved_part(coupled), self._reduction.program.width)
         self._block.factor = Var(range(root.shape[0]))
         for row, factor in self._block.factor.items():

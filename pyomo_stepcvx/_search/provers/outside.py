@@ -65,8 +65,7 @@ class _OutsideTree(Prover):
         if role is Role.LEADS and self.solver.backend:
             # A solver that was named and cannot take the model is an error, before any work.
             self.solver.choose(search.program)
-        objective = search.program.objective
-        coupled = len(np.unique(objective.rows[objective.rows != objective.columns]))
+        coupled = len(search.program.objective.coupled_columns)
         self.next_step = _START + _PER_ENTRY * search.structure.entries + _PER_CUBE * coupled**3
         self._solve: PausableSolve | None = None
         self._ladders: LadderForm | None = None

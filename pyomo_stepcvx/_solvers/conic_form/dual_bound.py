@@ -49,8 +49,7 @@ class DualBound:
 
     @cached_property
     def _coupled(self) -> Ints:
-        objective = self.form.program.objective
-        return np.unique(objective.rows[objective.rows != objective.columns])
+        return self.form.program.objective.coupled_columns
 
     @cached_property
     def tangent(self) -> Floats:
