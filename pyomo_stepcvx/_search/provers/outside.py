@@ -11,7 +11,7 @@ from pyomo_stepcvx._formulate.decomposition import decompose, decomposed_program
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.feasibility import violation
-from pyomo_stepcvx._numerics.tolerances import INHERITED
+from pyomo_stepcvx._numerics.tolerances import CANCELLED
 from pyomo_stepcvx._presolve.chance.ladders import LadderForm
 from pyomo_stepcvx._search.part import Plan, Prover, Role, Work
 from pyomo_stepcvx._search.provers.row_tree import refusal
@@ -123,7 +123,7 @@ class _OutsideTree(Prover):
             solve.pause()
             point = found[: search.program.width]
             # A point that gains by the solver's tolerance would beat its own exact completion.
-            is_exact = violation(search.program, point) <= INHERITED
+            is_exact = violation(search.program, point) <= CANCELLED
             (search.verify if is_exact else search.complete)(point)
 
 
