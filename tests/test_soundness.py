@@ -35,6 +35,8 @@ def test_models_of_mixed_scales_get_true_answers(seed):
         pytest.param(848, id="one far side that binds, and farther ones that do not"),
         pytest.param(1214, id="a leaf whose optimum is at the distance of a faint coefficient"),
         pytest.param(1_000_409, id="a point finder whose matrix is singular"),
+        pytest.param(3_002_665, id="multipliers whose rounding would hide a cost"),
+        pytest.param(3_004_043, id="the same beside a heavy penalty"),
         pytest.param(2361, id="a point far along a flat direction of the squares"),
     ],
 )
@@ -50,7 +52,8 @@ def test_awkward_models_are_solved(seed):
         pytest.param(3231, id="multipliers of an equality's two sides that cancel"),
         pytest.param(1_001_386, id="an M that SCIP takes for infinite"),
         pytest.param(3_002_479, id="a repair whose matrix is singular"),
-        pytest.param(3_004_043, id="a completion that ran far along a ray"),
+        pytest.param(3_000_238, id="a point that holds only in a far optimum's units"),
+        pytest.param(3_000_994, id="a relaxation whose optimum is beyond the assumed distance"),
         pytest.param(4317, id="a faint ray along a flat direction of the squares"),
         pytest.param(4528, id="the same in a relaxation"),
     ],

@@ -5,14 +5,15 @@ that with a slope along some variables. Such a slope is charged over the variabl
 over those that the rows imply. Where nothing bounds it the least value is minus infinity, and the
 engine has to repair its multipliers or give up the claim. No radius is ever assumed.
 
-Only a slope within the rounding error of its own sum counts as zero.
+Only a slope within the rounding error of its own sum counts as zero. Multipliers can grow until
+that error hides a whole cost, so the slope must also be far below each cost that may lead to a ray.
 """
 
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats, entry_rows
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._numerics.tolerances import CANCELLED
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, HIDDEN_COST
 
 # Bounds pass along a chain of this many rows. A longer one only leaves the box larger.
 _PROPAGATION_ROUNDS = 6
@@ -21,6 +22,14 @@ _PROPAGATION_ROUNDS = 6
 def beyond_rounding(sums: Floats, terms: Floats | float) -> Floats:
     """`sums`, with 0 for each that the rounding of its `terms`, in absolute value, explains."""
     return np.where(np.abs(sums) <= CANCELLED * terms, 0.0, sums)
+
+
+def most_rounding(program: Program) -> float:
+    """The largest slope that may count as zero, however large its terms are."""
+    objective, at = program.objective, program.objective.linear_columns
+    is_open = np.isinf(np.where(objective.linear_values > 0, program.lower[at], program.upper[at]))
+    is_open &= ~np.isin(at, objective.rows) & (objective.linear_values != 0)
+    return HIDDEN_COST * float(np.abs(objective.linear_values[is_open]).min(initial=np.inf))
 
 
 def least_on_box(slopes: Floats, lower: Floats, upper: Floats) -> float:

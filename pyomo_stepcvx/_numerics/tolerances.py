@@ -37,6 +37,8 @@ ROUNDING = 1e-14
 """The error of one sum."""
 CANCELLED = 1e-13
 """A sum this small is zero."""
+HIDDEN_COST = 1e-3
+"""The most of any cost that a slope may be and still count as zero, whatever its terms."""
 INHERITED = 1e-9
 """The error of a number that has been through a solver or a factorisation."""
 FLAT = 1e-10

@@ -17,6 +17,7 @@ from pyomo_stepcvx._numerics.tolerances import (
     ROUNDING,
 )
 from pyomo_stepcvx._presolve.reduction import Reduction
+from pyomo_stepcvx._search.polish import polished
 from pyomo_stepcvx._solvers.conic_form.evidence import ASSUMED
 
 
@@ -119,6 +120,8 @@ class Record:
         """Its objective, if it is feasible. It is kept if it is also the best."""
         reduction, program = self._reduction, self._reduction.program
         point = np.clip(point, program.lower, program.upper)
+        if program.objective(point) < self.objective:
+            point = polished(program, point)
         if (restored := reduction.verified(point)) is None:
             return None
         function, unit = reduction.original.objective, reduction.scaling.objective_unit
@@ -158,9 +161,6 @@ class Record:
 
     def reject(self, stage: str, solver: str, claim: str, evidence: str) -> None:
         self.note(f"The {stage} stage was ignored: {solver}'s {claim} contradicts {evidence}.")
-
-    def withdraw_claims(self) -> None:
-        self._claims, self.claim = {}, _NO_CLAIM
 
     def demand_checks(self) -> None:
         """From now on a solver's word does not count, nor does any that it gave before."""

@@ -62,12 +62,7 @@ def run_search(search: Search, parts: Sequence[type[Part]], log: Log) -> Status:
         status = search.ending or Status.FAILED
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
-    point = None if status is Status.UNBOUNDED else search.incumbent
-    if point is not None and search.structure.may_be_on_a_ray(point):
-        record.note("The point is so far out that no bound can be told from rounding there.")
-        record.withdraw_claims()
-        status = status if status in _CAUSES else Status.FAILED
-    if status in _CAUSES and not record.is_settled and search.structure.may_hide_a_ray:
+    if status in _CAUSES and not record.is_settled and search.structure.faint_terms.may_hide_a_ray:
         # None of our trees has had its turn to check the solver's word.
         record.demand_checks()
     record.stopped_by = status if status in _CAUSES else None
@@ -190,8 +185,9 @@ class _Scheduler:
                     self._errors.append(error)
                 self._accounts.remove(account)
                 nominal = 0.0
-            except LinAlgError:
+            except LinAlgError as error:
                 # A part's own dense algebra may fail on a matrix that the others can handle.
+                search.record.note(f"The search went on without {part.name!r}: {error}.")
                 self._accounts.remove(account)
                 nominal = 0.0
         seconds = (

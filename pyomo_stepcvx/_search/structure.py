@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_stepcvx._model.functions import Bools, Floats, entry_rows
+from pyomo_stepcvx._model.functions import Bools, Floats
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._numerics.domain import implied_box, least_on_box
-from pyomo_stepcvx._numerics.tolerances import CANCELLED, FAINT, NEGLIGIBLE
+from pyomo_stepcvx._numerics.domain import implied_box
+from pyomo_stepcvx._numerics.units.faint_terms import FaintTerms
 from pyomo_stepcvx._presolve.chance.ladders import LadderForm
 from pyomo_stepcvx._solvers.fixed_integers import has_many_rows
 
@@ -124,47 +124,13 @@ class Structure:
         return implied_box(self.program)
 
     @cached_property
+    def faint_terms(self) -> FaintTerms:
+        return FaintTerms(self.program, self.box)
+
+    @property
     def is_delicate(self) -> bool:
         """Whether terms that an outside solver's tolerances hide could decide the optimum."""
-        program = self.program
-        ranges = np.abs(self.box).max(axis=0)
-        is_wide = ranges * NEGLIGIBLE**0.5 > 1
-        # With no M, whether the optimum is finite may rest on which rows are enforced.
-        if self._has_faint_costs or (len(program.logical_steps) and self._has_open_costs):
-            return True
-        for matrix in (program.rows.matrix, program.steps.x.matrix):
-            sizes, largest = np.abs(matrix.data), np.zeros(matrix.shape[0])
-            np.maximum.at(largest, entry_rows(matrix), sizes)
-            is_faint = sizes < FAINT * largest[entry_rows(matrix)]
-            if (is_faint & is_wide[matrix.indices]).any():
-                return True
-        return bool((ranges[np.isfinite(ranges)] * NEGLIGIBLE > 1).any())
-
-    @property
-    def may_hide_a_ray(self) -> bool:
-        """Whether a cost that is too faint for an outside solver might fall without limit."""
-        return self._has_faint_costs and self._has_open_costs
-
-    def may_be_on_a_ray(self, point: Floats) -> bool:
-        """Whether a variable with a cost is so far out that the rows' constants round away."""
-        costed = point[self.program.objective.linear_columns]
-        return bool(np.abs(costed).max(initial=0.0) * CANCELLED > 1) and self._has_open_costs
-
-    @property
-    def _has_faint_costs(self) -> bool:
-        objective = self.program.objective
-        squares = objective.values[objective.rows == objective.columns]
-        flat = ~np.isin(objective.linear_columns, objective.rows)
-        costs = np.abs(np.r_[squares, objective.linear_values[flat]])
-        return bool(len(costs) and costs.min() < NEGLIGIBLE * costs.max())
-
-    @property
-    def _has_open_costs(self) -> bool:
-        """Whether the box lets the cost of the variables without squares fall without limit."""
-        objective = self.program.objective
-        slopes = objective.linear(self.program.width)
-        slopes[objective.rows] = 0
-        return least_on_box(slopes, *self.box) == -np.inf
+        return self.faint_terms.matter
 
     def _rank(self, with_curvature: bool) -> int:
         program, columns = self.program, self.continuous

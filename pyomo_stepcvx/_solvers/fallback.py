@@ -11,12 +11,16 @@ at first, and the whole rule runs again with the nearest of them only if they tu
 import math
 from dataclasses import replace
 from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
 
 from pyomo_stepcvx._model.errors import SolverError, TooLargeError
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
 from pyomo_stepcvx._numerics.tolerances import LEAST_GAP, RELAXED_GAP
+from pyomo_stepcvx._numerics.units.faint_terms import FaintTerms
 from pyomo_stepcvx._presolve.far_sides import FAR_SIDE, WithoutFarSides
 from pyomo_stepcvx._solvers.adapters.objective_units import is_resolved
 from pyomo_stepcvx._solvers.conic_form.evidence import ASSUMED
@@ -26,6 +30,11 @@ from pyomo_stepcvx._solvers.licences import LicenceRefused
 from pyomo_stepcvx._solvers.options import Options
 from pyomo_stepcvx._solvers.rays import has_axis_ray, has_ray, with_a_ray
 from pyomo_stepcvx._solvers.registry import CLARABEL, Backend, Solver
+
+_NO_BOUND = (
+    "No bound is reported: the solver's multipliers prove none, and terms that its tolerances "
+    "would hide matter in this model. Bounds on the variables may help."
+)
 
 
 class _State(Enum):
@@ -118,7 +127,7 @@ class _Fallback:
         # A solver does not see a cost that is faint beside the others, however far it leads.
         is_unproved = solution.bound is None or not solution.checked
         has_ended = solution.status in (Status.OPTIMAL, Status.FAILED)
-        if has_ended and is_unproved and has_axis_ray(self._program):
+        if has_ended and is_unproved and self._may_be_unbounded():
             return _State.FIND_A_RAY
         if self._backend.careful and self._is_inaccurate():
             return _State.SOLVE_CAREFULLY
@@ -193,6 +202,29 @@ class _Fallback:
             return _State.DONE
         return _State.NEXT_SOLVER if status is Status.FAILED else _State.DONE
 
+    def _may_be_unbounded(self) -> bool:
+        program = self._program
+        if has_axis_ray(program):
+            return True
+        if len(program.steps) or program.lifts or not self._faint_terms.may_hide_a_ray:
+            return False
+        return has_ray(program, np.zeros(program.width), self._clock)
+
+    @cached_property
+    def _faint_terms(self) -> FaintTerms:
+        return FaintTerms(self._program)
+
+    def _without_doubtful_bound(self, solution: Solution) -> Solution:
+        """A faint term may take the optimum far beyond the distance that was assumed.
+
+        The careful attempt looks that far out, except in a lift.
+        """
+        if ASSUMED not in solution.notes or not (self._program.lifts and self._faint_terms.matter):
+            return solution
+        notes = (*(note for note in solution.notes if note != ASSUMED), _NO_BOUND)
+        status = Status.FEASIBLE if solution.status is Status.OPTIMAL else solution.status
+        return replace(solution, status=status, bound=None, duals=None, notes=notes)
+
     def _is_inaccurate(self) -> bool:
         """Failed, or optimal only because its value is too small for the solver to resolve."""
         solution = self._solution
@@ -229,8 +261,10 @@ class _Fallback:
 
     def _outcome(self) -> Solution:
         """An attempt that failed may still have given a bound."""
-        solution = replace(self._solution, notes=(*self._notes, *self._solution.notes))
-        bounded = [answer for answer in self._answers if answer.bound is not None]
+        solution = self._without_doubtful_bound(self._solution)
+        solution = replace(solution, notes=(*self._notes, *solution.notes))
+        answers = map(self._without_doubtful_bound, self._answers)
+        bounded = [answer for answer in answers if answer.bound is not None]
         if solution.point is not None or not bounded:
             return solution
         if solution.status in (Status.INFEASIBLE, Status.UNBOUNDED):

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 from pyomo_stepcvx._numerics.convexity import dense_square_root
-from pyomo_stepcvx._numerics.domain import beyond_rounding, implied_box, least_on_box
+from pyomo_stepcvx._numerics.domain import beyond_rounding, implied_box, least_on_box, most_rounding
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, FLAT, NEGLIGIBLE, RESOLUTION, ROUNDING
 from pyomo_stepcvx._solvers.conic_form.assembly import Terms
 from pyomo_stepcvx._solvers.conic_form.cone_blocks import Block, Kind, positive_part
@@ -89,7 +89,8 @@ class DualBound:
 
     @cached_property
     def slopes(self) -> Floats:
-        return beyond_rounding(*self._sums)
+        sums, terms = self._sums
+        return beyond_rounding(sums, terms.clip(max=most_rounding(self.form.program) / CANCELLED))
 
     @cached_property
     def leftover(self) -> Floats:
