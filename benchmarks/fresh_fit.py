@@ -1,4 +1,4 @@
-"""Time an estimator's `fit` in a new process, with this checkout or with another."""
+"""Time an estimator's `fit` in a new process."""
 
 import os
 import pickle
@@ -14,22 +14,16 @@ HERE = Path(__file__).resolve().parents[1]
 ENOUGH_SECONDS = 1.5
 
 
-def fresh_fit(name, X, y, checkout=HERE, limit=None, **keywords):
-    """The least `seconds`, the process's peak `gigabytes`, `bound` and the count `handed_over`.
-
-    It is `None` if the fit fails, or takes more than `limit` seconds.
-    """
-    try:
-        child = subprocess.run(
-            [sys.executable, __file__],
-            input=pickle.dumps((name, X, y, keywords)),
-            stdout=subprocess.PIPE,
-            env={**os.environ, "PYTHONPATH": str(checkout)},
-            timeout=limit,
-        )
-    except subprocess.TimeoutExpired:
-        return None
-    return None if child.returncode else pickle.loads(child.stdout)
+def fresh_fit(name, X, y, **keywords):
+    """The least `seconds`, the process's peak `gigabytes`, `bound` and the count `handed_over`."""
+    child = subprocess.run(
+        [sys.executable, __file__],
+        input=pickle.dumps((name, X, y, keywords)),
+        stdout=subprocess.PIPE,
+        env={**os.environ, "PYTHONPATH": str(HERE)},
+        check=True,
+    )
+    return pickle.loads(child.stdout)
 
 
 def compile_kernels():

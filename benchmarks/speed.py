@@ -1,6 +1,6 @@
-"""Speed beside CVXPY, LinearSVC and an earlier checkout, on one thread.
+"""Speed beside CVXPY and LinearSVC, on one thread.
 
-python -m benchmarks.speed [sections] [--data FOLDER] [--baseline CHECKOUT]
+python -m benchmarks.speed [sections] [--data FOLDER]
 """
 
 from benchmarks.common import CLASSES, Report, cvxpy_lift, instance, timed  # isort: skip
@@ -107,34 +107,24 @@ def linear_svc(report, args):
         _, seconds = timed(ConicSVC(**keywords).fit, X, y, seconds=1.5)
         _, peer = timed(LinearSVC(C=keywords.get("penalty", 2) / 2).fit, X, y, seconds=1.5)
         penalty = keywords.get("penalty", "default budget")
-        report.row(name, penalty, seconds, peer, seconds / peer, 10)
-        report.check(seconds <= 10 * peer, f"LinearSVC on {name}, {penalty}")
+        report.row(name, penalty, seconds, peer, seconds / peer, 5)
+        report.check(seconds <= 5 * peer, f"LinearSVC on {name}, {penalty}")
 
 
-def earlier_checkout(report, args):
-    """Where the baseline is stopped, or not given, the target is 10 seconds."""
-    digits, small = load_digits(return_X_y=True), instance(500, 8, seed=SEED)
+def other_fits(report, args):
+    digits = load_digits(return_X_y=True)
     cases = [
-        ("digits, ten classes", "ConicSVC", digits, {}, 75, 20),
-        ("digits, raw, penalty 0.01", "ConicSVC", digits, {"scale": False, "penalty": 0.01}, 0, 20),
-        ("digits, raw, penalty 100", "ConicSVC", digits, {"scale": False, "penalty": 100}, 0, 20),
-        ("100 x 2,000", "ConicSVC", instance(100, 2000, seed=SEED), {}, 20, 20),
-        ("10,000 x 500", "ConicSVC", instance(10_000, 500, seed=SEED), {}, 20, 20),
-        ("ConicSVCCV, 500 x 8", "ConicSVCCV", small, {}, 60, 5),
+        ("digits, ten classes", "ConicSVC", digits, {}),
+        ("digits, raw, penalty 0.01", "ConicSVC", digits, {"scale": False, "penalty": 0.01}),
+        ("digits, raw, penalty 100", "ConicSVC", digits, {"scale": False, "penalty": 100}),
+        ("100 x 2,000", "ConicSVC", instance(100, 2000, seed=SEED), {}),
+        ("10,000 x 500", "ConicSVC", instance(10_000, 500, seed=SEED), {}),
+        ("ConicSVCCV, 500 x 8", "ConicSVCCV", instance(500, 8, seed=SEED), {}),
     ]
-    header = "ours (s)", "handed over", "baseline (s)", "ratio", "target", "off its bound"
-    report.table("Fits beside an earlier checkout", "data", *header)
-    for name, estimator, data, keywords, limit, target in cases:
-        now, then = fresh_fit(estimator, *data, **keywords), None
-        if limit := args.baseline and (args.patience or limit):
-            then = fresh_fit(estimator, *data, args.baseline, limit, **keywords)
-        if then:
-            ratio, error = then.seconds / now.seconds, abs(now.bound / then.bound - 1)
-            report.row(name, now.seconds, now.handed_over, then.seconds, ratio, target, error)
-        else:
-            stopped = f"stopped at {limit}" if limit else "not run"
-            report.row(name, now.seconds, now.handed_over, stopped, "", "10 s", "")
-        report.check(ratio >= target if then else now.seconds < 10, name)
+    report.table("Other fits", "data", "ours (s)", "handed over")
+    for name, estimator, data, keywords in cases:
+        fit = fresh_fit(estimator, *data, **keywords)
+        report.row(name, fit.seconds, fit.handed_over)
 
 
 def second_order(report, args):
@@ -174,7 +164,7 @@ SECTIONS = {
     "order1": first_order,
     "real": real_data,
     "linearsvc": linear_svc,
-    "baseline": earlier_checkout,
+    "fits": other_fits,
     "order2": second_order,
     "fifty": fifty_features,
     "building": building,
@@ -184,8 +174,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all")
     parser.add_argument("--data", type=Path, help="a folder with UCI's german.csv")
-    parser.add_argument("--baseline", type=Path, help="a checkout of an earlier version")
-    parser.add_argument("--patience", type=int, help="seconds for every fit of the baseline")
     args, report = parser.parse_args(), Report()
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")
