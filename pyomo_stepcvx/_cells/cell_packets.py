@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from pyomo_stepcvx._cells.kernels.cell_records import CellProblem, cell_scratch
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._numerics.compiled import Kernels
 from pyomo_stepcvx._tree.kernels.records import BOUND
+
+Problem = TypeVar("Problem")
 
 CELL_KERNELS = Kernels("pyomo_stepcvx._cells.kernels.cell_search")
 
@@ -42,7 +46,7 @@ class CellFindings:
 
 
 @dataclass(frozen=True, eq=False)
-class CellPacket:
+class CellPacket(ABC, Generic[Problem]):
     """Cells to search depth first, the last first.
 
     Attributes:
@@ -55,7 +59,7 @@ class CellPacket:
         is_wide: Whether to hand back the largest cell that can be finished, and not the simplest.
     """
 
-    problem: CellProblem
+    problem: Problem
     nodes: Floats
     cutoff: float
     ceiling: float
@@ -64,8 +68,14 @@ class CellPacket:
     patience: int
     is_wide: bool = False
 
+    @abstractmethod
     def run(self, stop: Ints | None = None) -> CellFindings:
         """Work until the effort is spent, a cell is stuck, or another thread sets `stop[0]`."""
+
+
+@dataclass(frozen=True, eq=False)
+class BoxPacket(CellPacket[CellProblem]):
+    def run(self, stop: Ints | None = None) -> CellFindings:
         problem = self.problem
         if stop is None:
             # Arrays that came over a network may be read-only, which is another type to Numba.

@@ -1,10 +1,12 @@
 """A loss in a chart, as the arrays that the kernels read."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from pyomo_stepcvx._cells.cell_packets import CELL_KERNELS, BoxPacket
 from pyomo_stepcvx._cells.cell_tolerances import ROW_MARGIN, SUM_MARGIN
 from pyomo_stepcvx._cells.chart import Chart
 from pyomo_stepcvx._cells.finish import Decisions
@@ -18,7 +20,7 @@ from pyomo_stepcvx._cells.kernels.cell_records import (
     tiled,
 )
 from pyomo_stepcvx._cells.losses import Loss
-from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.functions import Bools, Floats
 from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
 
 # Conflicts are worth their time from this dimension up, where the centre violates so many times
@@ -29,8 +31,10 @@ _PACKING_DIMENSION, _PACKING = 8, 3.5
 class CellTable:
     """`problem` is what the kernels search. The methods lead from its cells back to the loss."""
 
+    kernels, packet, horizon, sampled = CELL_KERNELS, BoxPacket, math.inf, 48
+
     def __init__(self, loss: Loss) -> None:
-        self._loss = loss
+        self._loss, self.choices, self.has_guesses = loss, loss.choices, loss.kind != SQUARES
         is_fit = loss.kind == SQUARES
         self.chart = Chart.of(loss.objective, loss.equalities, loss.rows, loss.is_hard, is_fit)
         self.problem = _problem(loss, self.chart)
@@ -41,8 +45,30 @@ class CellTable:
             np.full(len(centres), self.chart.least), np.zeros(len(centres)), centres, halves
         ]
 
-    def centre(self, cell: Floats) -> Floats:
-        return self.chart.point(cell[CENTRE : CENTRE + self.problem.size])
+    def candidate(self, cell: Floats) -> tuple[Floats, Bools]:
+        """The point at its centre, and which binaries that releases."""
+        return self._loss.best_at(self._centre(cell))
+
+    def refitted(self, cell: Floats) -> tuple[Floats, Bools] | None:
+        """The same for a local optimum near it, if one can be had without a solver."""
+        point = self._loss.refitted(self.chart, self._centre(cell))
+        return None if point is None else self._loss.best_at(point)
+
+    def descendants(
+        self,
+        cells: Floats,
+        children: Callable[[Floats], Floats],
+        width: int,
+        random: np.random.Generator,
+    ) -> float:
+        """Knuth's estimate, from `width` of each level in turn."""
+        weight, total = 1.0, 0.0
+        while len(cells):
+            weight *= max(len(cells) / width, 1.0)
+            cells = random.permutation(cells)[:width]
+            total += weight * len(cells)
+            cells = children(cells)
+        return total
 
     def decisions(self, cell: Floats, floor: float, cutoff: float) -> Decisions:
         """For a cell in which the objective of the shared variables is at least `floor`."""
@@ -54,8 +80,10 @@ class CellTable:
         elif self.problem.is_whole[COST]:
             # Whole prices leave many cells with the same figure, and so with one search.
             spending = (math.ceil(spending / price) - 1) * price / (1 - 2 * SUM_MARGIN)
-        near = self._loss.best_at(self.centre(cell))[0]
-        return Decisions(kept, released, spending, float(cell[BOUND]), near)
+        return Decisions(kept, released, spending, float(cell[BOUND]), self.candidate(cell)[0])
+
+    def _centre(self, cell: Floats) -> Floats:
+        return self.chart.point(cell[CENTRE : CENTRE + self.problem.size])
 
 
 def _problem(loss: Loss, chart: Chart) -> CellProblem:

@@ -20,3 +20,9 @@ TINY_HALF_WIDTH = 2.0**-24
 
 EVENNESS = 1e-4
 """The share of a sphere that is added to the rows' directions, so that no axis runs away."""
+
+HOLDING = 1e-10
+"""The search for a conflict takes a row for met if it misses by this share of the distances."""
+
+IN_THE_SPAN = 1e-16
+"""A row of unit length whose squared distance from the span of others is this, lies in it."""

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import sys
+from typing import Any
 
 import numpy as np
 
-from pyomo_stepcvx._cells.cell_packets import CELL_KERNELS, CellFindings, CellPacket
+from pyomo_stepcvx._cells.cell_packets import CellFindings, CellPacket
 from pyomo_stepcvx._cells.cell_table import CellTable
 from pyomo_stepcvx._cells.finish import Finish
-from pyomo_stepcvx._cells.kernels.cell_records import GUESS, SQUARES
-from pyomo_stepcvx._cells.losses import Loss
+from pyomo_stepcvx._cells.kernels.cell_records import GUESS
+from pyomo_stepcvx._cells.polyhedra.polyhedron_table import PolyhedronTable
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
@@ -19,6 +20,10 @@ from pyomo_stepcvx._tree.incumbent import TreeIncumbent
 from pyomo_stepcvx._tree.kernels.records import BOUND
 from pyomo_stepcvx._tree.open_nodes import OpenNodes
 from pyomo_stepcvx._tree.workers import Workers
+
+Packet = CellPacket[Any]
+Table = CellTable | PolyhedronTable
+"""What kind of cells there are: boxes, or polyhedra whose sides are rows."""
 
 # Work is counted in tiles of rows: the nominal seconds of one, and of a quadratic program.
 _TILE_SECONDS, _SOLVE_SECONDS = 5 / 10**8, 0.005
@@ -35,23 +40,20 @@ _PATIENCE = 40_000
 _FEW_REPEATS = 3
 # Beams take this share of the work. Each is so many times wider than the last, within limits.
 _BEAM_SHARE, _BEAM_GROWTH, _NARROWEST_BEAM, _WIDEST_BEAM = 0.15, 3, 20, 4000
-# The forecast follows this many cells down each level, and costs at most about this share of work.
-_SAMPLED_CELLS, _FORECAST_SHARE = 48, 0.05
+# Forecasts take about this share of the work. They start from so many open cells, and each follows
+# so many times more of them down than the last, up to a limit.
+_FORECAST_SHARE, _POOL, _FORECAST_GROWTH, _WIDEST_FORECAST = 0.05, 1000, 1.5, 500
 
 
 class Subdivision:
-    """Call `step` until it `is_over`. Between steps, `bound` is valid and checked.
-
-    Raises:
-        Unsuited: No continuous variable is free.
-    """
+    """Call `step` until it `is_over`. Between steps, `bound` is valid and checked."""
 
     def __init__(
-        self, loss: Loss, incumbent: TreeIncumbent, workers: Workers, clock: Clock, seed: int
+        self, table: Table, incumbent: TreeIncumbent, workers: Workers, clock: Clock, seed: int
     ) -> None:
         self._incumbent, self._workers, self._clock = incumbent, workers, clock
-        self._loss, self._table = loss, CellTable(loss)
-        self._finish = Finish(loss.choices, incumbent, clock)
+        self._table = table
+        self._finish = Finish(table.choices, incumbent, clock)
         self._random = np.random.default_rng(seed)
         roots = self._table.roots()
         self._open = OpenNodes(roots.shape[1])
@@ -62,6 +64,7 @@ class Subdivision:
         self.nodes = self._work = self._beam_work = 0
         self._beam, self._beam_width = roots[:0], _NARROWEST_BEAM
         self._forecast, self._forecast_at, self._next_forecast = math.inf, 0, _LOCAL_EFFORT
+        self._forecast_width: float = table.sampled
 
     @property
     def is_over(self) -> bool:
@@ -95,7 +98,7 @@ class Subdivision:
     def step(self, busy_threads: int = 0) -> float:
         """Keep the workers busy, and wait a moment for them. Returns the nominal seconds done."""
         workers, before = self._workers, self._seconds
-        if not workers.is_remote and not CELL_KERNELS.wait(self._clock):
+        if not workers.is_remote and not self._table.kernels.wait(self._clock):
             return 0.0
         if workers.slots > 1:
             # What is due on this thread counts as one of the threads.
@@ -139,15 +142,20 @@ class Subdivision:
         incumbent = self._incumbent
         return incumbent.point is not None and incumbent.value - self.bound <= incumbent.tolerance
 
-    def _packet(self, cells: Floats, effort: int, allowance: int, patience: int) -> CellPacket:
-        limits = self._incumbent.cutoff, self._incumbent.value, effort, allowance, patience
-        return CellPacket(self._table.problem, cells, *limits, self._finish.repeats > _FEW_REPEATS)
+    def _packet(self, cells: Floats, effort: int, allowance: int, patience: int) -> Packet:
+        table: Any = self._table
+        cutoff, is_wide = (
+            min(self._incumbent.cutoff, table.horizon),
+            self._finish.repeats > _FEW_REPEATS,
+        )
+        limits = cutoff, self._incumbent.value, effort, allowance, patience
+        return table.packet(table.problem, cells, *limits, is_wide)
 
     def _work_here(self) -> bool:
         """Do what is due on this thread, if anything is."""
         if len(self._finish):
             self._finish.step()
-        elif not CELL_KERNELS.is_loaded:
+        elif not self._table.kernels.is_loaded:
             return False
         elif self._is_time_for_a_beam():
             self._follow_a_beam()
@@ -164,7 +172,7 @@ class Subdivision:
                 break
             workers.submit(packet)
 
-    def _next_packet(self) -> CellPacket | None:
+    def _next_packet(self) -> Packet | None:
         workers = self._workers
         most = _REMOTE_EFFORT if workers.is_remote else _LOCAL_EFFORT
         effort = min(max(self._work // (4 * workers.slots), _LEAST_EFFORT), most)
@@ -177,7 +185,7 @@ class Subdivision:
         allowance = max(int(_ALLOWANCE_SHARE * self.nodes), _LEAST_ALLOWANCE)
         return self._packet(self._open.take(count), effort, allowance, _PATIENCE)
 
-    def _take_in(self, packet: CellPacket, findings: CellFindings | None) -> None:
+    def _take_in(self, packet: Packet, findings: CellFindings | None) -> None:
         remaining = packet.nodes if findings is None else findings.remaining
         if not self._open.is_full:
             self._open.add(remaining)
@@ -202,17 +210,15 @@ class Subdivision:
 
     def _try_centre(self, cell: Floats | None) -> None:
         if cell is not None and cell[BOUND] < self._incumbent.cutoff:
-            centre, loss = self._table.centre(cell), self._loss
-            if (refitted := loss.refitted(self._table.chart, centre)) is not None:
-                self._finish.offer(*loss.best_at(refitted))
+            if (refitted := self._table.refitted(cell)) is not None:
+                self._finish.offer(*refitted)
             if cell[BOUND] < self._incumbent.cutoff:
-                self._finish.polish(*loss.best_at(centre))
+                self._finish.polish(*self._table.candidate(cell))
             self._closed = min(self._closed, self._open.close(self._incumbent.cutoff))
 
     def _is_time_for_a_beam(self) -> bool:
-        has_guesses = self._table.problem.kind != SQUARES
         is_left = len(self._beam) > 0 or self._beam_width < _WIDEST_BEAM
-        return has_guesses and is_left and self._beam_work <= _BEAM_SHARE * self._work
+        return self._table.has_guesses and is_left and self._beam_work <= _BEAM_SHARE * self._work
 
     def _follow_a_beam(self) -> None:
         """Look for a point: go down one level, with only the cells whose guesses are best."""
@@ -231,13 +237,14 @@ class Subdivision:
         return findings
 
     def _make_forecast(self) -> None:
-        """Knuth's estimate of the cells that are left, with a sample of each level in turn."""
-        cells, before = self._open.sample(_SAMPLED_CELLS, self._random), self._work
-        weight, self._forecast, self._forecast_at = self._open_cells / len(cells), 0.0, self.nodes
-        while len(cells):
-            self._forecast += weight * len(cells)
-            findings = self._look_at(cells)
-            cells = self._random.permutation(findings.remaining)[:_SAMPLED_CELLS]
-            weight *= len(findings.remaining) / max(len(cells), 1)
-        cost = self._work - before
+        """Estimate how many cells are left, from a sample of the open ones."""
+
+        def children(cells: Floats) -> Floats:
+            return self._look_at(cells).remaining
+
+        cells, before = self._open.sample(_POOL, self._random), self._work
+        weight, width = self._open_cells / len(cells), int(self._forecast_width)
+        self._forecast = weight * self._table.descendants(cells, children, width, self._random)
+        self._forecast_width = min(_FORECAST_GROWTH * width, _WIDEST_FORECAST)
+        cost, self._forecast_at = _FORECAST_GROWTH * (self._work - before), self.nodes
         self._next_forecast = int(max(self._work + cost / _FORECAST_SHARE, 1.3 * self._work))

@@ -16,6 +16,7 @@ from pyomo_stepcvx._search.points.rounded_relaxation import RoundedRelaxation
 from pyomo_stepcvx._search.points.start_values import StartValues
 from pyomo_stepcvx._search.points.supports import Supports
 from pyomo_stepcvx._search.provers.cell_tree import CellTree
+from pyomo_stepcvx._search.provers.conflict_tree import ConflictTree
 from pyomo_stepcvx._search.provers.lift_bound import LiftBound
 from pyomo_stepcvx._search.provers.outside import BigM, Continuous, DecomposedLift
 from pyomo_stepcvx._search.provers.row_tree import RowTree
@@ -32,6 +33,7 @@ PARTS: list[type[Part]] = [
     Scenarios,
     Continuous,
     CellTree,
+    ConflictTree,
     LiftBound,
     RowTree,
     BigM,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_stepcvx._cells import CELL_KERNELS, Loss, Subdivision, Unsuited, loss_of
+from pyomo_stepcvx._cells import CELL_KERNELS, CellTable, Loss, Subdivision, Unsuited, loss_of
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import compiler_refusal
 from pyomo_stepcvx._search.part import Plan, Role
@@ -64,8 +64,8 @@ class CellTree(OwnTree):
     def plant(self, incumbent: TreeIncumbent, workers: Workers, clock: Clock) -> Subdivision | None:
         search = self.search
         try:
-            loss = loss_of(search.program)
-            return Subdivision(loss, incumbent, workers, clock, search.request.seed)
+            table = CellTable(loss_of(search.program))
+            return Subdivision(table, incumbent, workers, clock, search.request.seed)
         except Unsuited:
             return None
 
