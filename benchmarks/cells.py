@@ -1,20 +1,24 @@
 """`solve` on models with many rows and few variables.
 
-python -m benchmarks.cells FOLDER [sets] [--match REGEX] [--every 1] [--threads 1] [--save FILE]
+python -m benchmarks.cells FOLDER SETS [--seconds S] [--jobs 2] [--save FILE] [--threads 1 2]
 
 FOLDER holds `brooks/` and `robustbase/`, which `docs/cells.md` credits. A run with `--save` goes on
-where it stopped. The exit status is 1 if a result contradicts a published one.
+where it stopped, and with a longer limit it tries the open cases again. Of the sizes that are out
+of reach it runs one case in five; the others count as unproved. With two numbers of threads it
+compares them. The exit status is 1 if a result contradicts a published one, or threads gain little.
 """
 
 from benchmarks.common import Report, load_kernels  # isort: skip
 
 import argparse
-import csv
 import json
+import math
+import multiprocessing
 import re
 import time
 import warnings
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -22,48 +26,17 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_stepcvx as sc
+from benchmarks import public_sets
+from benchmarks.public import saved
+from benchmarks.public_sets import Case
 
 # The constants were chosen on these files, at any price or share.
-TUNED_ON = re.compile(r"n\d+d5.Tj[01]|bupa5f[12]|alcohol|milk|wagner|radar|epilepsy|pulp|assets 7")
-
-
-def classifier(path, price, is_ramp=False):
-    """Brooks's hard-margin loss, or his ramp loss."""
-    points, features, *numbers = path.read_text().split()
-    table = np.array(numbers[: int(points) * (int(features) + 1)], float).reshape(int(points), -1)
-    rows, m = -table[:, :1] * np.c_[table[:, 1:], np.ones(len(table))], pyo.ConcreteModel()
-    m.w, m.slack = pyo.Var(range(rows.shape[1])), pyo.Var(range(len(rows) * is_ramp), bounds=(0, 2))
-    matrix = np.c_[rows, -np.eye(len(rows), len(m.slack))]
-    m.miss = sc.StepPenalty(matrix=matrix, variables=[*m.w.values(), *m.slack.values()], offset=1)
-    loss = sum(m.slack.values()) + (1 + is_ramp) * m.miss.penalty
-    m.cost = pyo.Objective(expr=sum(m.w[j] ** 2 for j in range(int(features))) / 2 + price * loss)
-    return m
-
-
-def regression(path, percent, ridge, spelling):
-    """Columns are centred and have unit length. The last is the response."""
-    table = np.loadtxt(path, delimiter=",", skiprows=1, quotechar='"')
-    table -= table.mean(axis=0)
-    table /= np.linalg.norm(table, axis=0)
-    m, rows = pyo.ConcreteModel(), range(len(table))
-    m.b, m.z = pyo.Var(range(table.shape[1] - 1)), pyo.Var(rows, domain=pyo.Binary)
-    m.own, m.rows = pyo.Var(rows), pyo.ConstraintList()
-    m.rows.add(sum(m.z.values()) <= len(table) * percent // 100)
-    terms = [ridge * b**2 for b in m.b.values()]
-    for (*x, y), z, own in zip(table.tolist(), m.z.values(), m.own.values(), strict=True):
-        residual = y - sum(a * b for a, b in zip(x, m.b.values(), strict=True))
-        if spelling == "shift":
-            m.rows.add(own <= 1000 * z)
-            m.rows.add(own >= -1000 * z)
-            terms.append((residual - own) ** 2)
-        elif spelling == "product":
-            terms.append(residual**2 * (1 - z))
-        else:
-            own.lb = 0
-            m.rows.add(own >= residual**2 - 1000 * z)
-            terms.append(own)
-    m.cost = pyo.Objective(expr=sum(terms))
-    return m
+TUNED_ON = re.compile(r"Tj[01]|5f[12]i|alcohol|milk|wagner|radar|epilepsy|pulp|assets 7")
+OUT_OF_REACH = "n500d10|adult|australian|pima"
+PRICES = 1, 10, 100, 1000, 10000
+# Published values hold only to their solver's tolerance.
+PUBLISHED_TO = 1e-5
+SPEED_UP = 1.7
 
 
 def portfolio(assets, scenarios, seed):
@@ -81,84 +54,148 @@ def portfolio(assets, scenarios, seed):
     return m
 
 
-def brooks(folder, pattern, seconds):
-    """Each case is its name, its group, its model, its time limit and its published row."""
-    with open(folder / "brooks" / "published.csv") as file:
-        for row in csv.DictReader(file):
-            if group := re.match(pattern, name := row["instance"]):
-                model = partial(classifier, folder / "brooks" / name, float(row["C"]))
-                yield f"{name} C={row['C']}", group[0], model, seconds, row
+def brooks(folder, pattern):
+    """Each set is a list of groups and cases."""
+    found = ((re.match(pattern, case.name), case) for case in public_sets.brooks(folder))
+    return [(match[0], case) for match, case in found if match]
 
 
 def ramps(folder):
-    for group in "n200d2", "n200d5":
-        for name in f"{group}ATj0", f"{group}BTj3":
-            for price in 1, 10, 100, 1000, 10000:
-                model = partial(classifier, folder / "brooks" / name, price, True)
-                yield f"ramp {name} C={price}", f"ramp {group}", model, 60, None
+    model = partial(public_sets.brooks_model, is_ramp=True)
+    return [
+        (f"ramp {size}", Case(f"ramp {name} C={C}", partial(model, folder / "brooks" / name, C)))
+        for size in ("n200d2", "n200d5")
+        for name in (f"{size}ATj0", f"{size}BTj3")
+        for C in PRICES
+    ]
 
 
 def robustbase(folder, ridge=0.1, spelling="shift"):
-    group = f"{spelling}, ridge {ridge}"
-    for path in sorted((folder / "robustbase").glob("*.csv")):
-        for percent in 10, 20, 30, 40:
-            model = partial(regression, path, percent, ridge, spelling)
-            yield f"{path.stem} {percent}% {group}", group, model, 10, None
+    group, cases = f"{spelling}, ridge {ridge}", public_sets.robustbase(folder, ridge, spelling)
+    return [(group, replace(case, name=f"{case.name} {group}")) for case in cases]
 
 
-def portfolios(_):
-    """With 10 assets and seed 0, the best asset alone is feasible, which leaves nothing to do."""
-    for shape in (5, 1500, 0), (7, 1500, 0), (5, 20000, 0), (10, 1500, 1), (10, 1500, 3):
-        name = "assets {} x {}, seed {}".format(*shape)
-        yield name, name, partial(portfolio, *shape), 60, None
+def portfolios(_, shapes):
+    names = {shape: "assets {} x {}, seed {}".format(*shape) for shape in shapes}
+    return [(name, Case(name, partial(portfolio, *shape))) for shape, name in names.items()]
 
 
+def long_searches(folder):
+    """One of boxes and one of polyhedra, to compare threads on."""
+    return portfolios(folder, [(12, 1500, 1)]) + brooks(folder, "n200d10BTj0 C=100$")
+
+
+# With 10 assets and seed 0, the best asset alone is feasible, which leaves nothing to do.
+SHAPES = (5, 1500, 0), (7, 1500, 0), (5, 20000, 0), (10, 1500, 1), (10, 1500, 3)
 SETS = {
-    "few": partial(brooks, pattern=r"n\d+d[25]", seconds=10),
-    "bupa": partial(brooks, pattern="bupa", seconds=60),
-    "rest": partial(brooks, pattern=r"n\d+d10|(?!bupa|n\d)[a-z]+", seconds=60),
-    "ramps": ramps,
-    "robustbase": robustbase,
-    "no-ridge": partial(robustbase, ridge=0),
-    "product": partial(robustbase, spelling="product"),
-    "big-M": partial(robustbase, spelling="big-M"),
-    "portfolios": portfolios,
+    "few": (partial(brooks, pattern=r"n\d+d[25]"), 10),
+    "bupa": (partial(brooks, pattern="bupa"), 60),
+    "rest": (partial(brooks, pattern=r"n\d+d10.|(?!bupa|n\d)[a-z]+"), 60),
+    "ramps": (ramps, 60),
+    "robustbase": (robustbase, 10),
+    "no-ridge": (partial(robustbase, ridge=0), 10),
+    "product": (partial(robustbase, spelling="product"), 10),
+    "big-M": (partial(robustbase, spelling="big-M"), 10),
+    "portfolios": (partial(portfolios, shapes=SHAPES), 60),
+    "long": (long_searches, 120),
 }
+"""Each set's cases, and its time limit."""
 
 
-def measure(name, model, **settings):
+def is_sampled(name):
+    """One case in five: each of a size's five files at another price."""
+    file, price = re.search(r"[jf](\d)\S* C=(\d+)", name).groups()
+    return int(file) % len(PRICES) == PRICES.index(int(price))
+
+
+def measure(task):
     """The time is that of `solve`, so it includes reading the model but not building it."""
-    started, result = time.process_time(), sc.solve(model, **settings)
-    run = {"name": name, "cpu": time.process_time() - started, "status": str(result.status)}
-    return run | {key: getattr(result, key) for key in ("objective", "bound", "time", "nodes")}
+    case, threads, limit = task
+    model, started = case.model(), time.process_time()
+    result = sc.solve(model, time_limit=limit, threads=threads)
+    run = {"name": case.name, "threads": threads, "limit": limit, "status": str(result.status)}
+    run |= {key: getattr(result, key) for key in ("objective", "bound", "time", "nodes")}
+    return run | {"cpu": time.process_time() - started}
+
+
+def prepare():
+    warnings.simplefilter("ignore", sc.ModelWarning)
+    load_kernels()
+
+
+def completed(tasks, path, jobs):
+    """The last run of each name and number of threads, once every task has a run that will do."""
+    runs = {(run["name"], run["threads"]): run for run in saved(path)}
+
+    def is_due(case, threads, limit):
+        run = runs.get((case.name, threads))
+        return run is None or (run["status"] != "optimal" and run["limit"] < limit)
+
+    if due := [task for task in tasks if is_due(*task)]:
+        with multiprocessing.get_context("spawn").Pool(jobs, prepare) as pool:
+            for run in pool.imap_unordered(measure, due):
+                runs[run["name"], run["threads"]] = run
+                if run["status"] != "optimal":
+                    print(f"Not proved: {run}", flush=True)
+                if path:
+                    with path.open("a") as file:
+                        print(json.dumps(run), file=file)
+    return runs
+
+
+def check(report, case, run):
+    if case.value is not None:
+        is_valid = (run["bound"] or 0) <= case.value * (1 + PUBLISHED_TO)
+        report.check(is_valid, f"a bound below the published point on {case.name}")
+        is_valid = (run["objective"] or math.inf) >= case.bound * (1 - PUBLISHED_TO)
+        report.check(is_valid, f"a point above the published bound on {case.name}")
+
+
+def summarise(report, cases, runs, threads):
+    groups = defaultdict(list)
+    for group, case in cases:
+        groups[group].append(case)
+    for title, is_tuned in ("All that were tuned on", True), ("All others", False):
+        groups[title] = [c for _, c in cases if bool(TUNED_ON.search(c.name)) == is_tuned]
+    header = "Group", "Cases", "Run", "Proved", "Published", "Median", "Slowest"
+    report.table(f"Threads: {threads}. Seconds are those of the proved cases", *header)
+    for group, own in groups.items():
+        done = [runs[case.name, threads] for case in own if (case.name, threads) in runs]
+        times = [run["time"] for run in done if run["status"] == "optimal"]
+        published = sum(case.seconds is not None for case in own)
+        shown = (f"{figure(times):.2f}" if times else "" for figure in (np.median, max))
+        report.row(group, len(own), len(done), len(times), published, *shown)
+
+
+def compare(report, cases, runs, few, many):
+    report.table("Seconds to a proof", "Case", f"Threads: {few}", f"Threads: {many}", "Ratio")
+    for case in cases:
+        slow, quick = runs[case.name, few], runs[case.name, many]
+        is_proved = slow["status"] == quick["status"] == "optimal"
+        ratio = slow["time"] / quick["time"] if is_proved else math.nan
+        report.row(case.name, slow["time"], quick["time"], ratio)
+        report.check(ratio >= SPEED_UP, f"{SPEED_UP} times as fast on {case.name}")
 
 
 def main(args):
-    lines = args.save.read_text().splitlines() if args.save and args.save.exists() else []
-    done = {run["name"]: run for run in (json.loads(s) for s in lines if s.endswith("}"))}
-    report, groups = Report(), defaultdict(list)
-    cases = [case for name in args.sets for case in SETS[name](args.folder)]
-    chosen = [case for case in cases if re.search(args.match, case[0])][:: args.every]
-    for name, group, model, seconds, row in chosen:
-        if (run := done.get(name)) is None:
-            run = measure(name, model(), time_limit=args.seconds or seconds, threads=args.threads)
-            if args.save:
-                with args.save.open("a") as file:
-                    print(json.dumps(run), file=file)
-        groups[group, "yes" if TUNED_ON.search(name) else "no"].append(run)
-        if run["status"] != "optimal":
-            print(f"Not proved: {run}", flush=True)
-        # Published values hold only to their solver's tolerance.
-        if row and (run["bound"] or 0) > float(row["best_ub"]) * (1 + 1e-5):
-            report.check(False, f"a bound below the published point on {name}")
-        if row and (run["objective"] or np.inf) < float(row["best_lb"]) * (1 - 1e-5):
-            report.check(False, f"a point above the published bound on {name}")
-    header = "Tuned on", "Cases", "Proved", "Median CPU", "Most CPU", "Most seconds"
-    report.table("Times are of the proved cases", "Group", *header)
-    for key, runs in sorted(groups.items()):
-        proved = np.array([[r["cpu"], r["time"]] for r in runs if r["status"] == "optimal"])
-        times = [np.median(proved[:, 0]), *proved.max(axis=0)] if len(proved) else [np.nan] * 3
-        report.row(*key, len(runs), len(proved), *(f"{each:.2f}" for each in times))
+    report, cases, tasks = Report(), [], []
+    for name in args.sets:
+        make, limit = SETS[name]
+        own = [pair for pair in make(args.folder) if re.search(args.match, pair[1].name)]
+        cases += own
+        tasks += [
+            (case, threads, args.seconds or limit)
+            for _, case in own
+            if not re.match(args.sampled, case.name) or is_sampled(case.name)
+            for threads in args.threads
+        ]
+    runs = completed(tasks, args.save, args.jobs)
+    for case, threads, _ in tasks:
+        check(report, case, runs[case.name, threads])
+    for threads in args.threads:
+        summarise(report, cases, runs, threads)
+    if len(args.threads) == 2:
+        compare(report, [case for case, *_ in tasks[::2]], runs, *args.threads)
     report.finish()
 
 
@@ -167,11 +204,9 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("sets", nargs="+", choices=SETS)
     parser.add_argument("--match", default="", help="only cases whose name has this pattern")
-    parser.add_argument("--every", type=int, default=1, help="only one case in so many")
+    parser.add_argument("--sampled", default=OUT_OF_REACH, help="the sizes to run one in five of")
     parser.add_argument("--seconds", type=float, help="in place of each set's own limit")
-    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--threads", type=int, nargs="+", default=[1])
+    parser.add_argument("--jobs", type=int, default=1, help="how many cases to run at once")
     parser.add_argument("--save", type=Path, help="a file of JSON lines, to add to and resume from")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", sc.ModelWarning)
-    load_kernels()
-    main(arguments)
+    main(parser.parse_args())

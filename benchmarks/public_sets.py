@@ -56,29 +56,34 @@ def dot(coefficients, variables):
     return pyo.quicksum(float(coefficients[j]) * variables[j] for j in np.flatnonzero(coefficients))
 
 
-def hard_margin(X, y, price):
-    """Half the squared slopes, and a price for each point that is not beyond the margin."""
+def hard_margin(X, y, price, is_ramp=False):
+    """Half the squared slopes, and a price for each point that is not beyond the margin.
+
+    The ramp loss is the hinge capped at 2, in place of that count.
+    """
     m = pyo.ConcreteModel()
-    m.w = pyo.Var(range(X.shape[1] + 1))
-    rows = -y[:, None] * np.c_[X, np.ones(len(y))]
-    m.miss = sc.StepPenalty(matrix=rows, variables=m.w, offset=1)
+    m.w, m.slack = pyo.Var(range(X.shape[1] + 1)), pyo.Var(range(len(y) * is_ramp), bounds=(0, 2))
+    rows = np.c_[-y[:, None] * np.c_[X, np.ones(len(y))], -np.eye(len(y), len(m.slack))]
+    m.miss = sc.StepPenalty(matrix=rows, variables=[*m.w.values(), *m.slack.values()], offset=1)
     squares = sum(m.w[j] ** 2 for j in range(X.shape[1]))
-    m.cost = pyo.Objective(expr=squares / 2 + price * m.miss.penalty)
+    loss = sum(m.slack.values()) + (1 + is_ramp) * m.miss.penalty
+    m.cost = pyo.Objective(expr=squares / 2 + price * loss)
     return m
 
 
-def brooks(folder):
-    def model(name, price):
-        points, features, *numbers = (folder / "brooks" / name).read_text().split()
-        shape = int(points), int(features) + 1
-        table = np.array(numbers[: shape[0] * shape[1]], dtype=float).reshape(shape)
-        return hard_margin(table[:, 1:], table[:, 0], price)
+def brooks_model(path, price, is_ramp=False):
+    points, features, *numbers = path.read_text().split()
+    shape = int(points), int(features) + 1
+    table = np.array(numbers[: shape[0] * shape[1]], dtype=float).reshape(shape)
+    return hard_margin(table[:, 1:], table[:, 0], price, is_ramp)
 
+
+def brooks(folder):
     with open(folder / "brooks" / "published.csv") as file:
         return [
             Case(
                 f"{row['instance']} C={row['C']}",
-                partial(model, row["instance"], float(row["C"])),
+                partial(brooks_model, folder / "brooks" / row["instance"], float(row["C"])),
                 float(row["best_ub"]),
                 float(row["best_lb"]),
                 float(row["fastest_proof_s"]) if row["proved_by_any"] == "1" else None,
@@ -88,30 +93,41 @@ def brooks(folder):
         ]
 
 
-def trimmed_squares(X, y, dropped, ridge):
-    """A dropped row is one whose residual may be shifted."""
+def trimmed_squares(X, y, dropped, ridge, spelling="shift"):
+    """In any of the three usual spellings. In the first, a dropped row's residual may be shifted."""
     m, rows = pyo.ConcreteModel(), range(len(y))
-    m.slope, m.shift = pyo.Var(range(X.shape[1])), pyo.Var(rows)
+    m.slope, m.own = pyo.Var(range(X.shape[1])), pyo.Var(rows)
     m.dropped = pyo.Var(rows, domain=pyo.Binary)
-    m.up = pyo.Constraint(rows, rule=lambda m, i: m.shift[i] <= 1000 * m.dropped[i])
-    m.down = pyo.Constraint(rows, rule=lambda m, i: -m.shift[i] <= 1000 * m.dropped[i])
+    residuals = [y[i] - dot(X[i], m.slope) for i in rows]
+    if spelling == "shift":
+        m.up = pyo.Constraint(rows, rule=lambda m, i: m.own[i] <= 1000 * m.dropped[i])
+        m.down = pyo.Constraint(rows, rule=lambda m, i: -m.own[i] <= 1000 * m.dropped[i])
+        squares = pyo.quicksum((residuals[i] - m.own[i]) ** 2 for i in rows)
+    elif spelling == "product":
+        squares = pyo.quicksum(residuals[i] ** 2 * (1 - m.dropped[i]) for i in rows)
+    else:
+        m.own.setlb(0)
+        m.up = pyo.Constraint(
+            rows, rule=lambda m, i: m.own[i] >= residuals[i] ** 2 - 1000 * m.dropped[i]
+        )
+        squares = pyo.quicksum(m.own.values())
     m.budget = pyo.Constraint(expr=pyo.quicksum(m.dropped.values()) <= dropped)
-    squares = pyo.quicksum((y[i] - dot(X[i], m.slope) - m.shift[i]) ** 2 for i in rows)
     m.cost = pyo.Objective(expr=squares + ridge * sum(b**2 for b in m.slope.values()))
     return m
 
 
-def robustbase(folder):
+def regression(path, percent, ridge, spelling):
     """Columns are centred and have unit length. The last is the response."""
+    table = np.loadtxt(path, delimiter=",", skiprows=1, quotechar='"')
+    table -= table.mean(axis=0)
+    table /= np.linalg.norm(table, axis=0)
+    dropped = len(table) * percent // 100
+    return trimmed_squares(table[:, :-1], table[:, -1], dropped, ridge, spelling)
 
-    def model(path, percent):
-        table = np.loadtxt(path, delimiter=",", skiprows=1, quotechar='"')
-        table -= table.mean(axis=0)
-        table /= np.linalg.norm(table, axis=0)
-        return trimmed_squares(table[:, :-1], table[:, -1], len(table) * percent // 100, 0.1)
 
+def robustbase(folder, ridge=0.1, spelling="shift"):
     return [
-        Case(f"{path.stem} {percent}%", partial(model, path, percent))
+        Case(f"{path.stem} {percent}%", partial(regression, path, percent, ridge, spelling))
         for path in sorted((folder / "robustbase").glob("*.csv"))
         for percent in (10, 20, 30, 40)
     ]

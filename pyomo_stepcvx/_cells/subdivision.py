@@ -167,7 +167,9 @@ class Subdivision:
 
     def _hand_out(self, busy_threads: int) -> None:
         workers = self._workers
-        while len(workers.running) < max(workers.slots - busy_threads, 1):
+        # With a packet in the queue, no thread waits while this one takes in the last.
+        queued = workers.slots > 1 and not busy_threads and not workers.is_remote
+        while len(workers.running) < max(workers.slots - busy_threads, 1) + queued:
             if (packet := self._next_packet()) is None:
                 break
             workers.submit(packet)
@@ -197,8 +199,9 @@ class Subdivision:
         self._work += findings.work + _PACKET_WORK
         self._closed = min(self._closed, packet.cutoff)
         # Aim at a batch that is just used up when the effort is.
-        wanted = findings.started * packet.effort / max(findings.work, 1)
-        self._batch = max(min(1.2 * wanted, 4 * self._batch), 1.0)
+        if findings.started:
+            wanted = findings.started * packet.effort / max(findings.work, 1)
+            self._batch = max(min(1.2 * wanted, 4 * self._batch), 1.0)
         self._try_centre(findings.best)
         if findings.stuck is None:
             return

@@ -82,6 +82,15 @@ class Record:
         """Whether `bound` proves the incumbent, or a better `objective`, or passes the cutoff."""
         return self._proves(bound, min(objective, self.objective)) or self._passes_cutoff(bound)
 
+    @property
+    def limit(self) -> float:
+        """The least bound that passes the cutoff."""
+        return self.cutoff + LEAST_GAP * abs(self.cutoff) + resolution(0.0)
+
+    def allowance(self, objective: float) -> float:
+        """How far below it a bound proves this objective, whatever the relative gap."""
+        return 0.0 if self._proof_of is None else objective - self._proof_of(objective)
+
     def stop(self, cause: Status) -> None:
         self.stopped_by = self.stopped_by or cause
 
@@ -176,9 +185,7 @@ class Record:
         return relative_gap(objective, min(bound, objective), self.resolution) <= self.gap
 
     def _passes_cutoff(self, bound: float) -> bool:
-        if self.cutoff == math.inf or bound == math.inf:
-            return False
-        return bound > self.cutoff + LEAST_GAP * abs(self.cutoff) + resolution(0.0)
+        return self.limit <= bound < math.inf
 
     def _offer(self, claim: Claim) -> None:
         if not claim.checked and not self._takes_words:

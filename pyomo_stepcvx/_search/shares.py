@@ -32,6 +32,29 @@ _PATIENCE = 0.05
 _LEAST_PATIENCE_LEFT, _PATIENCE_WITH_NO_POINT = 0.1, 0.3
 # A reserve is among the provers only once it has been called up.
 _PRECEDENCE = (Role.LEADS, Role.RESERVE, Role.FOLLOWS)
+# An estimate's pace is measured over this factor in nodes. It counts as the first of these until
+# then, and never as less than the second.
+_PACE_WINDOW, _FIRST_PACE, _LEAST_PACE = 3.0, 0.6, 0.1
+
+
+class Estimates:
+    """A tree's estimates of the share that it has done, each corrected by the earlier ones.
+
+    A true share grows in proportion to the nodes. Estimates miss rare large subtrees, so they start
+    high and grow with a lower power, their *pace*. The end is taken to be where that reaches 1.
+    """
+
+    def __init__(self) -> None:
+        self._history: list[tuple[float, float]] = []
+
+    def corrected(self, nodes: int, share: float) -> float:
+        pace = _FIRST_PACE
+        if earlier := bisect_right(self._history, (nodes / _PACE_WINDOW, math.inf)):
+            then, before = self._history[earlier - 1]
+            pace = math.log(share / before) / math.log(nodes / then)
+        if nodes:
+            self._history.append((nodes, share))
+        return float(share ** (1 / min(max(pace, _LEAST_PACE), 1.0)))
 
 
 @dataclass(eq=False)

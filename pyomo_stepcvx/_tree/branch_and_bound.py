@@ -112,6 +112,8 @@ class BranchAndBound:
         self._guessed_ceiling = math.inf
         if self._incumbent.point is None:
             self._guessed_ceiling = self._form.problem.constant + self._guess
+        if not self._is_aimless:
+            self._guessed_ceiling = min(self._guessed_ceiling, self._incumbent.limit)
         self._open = OpenNodes(len(self._form.root.vector))
         self._open.add(self._form.root.vector[None])
         self._closed = self._least_leaf = self._span = math.inf
@@ -128,7 +130,7 @@ class BranchAndBound:
         """Raise the ceiling. False if there is no higher one to try."""
         self._proved = self.bound
         is_last = self._is_aimless or self._guess >= self._largest_excess
-        if self._incumbent.point is not None or is_last:
+        if self._incumbent.point is not None or is_last or self._proved >= self._incumbent.limit:
             return False
         # Once a higher ceiling hardly adds nodes, as in an infeasible model, take long strides.
         nodes, far = self.nodes - self._first_node, _FAR_CEILING * self._form.problem.unit**2

@@ -17,9 +17,23 @@ _GAP_USED = 0.99
 
 
 class TreeIncumbent:
-    """Only a value that `verify` returned becomes the cutoff."""
+    """Only a value that `verify` returned, or the caller's `limit`, becomes the cutoff.
 
-    def __init__(self, program: Program, verify: Verify, gap: float, absolute_gap: float) -> None:
+    Attributes:
+        limit: No point from this value up is of interest, even while there is none below it.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        verify: Verify,
+        gap: float,
+        absolute_gap: float,
+        limit: float = math.inf,
+        allowance: Callable[[float], float] = lambda value: 0.0,
+    ) -> None:
+        """`allowance` gives a further absolute gap, which may depend on the value."""
+        self.limit, self._allowance = limit, allowance
         self.point: Floats | None = None
         self.value = math.inf
         self.is_unbounded = False
@@ -29,11 +43,13 @@ class TreeIncumbent:
     @property
     def tolerance(self) -> float:
         """How far below the value a bound may be, and still prove it."""
-        return 0.0 if self.point is None else max(self._gap * abs(self.value), self._absolute_gap)
+        if self.point is None:
+            return 0.0
+        return max(self._gap * abs(self.value), self._absolute_gap, self._allowance(self.value))
 
     @property
     def cutoff(self) -> float:
-        return self.value - _GAP_USED * self.tolerance
+        return min(self.value - _GAP_USED * self.tolerance, self.limit)
 
     def offer(self, point: Floats) -> bool:
         """Take the point if it is better. False if it claims to be, but fails the check."""

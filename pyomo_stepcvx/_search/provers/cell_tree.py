@@ -13,9 +13,9 @@ from pyomo_stepcvx._solvers.registry import NATIVE, Solver
 from pyomo_stepcvx._tree import TreeIncumbent, Workers
 
 # Each further dimension multiplies the cells by five or more. It leads up to the first of these.
-_QUICK_DIMENSION, _MOST_DIMENSION = 7, 12
+QUICK_DIMENSION, _MOST_DIMENSION = 7, 12
 # With fewer binaries than this, in all or for each dimension, branching on rows is quick too.
-_LEAST_BINARIES, _BINARIES_TO_LEAD, _BINARIES_TO_FOLLOW = 40, 10, 6
+_LEAST_BINARIES, BINARIES_TO_LEAD, _BINARIES_TO_FOLLOW = 40, 10, 6
 # From this many for each dimension, branching on rows is seldom quick, whatever the dimension.
 _CROWDED = 15
 # Equalities are dense in the chart, so they may remove at most this many variables.
@@ -54,8 +54,8 @@ class CellTree(OwnTree):
         shape = f"{binaries:,} {loss.name} in {dimension} dimension{'s' * (dimension > 1)}"
         if binaries < max(_LEAST_BINARIES, _BINARIES_TO_FOLLOW * dimension):
             return Plan(Role.RESERVE, f"{shape} are few enough to branch on")
-        has_enough = loss.name == "squares" or binaries >= _BINARIES_TO_LEAD * dimension
-        is_quick = dimension <= _QUICK_DIMENSION and has_enough
+        has_enough = loss.name == "squares" or binaries >= BINARIES_TO_LEAD * dimension
+        is_quick = dimension <= QUICK_DIMENSION and has_enough
         is_crowded = loss.scales_well and binaries >= _CROWDED * dimension
         if not (is_quick or (is_crowded and dimension < _MOST_DIMENSION)):
             return Plan(Role.FOLLOWS, f"with {shape}, either tree may be the quicker")

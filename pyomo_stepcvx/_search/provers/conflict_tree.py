@@ -11,6 +11,7 @@ from pyomo_stepcvx._cells import (
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import compiler_refusal
 from pyomo_stepcvx._search.part import Plan, Role
+from pyomo_stepcvx._search.provers.cell_tree import BINARIES_TO_LEAD, QUICK_DIMENSION
 from pyomo_stepcvx._search.provers.own_tree import SECONDS_TO_LOAD, OwnTree
 from pyomo_stepcvx._search.search import Search
 from pyomo_stepcvx._search.structure import Structure
@@ -19,6 +20,12 @@ from pyomo_stepcvx._tree import TreeIncumbent, Workers
 
 # A node prices every row at each pivot, and a path down the tree holds a side for each.
 _MOST_VARIABLES, _MOST_ROWS = 100, 2000
+# A conflict takes several rows, so it needs this many binaries in all, and for each dimension.
+_LEAST_BINARIES, _BINARIES_TO_FOLLOW = 40, 1.5
+# Without prices it leads only with this many for each dimension, in up to so many dimensions.
+_BINARIES_UNDER_A_BUDGET, _MANY = 5, 20
+# A follower waits this long, so that it costs a quick proof nothing.
+_DELAY = 0.1
 
 
 class ConflictTree(OwnTree):
@@ -29,8 +36,9 @@ class ConflictTree(OwnTree):
         super().__init__(search, role)
         if role is Role.LEADS:
             self.load()
-        elif not (CONFLICT_KERNELS.is_loaded or search.request.must_repeat):
-            self.next_step = SECONDS_TO_LOAD
+        else:
+            must_load = not (CONFLICT_KERNELS.is_loaded or search.request.must_repeat)
+            self.next_step = SECONDS_TO_LOAD if must_load else _DELAY
 
     @staticmethod
     def plan(structure: Structure, solver: Solver) -> Plan:
@@ -48,7 +56,18 @@ class ConflictTree(OwnTree):
             return Plan(Role.NONE, str(reason))
         if reason := compiler_refusal():
             return Plan(Role.NONE, reason)
-        return Plan(Role.LEADS, f"{dimension}")
+        binaries = structure.integers
+        shape = f"{binaries:,} rows in {dimension} dimension{'s' * (dimension > 1)}"
+        if binaries < max(_LEAST_BINARIES, _BINARIES_TO_FOLLOW * dimension):
+            return Plan(Role.RESERVE, f"{shape} have few conflicts")
+        if dimension <= QUICK_DIMENSION and binaries >= BINARIES_TO_LEAD * dimension:
+            return Plan(Role.RESERVE, f"boxes are quicker for {shape}")
+        if structure.is_mostly_ladders:
+            return Plan(Role.RESERVE, "most rows are in ladders")
+        is_crowded = binaries >= _BINARIES_UNDER_A_BUDGET * dimension and dimension <= _MANY
+        if not (choices.prices.all() or is_crowded):
+            return Plan(Role.FOLLOWS, f"with {shape} under a budget, a lift may prove more")
+        return Plan(Role.LEADS, f"there are {shape}")
 
     def plant(self, incumbent: TreeIncumbent, workers: Workers, clock: Clock) -> Subdivision:
         table = PolyhedronTable(Choices.of(self.search.program))

@@ -2,13 +2,16 @@
 
 import math
 from abc import abstractmethod
+from functools import cached_property
 from typing import ClassVar
 
 from pyomo_stepcvx._cells import Subdivision
+from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import Kernels
 from pyomo_stepcvx._numerics.gap import resolution
 from pyomo_stepcvx._search.part import Prover, Role, Work
+from pyomo_stepcvx._search.shares import Estimates
 from pyomo_stepcvx._solvers.registry import NATIVE
 from pyomo_stepcvx._tree import BranchAndBound, TreeIncumbent, Workers
 
@@ -30,6 +33,10 @@ class OwnTree(Prover):
     tree: Tree | None = None
     opening = 0.0
 
+    @cached_property
+    def _estimates(self) -> Estimates:
+        return Estimates()
+
     @abstractmethod
     def plant(self, incumbent: TreeIncumbent, workers: Workers, clock: Clock) -> Tree | None:
         """The tree with only its root, if it can take the program after all."""
@@ -42,8 +49,14 @@ class OwnTree(Prover):
             elif self.role is Role.LEADS and request.solver.backend is not NATIVE:
                 record.note("An outside solver branched while the tree's kernel was not yet ready.")
             yield None
-        absolute_gap = _AIM * resolution(abs(search.program.objective.constant))
-        incumbent = TreeIncumbent(search.program, search.verify, _AIM * record.gap, absolute_gap)
+        incumbent = TreeIncumbent(
+            search.program,
+            search.verify,
+            _AIM * record.gap,
+            _AIM * resolution(abs(search.program.objective.constant)),
+            record.limit,
+            lambda value: _AIM * record.allowance(value),
+        )
         workers, self.next_step = Workers(request.solver.threads, request.executor), 0.0
         try:
             self.tree = self.plant(incumbent, workers, Clock(search.time_left))
@@ -59,7 +72,8 @@ class OwnTree(Prover):
         if self.tree is not None and not self.tree.is_over:
             self.tree.pause()
             self._report(self.tree)
-            self.open_nodes, self.share_done = self.tree.outlook()
+            self.open_nodes, share = self.tree.outlook()
+            self.share_done = self._estimates.corrected(self.nodes, share) if share else share
 
     def load(self) -> None:
         """Now, so that it is no part of this model's account: it is the same for any model."""
@@ -83,8 +97,14 @@ class OwnTree(Prover):
             if not tree.is_over and (is_due or search.ending):
                 yield seconds
                 seconds = least = 0.0
-        search.conclude(tree.outcome(), self.name)
+        outcome, limit = tree.outcome(), search.record.limit
+        is_empty = outcome.status is Status.INFEASIBLE or tree.bound >= limit
+        if is_empty and limit < math.inf and outcome.status is not Status.UNBOUNDED:
+            # It has not looked beyond the caller's cutoff.
+            search.record.offer_checked_bound(limit, self.name, NATIVE.name)
+        else:
+            search.conclude(outcome, self.name)
 
     def _report(self, tree: Tree) -> None:
-        self.bound, self.nodes = tree.bound, tree.nodes
+        self.bound, self.nodes = min(tree.bound, self.search.record.limit), tree.nodes
         self.search.record.offer_checked_bound(self.bound, self.name, NATIVE.name)
