@@ -27,6 +27,7 @@ KINDS = "steps", "joint", "two-sided", "ramps", "shift", "product", "big-M"
 SQUARES = KINDS[-3:]
 HARMLESS = "right", "open", "out of scope"
 ALONE = {"cutoff": False} | {part.name: part.name in ("cells", "continuous") for part in PARTS}
+CONFLICTS = ALONE | {"cells": False, "conflicts": True}
 
 
 @dataclass
@@ -99,6 +100,17 @@ def drawn(seed, count=None):
         rng.choice([0.5, 1, 3], count) * prices,
         float(rng.choice([0.5, 2, math.inf])),
     )
+
+
+def curved(seed, count=None):
+    """Single rows and an objective that is flat in at most one direction, as `conflicts` needs."""
+    case, rng = drawn(seed * len(KINDS), count), np.random.default_rng(seed)
+    size, is_whole = len(case.slope), bool((case.rows == case.rows.round()).all())
+    root = np.triu(rng.integers(1, 3, (size, size)) if is_whole else rng.normal(size=(size, size)))
+    case.root = 1.0 * root[: max(size - seed % 2, 1)] * rng.choice([0.1, 1])
+    case.slope = case.root.T @ rng.integers(-2, 3, len(case.root))
+    case.rows[..., -1] += rng.integers(3)
+    return case
 
 
 def written(case):
@@ -209,7 +221,7 @@ def optimum(case):
 
 def verdict(seed, seconds=10, methods=ALONE):
     """One of "right", "wrong" and "unproved", with what was found."""
-    case = drawn(seed)
+    case = curved(seed) if methods.get("conflicts") else drawn(seed)
     model, best = written(case), optimum(case)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sc.ModelWarning)
@@ -225,15 +237,15 @@ def verdict(seed, seconds=10, methods=ALONE):
             1 + abs(result.objective)
         )
     is_proved = str(result.status) in ("optimal", *claims) and (
-        result.checked or methods is not ALONE
+        result.checked or methods not in (ALONE, CONFLICTS)
     )
     return "wrong" if is_wrong else "right" if is_proved else "unproved", found
 
 
-def mixed_verdict(seed, seconds):
+def mixed_verdict(seed, seconds, methods):
     """The same for a model of `benchmarks.soundness`, whose scales are mixed."""
     instance, best = generator.drawn(seed)
-    settings = {"time_limit": seconds, "methods": ALONE}
+    settings = {"time_limit": seconds, "methods": methods}
     trial = trials._trial(seed, instance, best, sc.solve, {}, settings)
     if "(auto, " in trial.answer and trial.verdict == "unsolved":
         return "out of scope", str(trial)
@@ -246,12 +258,14 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--seconds", type=float, default=1, help="for the cell tree alone")
     parser.add_argument("--mixed", action="store_true", help="draw from benchmarks.soundness")
+    parser.add_argument("--conflicts", action="store_true", help="check polyhedra, and not boxes")
     given, counts = parser.parse_args(), Counter()
     load_kernels()
+    alone, name = (CONFLICTS, "conflicts") if given.conflicts else (ALONE, "cells")
     for number in range(given.first, given.first + given.count):
-        word, details = (mixed_verdict if given.mixed else verdict)(number, given.seconds)
+        word, details = (mixed_verdict if given.mixed else verdict)(number, given.seconds, alone)
         if word == "unproved":
-            word, details = verdict(number, 10, {"cells": True})
+            word, details = verdict(number, 10, {name: True})
             word += ", with the other parts"
         counts[word] += 1
         if not word.startswith(HARMLESS):

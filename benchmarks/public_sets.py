@@ -94,7 +94,7 @@ def brooks(folder):
 
 
 def trimmed_squares(X, y, dropped, ridge, spelling="shift"):
-    """In any of the three usual spellings. In the first, a dropped row's residual may be shifted."""
+    """In any of the three usual spellings. In the first, a dropped residual may be shifted."""
     m, rows = pyo.ConcreteModel(), range(len(y))
     m.slope, m.own = pyo.Var(range(X.shape[1])), pyo.Var(rows)
     m.dropped = pyo.Var(rows, domain=pyo.Binary)

@@ -197,7 +197,7 @@ def find_conflict(
                 return 0
         length = _split(problem, scratch, own, row)
         leaving, longest = _first_to_leave(scratch, own)
-        step = min(excess / length, longest)
+        step = excess / length if excess < longest * length else longest
         own.members[count] = row
         if step == math.inf:
             for k in range(count):
@@ -205,7 +205,7 @@ def find_conflict(
             scratch.proof[count] = 1.0
             return (count + 1) * (proved_distance(problem, scratch, own, count + 1) >= room)
         own.value[0] += step * (2 * excess - step * length)
-        entered, excess = entered + step, excess - step * length
+        entered, excess = entered + step, max(excess - step * length, 0.0)
         for k in range(0, count, LANES):
             lowered = load(own.multipliers, k) - load(scratch.within, k) * step
             store(own.multipliers, k, larger(lowered, 0.0))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats, Ints
-from pyomo_stepcvx._tree.kernels.records import LANES
+from pyomo_stepcvx._tree.kernels.records import LANES, _aligned
 
 SHORTFALL, WEIGHT, GUIDE = 1, 2, 3
 """Places in a polyhedron. The sides follow the guide."""
@@ -111,12 +111,12 @@ def polyhedron_scratch(problem: PolyhedronProblem) -> PolyhedronScratch:
 
     def active_set() -> ActiveSet:
         counts, members = np.zeros(1, np.int64), np.zeros(width + 1, np.int64)
-        return ActiveSet(counts, np.zeros(1), members, *map(np.zeros, (width, width, width**2)))
+        return ActiveSet(counts, np.zeros(1), members, *map(_aligned, (width, width, width**2)))
 
     arrays = (
         # Each branching decides a row.
         np.empty((rows + 2, length)),
-        *map(np.zeros, (length, len(problem.capacity), *[rows] * 4, width, width, width + 1, PAIR)),
+        *map(_aligned, (length, len(problem.capacity), *[rows] * 4, width, width, width + 1, PAIR)),
         np.zeros(1, np.int64),
         active_set(),
         active_set(),

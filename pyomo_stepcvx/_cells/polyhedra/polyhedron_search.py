@@ -38,9 +38,9 @@ from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
 
 # Beside a free row's, these are the priorities of a decided row, which a conflict gets for nothing,
 # and of a row that fails at the guide. Every conflict needs one of the latter, so they are scarce.
-_DECIDED, _SCARCE = 5.0, 0.3
-# The guide moves at least this share of the way to each polyhedron's last point.
-_DRIFT = 0.15
+_DECIDED, _SCARCE = 2.5, 0.5
+# The guide moves this share of the way to each polyhedron's last point.
+_DRIFT = 0.5
 
 
 @inner_kernel
@@ -98,7 +98,7 @@ def _charge(
             free, whole = free + 1, whole + scratch.proof[k]
     for k in range(free):
         scratch.priority[members[k]] = 0.0
-        scratch.stake[members[k]] = math.sqrt(scratch.proof[k] * free / whole)
+        scratch.stake[members[k]] = math.sqrt(free) * scratch.proof[k] / whole
     for kind in range(len(scratch.left)):
         least = math.inf
         for k in range(free):
@@ -131,12 +131,16 @@ def _judge_point(problem: PolyhedronProblem, scratch: PolyhedronScratch, sides: 
 
 
 @inlined_kernel
-def _choose_row(scratch: PolyhedronScratch, sides: Floats) -> int:
-    """The row of a conflict that the last point misses most; or else a free row that binds."""
-    best, chosen = 0.0, NO_ROW
+def _choose_row(problem: PolyhedronProblem, scratch: PolyhedronScratch, cell: Floats) -> int:
+    """A row of a conflict that fails at the last point and far at the guide; or one that binds."""
+    sides, best, chosen = cell[GUIDE + problem.size :], 0.0, NO_ROW
     for row in range(len(sides)):
-        if scratch.values[row] * scratch.stake[row] > best:
-            best, chosen = scratch.values[row] * scratch.stake[row], row
+        scratch.stake[row] *= scratch.values[row] > 0
+    _fill_values(problem, scratch, cell[GUIDE:])
+    for row in range(len(sides)):
+        score = max(scratch.values[row], HOLDING) * scratch.stake[row]
+        if score > best:
+            best, chosen = score, row
     for k in range(scratch.active.count[0] * (chosen == NO_ROW)):
         if sides[scratch.active.members[k]] == FREE:
             chosen = scratch.active.members[k]
@@ -153,11 +157,9 @@ def examine_polyhedron(
         return EMPTY
     floor = _floor(problem, scratch, cell)
     _fill_values(problem, scratch, cell[GUIDE:])
-    depth = 1.0
     for row in range(len(sides)):
         own = _SCARCE if scratch.values[row] > 0 else 1.0
         scratch.priority[row] = own if sides[row] == FREE else scratch.priority[row]
-        depth += sides[row] == FAILS
     while floor < left[0]:
         copy_set(scratch.decided, last)
         count = find_conflict(problem, scratch, last, left[0])
@@ -173,10 +175,10 @@ def examine_polyhedron(
         spare = left[kind] - floor * (kind == 0)
         cell[SHORTFALL] = min(cell[SHORTFALL], spare / problem.typical_charge[kind])
     for j in range(problem.size):
-        cell[GUIDE + j] += max(_DRIFT, 1 / depth) * (last.point[j] - cell[GUIDE + j])
+        cell[GUIDE + j] += _DRIFT * (last.point[j] - cell[GUIDE + j])
     _fill_values(problem, scratch, last.point)
     _judge_point(problem, scratch, sides)
-    return _choose_row(scratch, sides)
+    return _choose_row(problem, scratch, cell)
 
 
 @kernel

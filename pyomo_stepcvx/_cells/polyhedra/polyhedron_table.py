@@ -1,4 +1,4 @@
-"""Counted rows as the arrays that the kernels for polyhedra read, and the packets that run those."""
+"""Counted rows as the arrays that the kernels for polyhedra read, and their packets."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 from pyomo_stepcvx._numerics.compiled import Kernels
 from pyomo_stepcvx._numerics.domain import beyond_rounding
 from pyomo_stepcvx._tree.coordinates import Whitening, whiten
-from pyomo_stepcvx._tree.kernels.records import BOUND, LANES
+from pyomo_stepcvx._tree.kernels.records import BOUND, LANES, _aligned
 
 CONFLICT_KERNELS = Kernels("pyomo_stepcvx._cells.polyhedra.polyhedron_search")
 
@@ -128,8 +128,8 @@ class PolyhedronTable:
             size,
             flat,
             width,
-            np.pad(slopes, (padding, (0, width - size))).ravel(),
-            table.reshape(-1, PAIR, size + 1).transpose(0, 2, 1).ravel(),
+            _in_lines(np.pad(slopes, (padding, (0, width - size)))),
+            _in_lines(table.reshape(-1, PAIR, size + 1).transpose(0, 2, 1)),
             np.pad(offsets, padding),
             np.pad(margin * (sizes @ origin_noise + np.abs(rows.offset)) / lengths, padding),
             np.pad(margin * np.linalg.norm(noise[:, flat:], axis=1) / lengths, padding),
@@ -178,6 +178,12 @@ class PolyhedronTable:
     def _owners(self, cell: Floats, side: float) -> Bools:
         sides = cell[GUIDE + self.problem.size :][: len(self.choices.owner)]
         return self.choices.owners_of(sides == side)
+
+
+def _in_lines(numbers: Floats) -> Floats:
+    flat = _aligned(numbers.size)
+    flat[:] = numbers.ravel()
+    return flat
 
 
 def _typical(sizes: Floats) -> float:
