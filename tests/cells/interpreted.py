@@ -7,7 +7,7 @@ from types import FunctionType, SimpleNamespace
 import numpy as np
 from numba.extending import is_jitted
 
-from pyomo_stepcvx._cells import kernels
+from pyomo_stepcvx._cells import kernels, polyhedra
 from pyomo_stepcvx._tree.kernels.records import LANES
 from tests.tree.kernels.stand_ins import NUMPY_LANES
 
@@ -35,7 +35,11 @@ NUMPY_ALGEBRA = {
 
 
 def _interpreted():
-    names = [f"{kernels.__name__}.{own.name}" for own in pkgutil.iter_modules(kernels.__path__)]
+    names = [
+        f"{package.__name__}.{own.name}"
+        for package in (kernels, polyhedra)
+        for own in pkgutil.iter_modules(package.__path__)
+    ]
     scopes, copies = {name: dict(vars(importlib.import_module(name))) for name in names}, {}
     for scope in scopes.values():
         scope.update(NUMPY_LANES | NUMPY_ALGEBRA, repeat=lambda x: np.full(LANES, x).view(_Value))

@@ -11,7 +11,7 @@ import pytest
 
 from benchmarks.cell_enumeration import KINDS, drawn, written
 from pyomo_stepcvx._cells import CELL_KERNELS, Unsuited, loss_of
-from pyomo_stepcvx._cells.cell_packets import CellPacket
+from pyomo_stepcvx._cells.cell_packets import BoxPacket
 from pyomo_stepcvx._cells.cell_table import CellTable
 from pyomo_stepcvx._cells.kernels import lane_algebra
 from pyomo_stepcvx._cells.kernels.cell_records import CENTRE, Tiles, cell_scratch, tiled
@@ -67,7 +67,7 @@ def follow(table, value, y, allowances):
     """Search the cell that holds `y`, with a cutoff just above its value. Returns the last one."""
     cells, cutoff = holding(table.roots(), y), value + 1e-9 * (1 + abs(value))
     for allowance in allowances:
-        found = CellPacket(table.problem, cells[:1], cutoff, cutoff, 10**9, allowance, 50).run()
+        found = BoxPacket(table.problem, cells[:1], cutoff, cutoff, 10**9, allowance, 50).run()
         stuck = holding(found.stuck[None], y) if found.stuck is not None else []
         cells = stuck if len(stuck) else holding(found.remaining, y)
         assert len(cells), "A cell was closed, though it holds a point below the cutoff."
@@ -85,7 +85,7 @@ def test_no_cell_is_closed_that_holds_a_point_below_the_cutoff(kind):
 def test_the_source_agrees_with_the_machine_code_and_stays_in_its_arrays(kind, monkeypatch):
     compiled = CELL_KERNELS.module.search_cells
     for table, value, _ in feasible_cases(kind)[:2]:
-        packet, results = CellPacket(table.problem, table.roots(), value, value, 1500, 25, 50), []
+        packet, results = BoxPacket(table.problem, table.roots(), value, value, 1500, 25, 50), []
         for search in KERNEL.search_cells, fenced(compiled):
             monkeypatch.setattr(CELL_KERNELS.module, "search_cells", search)
             results.append(packet.run())
@@ -99,7 +99,7 @@ def test_conflicts_close_no_cell_that_holds_a_point_below_the_cutoff(monkeypatch
     problem = table.problem
     assert problem.packing < math.inf
     table.problem = problem._replace(packing=0.0)
-    found = CellPacket(problem, table.roots(), math.inf, math.inf, 10**5, 300, -1).run()
+    found = BoxPacket(problem, table.roots(), math.inf, math.inf, 10**5, 300, -1).run()
     for _ in range(5):
         y = found.best[CENTRE : CENTRE + problem.size] + rng.normal(0, 0.01, problem.size)
         y[-1] = abs(y[-1])

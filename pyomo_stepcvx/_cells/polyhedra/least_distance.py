@@ -162,8 +162,7 @@ def proved_distance(
     length = 0.0
     for j in range(problem.flat, problem.size):
         length += scratch.across[j] * scratch.across[j]
-    distance = offset / (math.sqrt(length) + noise)
-    return distance * distance * (1 - SUM_MARGIN) if distance > 0 else 0.0
+    return (offset / (math.sqrt(length) + noise)) ** 2 * (1 - SUM_MARGIN) if offset > 0 else 0.0
 
 
 @inlined_kernel
@@ -174,7 +173,7 @@ def _first_to_leave(scratch: PolyhedronScratch, own: ActiveSet) -> tuple[int, fl
         rate = scratch.within[k] / own.multipliers[k]
         leaving = k if rate > fastest else leaving
         fastest = rate if rate > fastest else fastest
-    return leaving, 1 / fastest  # type: ignore[return-value]
+    return leaving, 1 / fastest if fastest else math.inf  # type: ignore[return-value]
 
 
 @inner_kernel
