@@ -37,7 +37,7 @@ _PRECEDENCE = (Role.LEADS, Role.RESERVE, Role.FOLLOWS)
 _PACE_WINDOW, _FIRST_PACE, _LEAST_PACE = 3.0, 0.6, 0.1
 
 
-class Estimates:
+class Outlooks:
     """A tree's estimates of the share that it has done, each corrected by the earlier ones.
 
     A true share grows in proportion to the nodes. Estimates miss rare large subtrees, so they start

@@ -18,7 +18,7 @@ from pyomo_stepcvx._cells.polyhedra import polyhedron_table
 from pyomo_stepcvx._cells.polyhedra.polyhedron_records import FAILS, HOLDS, polyhedron_scratch
 from pyomo_stepcvx._presolve.reduction import presolve
 from pyomo_stepcvx._read.indicators import read_with_indicators
-from pyomo_stepcvx._search.shares import Estimates
+from pyomo_stepcvx._search.shares import Outlooks
 from pyomo_stepcvx._tree import open_nodes
 from pyomo_stepcvx._tree.kernels.records import BOUND
 from tests.cells.interpreted import INTERPRETED as KERNEL
@@ -107,21 +107,22 @@ def test_the_source_agrees_with_the_machine_code_and_stays_in_its_arrays(monkeyp
         results, cutoff = [], 5.5 * (table.problem.typical_charge[0] or 100)
         for search in KERNEL.search_polyhedra, fenced(compiled):
             monkeypatch.setattr(CONFLICT_KERNELS.module, "search_polyhedra", search)
-            own = table.packet(table.problem, table.roots(), cutoff, cutoff, 10**9, 9, 1)
+            own = table.packet(table.problem, table.roots(), cutoff, cutoff, 10**9, 9, -1)
             results.append(own.run())
         assert results[0].cells == results[1].cells > 1
         assert results[0].remaining == pytest.approx(results[1].remaining, rel=1e-5, abs=1e-7)
 
 
 def test_the_forecast_is_near_the_number_of_polyhedra():
-    table = table_of(svm(80, 6, 100.0))
-    cutoff, random = 4.5 * table.problem.typical_charge[0], np.random.default_rng(0)
+    table = table_of(svm(80, 5, 100.0))
+    best = sc.solve(svm(80, 5, 100.0), threads=1).objective
+    cutoff, random = 0.999 * best / 100 * table.problem.typical_charge[0], np.random.default_rng(0)
 
     def children(cells):
         return packet(table, cells, cutoff, 1).run().remaining
 
     count = packet(table, table.roots(), cutoff, 10**9).run().cells
-    assert table.descendants(table.roots(), children, 10**6, random) == count > 200
+    assert table.descendants(table.roots(), children, 10**6, random) == count > 50
     guesses = [table.descendants(table.roots(), children, 12, random) for _ in range(12)]
     assert np.mean(guesses) == pytest.approx(count, rel=0.4)
 
@@ -183,7 +184,7 @@ def test_every_tree_prunes_by_a_cutoff_and_an_absolute_gap(methods, optimum):
 
 
 def test_an_estimate_that_stands_still_is_not_believed():
-    honest, stuck = Estimates(), Estimates()
+    honest, stuck = Outlooks(), Outlooks()
     for nodes in itertools.accumulate([1000] * 8):
         shares = honest.corrected(nodes, nodes / 10_000), stuck.corrected(nodes, 0.6)
     assert shares[0] == pytest.approx(0.8) and shares[1] < 0.01

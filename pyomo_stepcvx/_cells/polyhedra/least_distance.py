@@ -26,6 +26,7 @@ from pyomo_stepcvx._tree.kernels.records import LANES
 
 # Rounding can make the method cycle, so it stops after this many pivots for each variable.
 _MOST_PIVOTS = 30
+_REFINEMENTS = 4
 
 
 @inlined_kernel
@@ -138,7 +139,7 @@ def proved_distance(
     """A squared distance within which the first `count` members cannot all hold, by `proof`.
 
     Their sum is a row `r'w + b <= 0`, which needs `|w| >= b / |r|`. The rows that rise with the
-    flat variable, or else those that fall, are scaled down until it cancels.
+    flat variable, or else those that fall, are scaled down until it cancels. `across` gets `r`.
     """
     width, rising, falling = problem.width, 0.0, 0.0
     for k in range(count * problem.flat):
@@ -176,6 +177,23 @@ def _first_to_leave(scratch: PolyhedronScratch, own: ActiveSet) -> tuple[int, fl
     return leaving, 1 / fastest if fastest else math.inf  # type: ignore[return-value]
 
 
+@inlined_kernel
+def _proves_along_a_ray(
+    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: ActiveSet, room: float
+) -> bool:
+    """The entering row cancels the active ones. The inverse drifts, so the sum is refined."""
+    count = own.count[0]
+    for k in range(count + 1):
+        scratch.proof[k] = k == count
+    for _ in range(_REFINEMENTS):
+        for k in range(count):
+            scratch.proof[k] -= scratch.within[k]
+        if proved_distance(problem, scratch, own, count + 1) >= room:
+            return True
+        _coefficients(problem, scratch, own)
+    return False
+
+
 @inner_kernel
 def find_conflict(
     problem: PolyhedronProblem, scratch: PolyhedronScratch, own: ActiveSet, room: float
@@ -199,10 +217,7 @@ def find_conflict(
         step = excess / length if excess < longest * length else longest
         own.members[count] = row
         if step == math.inf:
-            for k in range(count):
-                scratch.proof[k] = -scratch.within[k]
-            scratch.proof[count] = 1.0
-            return (count + 1) * (proved_distance(problem, scratch, own, count + 1) >= room)
+            return (count + 1) * _proves_along_a_ray(problem, scratch, own, room)
         own.value[0] += step * (2 * excess - step * length)
         entered, excess = entered + step, max(excess - step * length, 0.0)
         for k in range(0, count, LANES):

@@ -135,7 +135,9 @@ def _choose_row(problem: PolyhedronProblem, scratch: PolyhedronScratch, cell: Fl
     """A row of a conflict that fails at the last point and far at the guide; or one that binds."""
     sides, best, chosen = cell[GUIDE + problem.size :], 0.0, NO_ROW
     for row in range(len(sides)):
-        scratch.stake[row] *= scratch.values[row] > 0
+        # A row outside the conflicts fails only where rounding has stopped the search for one.
+        fails = (sides[row] == FREE) & (scratch.values[row] > 0)
+        scratch.stake[row] = (scratch.stake[row] + HOLDING) * fails
     _fill_values(problem, scratch, cell[GUIDE:])
     for row in range(len(sides)):
         score = max(scratch.values[row], HOLDING) * scratch.stake[row]

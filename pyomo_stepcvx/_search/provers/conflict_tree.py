@@ -66,7 +66,8 @@ class ConflictTree(OwnTree):
             return Plan(Role.RESERVE, "most rows are in ladders")
         is_crowded = binaries >= _BINARIES_UNDER_A_BUDGET * dimension and dimension <= _MANY
         if not (choices.prices.all() or is_crowded):
-            return Plan(Role.FOLLOWS, f"with {shape} under a budget, a lift may prove more")
+            role = Role.RESERVE if solver.backend is NATIVE else Role.FOLLOWS
+            return Plan(role, f"with {shape} under a budget, a lift may prove more")
         return Plan(Role.LEADS, f"there are {shape}")
 
     def plant(self, incumbent: TreeIncumbent, workers: Workers, clock: Clock) -> Subdivision:

@@ -11,7 +11,7 @@ from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import Kernels
 from pyomo_stepcvx._numerics.gap import resolution
 from pyomo_stepcvx._search.part import Prover, Role, Work
-from pyomo_stepcvx._search.shares import Estimates
+from pyomo_stepcvx._search.shares import Outlooks
 from pyomo_stepcvx._solvers.registry import NATIVE
 from pyomo_stepcvx._tree import BranchAndBound, TreeIncumbent, Workers
 
@@ -34,8 +34,8 @@ class OwnTree(Prover):
     opening = 0.0
 
     @cached_property
-    def _estimates(self) -> Estimates:
-        return Estimates()
+    def _outlooks(self) -> Outlooks:
+        return Outlooks()
 
     @abstractmethod
     def plant(self, incumbent: TreeIncumbent, workers: Workers, clock: Clock) -> Tree | None:
@@ -73,7 +73,7 @@ class OwnTree(Prover):
             self.tree.pause()
             self._report(self.tree)
             self.open_nodes, share = self.tree.outlook()
-            self.share_done = self._estimates.corrected(self.nodes, share) if share else share
+            self.share_done = self._outlooks.corrected(self.nodes, share) if share else share
 
     def load(self) -> None:
         """Now, so that it is no part of this model's account: it is the same for any model."""
