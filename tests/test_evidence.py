@@ -1,12 +1,17 @@
 """Every bound says where it came from, and none outlives a point that refutes it."""
 
+from dataclasses import replace
+
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_stepcvx as sc
+from pyomo_stepcvx._model.functions import Quadratic
+from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution
 from pyomo_stepcvx._numerics.clock import Clock
-from pyomo_stepcvx._presolve.reduction import presolve
+from pyomo_stepcvx._presolve.reduction import Reduction, presolve
 from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._search.provers import row_tree
 from pyomo_stepcvx._search.record import Record
@@ -86,3 +91,16 @@ def test_infeasibility_says_whose_word_it_is():
     assert (ours.status, ours.checked) == ("infeasible", True)
     assert (theirs.status, theirs.checked) == ("infeasible", False)
     assert "solver's word" in str(theirs)
+
+
+def test_a_point_whose_squares_cancel_to_noise_closes_no_gap():
+    slopes = np.array([0.3, -0.7])
+    valley = Quadratic.of(np.outer(slopes, slopes), -2 * slopes, 2.0)
+    reduction = Reduction.identity(replace(Program.free(2), objective=valley)).scaled()
+    record, unit = Record(reduction, 1e-4), reduction.scaling.objective_unit
+    record.offer_checked_bound(1 / unit, "tree", "native")
+    for distance in 10.0 ** np.arange(9, 15):
+        assert record.offer_point(reduction.apply(distance * np.array([7.0, 3.0]))) >= 2 / unit
+    assert not record.is_closed
+    assert record.offer_point(reduction.apply(np.array([1, -1.0]))) == pytest.approx(1 / unit)
+    assert record.is_closed

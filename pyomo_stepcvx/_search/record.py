@@ -124,15 +124,10 @@ class Record:
             point = polished(program, point)
         if (restored := reduction.verified(point)) is None:
             return None
-        function, unit = reduction.original.objective, reduction.scaling.objective_unit
-        if (objective := function(restored) / unit) < self.objective:
-            self.point, self.objective = point, objective
+        objective, resolved = self._valued(point, restored)
+        if objective < self.objective:
+            self.point, self.objective, self.resolution = point, objective, resolved
             self.improvements += 1
-            self.resolution = resolution(_terms(program.objective, point))
-            # Presolve may have brought terms into the objective, as those of an epigraph.
-            scaling = reduction.scaling
-            terms = scaling.original.objective.magnitude(scaling.restore(point))
-            self.resolution += ROUNDING * max(terms, function.magnitude(restored)) / unit
             self._discard_refuted()
         return objective
 
@@ -167,6 +162,21 @@ class Record:
         self._takes_words = False
         self._claims = {key: claim for key, claim in self._claims.items() if claim.checked}
         self._discard_refuted()
+
+    def _valued(self, point: Floats, restored: Floats) -> tuple[float, float]:
+        """A feasible point's objective, and the least difference that it can show."""
+        reduction, scaling = self._reduction, self._reduction.scaling
+        function, unit = reduction.original.objective, scaling.objective_unit
+        objective = function(restored) / unit
+        resolved = resolution(_terms(reduction.program.objective, point))
+        # Far along a flat direction the squares cancel to noise, which is no fault of the model's.
+        # It counts against the point, and must not close the gap.
+        blur = ROUNDING * reduction.program.objective.curved_part().magnitude(point)
+        if blur > resolved:
+            return objective + blur, resolved
+        # Presolve may have brought terms into the objective, as those of an epigraph.
+        terms = scaling.original.objective.magnitude(scaling.restore(point))
+        return objective, resolved + ROUNDING * max(terms, function.magnitude(restored)) / unit
 
     def _proves(self, bound: float, objective: float) -> bool:
         if objective == math.inf:

@@ -87,7 +87,9 @@ def _attempt(form: StandardForm, options: Options, clock: Clock) -> Attempt:
         return infeasible_if_proved(said, form, multipliers)
     if status is Status.UNBOUNDED:
         return Attempt(said, status)
-    evidence = examine(form, x, unit * multipliers, options.rough)
+    with np.errstate(over="ignore"):  # Multipliers that have diverged are turned down there.
+        multipliers = unit * multipliers
+    evidence = examine(form, x, multipliers, options.rough)
     return Attempt(said, status, evidence, at_limit=said == "MaxIterations")
 
 
