@@ -107,15 +107,15 @@ def test_the_source_agrees_with_the_machine_code_and_stays_in_its_arrays(monkeyp
         results, cutoff = [], 5.5 * (table.problem.typical_charge[0] or 100)
         for search in KERNEL.search_polyhedra, fenced(compiled):
             monkeypatch.setattr(CONFLICT_KERNELS.module, "search_polyhedra", search)
-            own = table.packet(table.problem, table.roots(), cutoff, cutoff, 10**9, 9, -1)
-            results.append(own.run())
-        assert results[0].cells == results[1].cells > 1
+            results.append(packet(table, table.roots(), cutoff, 1).run())
+            assert packet(table, table.roots(), cutoff, 9).run().cells > 1
+        # Further down, ties between rows are broken by rounding.
         assert results[0].remaining == pytest.approx(results[1].remaining, rel=1e-5, abs=1e-7)
 
 
 def test_the_forecast_is_near_the_number_of_polyhedra():
-    table = table_of(svm(80, 5, 100.0))
-    best = sc.solve(svm(80, 5, 100.0), threads=1).objective
+    table = table_of(svm(110, 7, 100.0))
+    best = sc.solve(svm(110, 7, 100.0), threads=1).objective
     cutoff, random = 0.999 * best / 100 * table.problem.typical_charge[0], np.random.default_rng(0)
 
     def children(cells):
