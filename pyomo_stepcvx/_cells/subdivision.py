@@ -43,6 +43,8 @@ _BEAM_SHARE, _BEAM_GROWTH, _NARROWEST_BEAM, _WIDEST_BEAM = 0.15, 3, 20, 4000
 # Forecasts take about this share of the work. They start from so many open cells, and each follows
 # so many times more of them down than the last, up to a limit.
 _FORECAST_SHARE, _POOL, _FORECAST_GROWTH, _WIDEST_FORECAST = 0.05, 1000, 1.5, 500
+# After a better point, the next forecast comes this many times sooner.
+_SOONER = 10
 
 
 class Subdivision:
@@ -65,6 +67,7 @@ class Subdivision:
         self._beam, self._beam_width = roots[:0], _NARROWEST_BEAM
         self._forecast, self._forecast_at, self._next_forecast = math.inf, 0, _LOCAL_EFFORT
         self._forecast_width: float = table.sampled
+        self._forecast_cutoff, self._forecast_work = -math.inf, 0
 
     @property
     def is_over(self) -> bool:
@@ -159,7 +162,7 @@ class Subdivision:
             return False
         elif self._is_time_for_a_beam():
             self._follow_a_beam()
-        elif self._work >= self._next_forecast and len(self._open):
+        elif self._is_time_for_a_forecast():
             self._make_forecast()
         else:
             return False
@@ -239,6 +242,11 @@ class Subdivision:
         self._work += findings.work + _PACKET_WORK
         return findings
 
+    def _is_time_for_a_forecast(self) -> bool:
+        is_outdated = self._incumbent.cutoff < self._forecast_cutoff
+        due = self._next_forecast / (_SOONER if is_outdated else 1)
+        return len(self._open) > 0 and self._work - self._forecast_work >= due
+
     def _make_forecast(self) -> None:
         """Estimate how many cells are left, from a sample of the open ones."""
 
@@ -250,4 +258,5 @@ class Subdivision:
         self._forecast = weight * self._table.descendants(cells, children, width, self._random)
         self._forecast_width = min(_FORECAST_GROWTH * width, _WIDEST_FORECAST)
         cost, self._forecast_at = _FORECAST_GROWTH * (self._work - before), self.nodes
-        self._next_forecast = int(max(self._work + cost / _FORECAST_SHARE, 1.3 * self._work))
+        self._forecast_cutoff, self._forecast_work = self._incumbent.cutoff, self._work
+        self._next_forecast = int(max(cost / _FORECAST_SHARE, 0.3 * self._work))
