@@ -8,8 +8,6 @@ No bound rests on that, or on its updates: `proved_distance` starts afresh from 
 import math
 from typing import Any
 
-import numpy as np
-
 from pyomo_stepcvx._cells.cell_tolerances import HOLDING, IN_THE_SPAN, SUM_MARGIN
 from pyomo_stepcvx._cells.kernels.boxes import copy
 from pyomo_stepcvx._cells.kernels.lane_algebra import if_above, larger
@@ -169,12 +167,12 @@ def proved_distance(
 @inlined_kernel
 def _first_to_leave(scratch: PolyhedronScratch, own: ActiveSet) -> tuple[int, float]:
     """The active row whose multiplier reaches 0 first, and the entering row's step until then."""
-    leaving, fastest = np.int64(-1), 0.0
+    leaving, fastest = -1, 0.0
     for k in range(own.count[0]):
         rate = scratch.within[k] / own.multipliers[k]
         leaving = k if rate > fastest else leaving
         fastest = rate if rate > fastest else fastest
-    return leaving, 1 / fastest if fastest else math.inf  # type: ignore[return-value]
+    return leaving, 1 / fastest if fastest else math.inf
 
 
 @inlined_kernel

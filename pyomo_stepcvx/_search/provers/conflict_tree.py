@@ -54,8 +54,8 @@ class ConflictTree(OwnTree):
             dimension = len(whitened(choices).linear)
         except Unsuited as reason:
             return Plan(Role.NONE, str(reason))
-        if reason := compiler_refusal():
-            return Plan(Role.NONE, reason)
+        if refusal := compiler_refusal():
+            return Plan(Role.NONE, refusal)
         binaries = structure.integers
         shape = f"{binaries:,} rows in {dimension} dimension{'s' * (dimension > 1)}"
         if binaries < max(_LEAST_BINARIES, _BINARIES_TO_FOLLOW * dimension):
