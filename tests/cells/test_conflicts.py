@@ -127,7 +127,7 @@ def test_the_forecast_is_near_the_number_of_polyhedra():
     assert np.mean(guesses) == pytest.approx(count, rel=0.4)
 
 
-@pytest.mark.parametrize("seed", [0, *range(2, 14)])
+@pytest.mark.parametrize("seed", [0, *range(2, 14), 365])
 def test_it_matches_enumeration(seed):
     word, details = cell_enumeration.verdict(seed, 60, CONFLICTS)
     assert word == "right", details

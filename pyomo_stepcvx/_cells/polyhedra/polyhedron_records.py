@@ -79,6 +79,7 @@ class PolyhedronScratch(NamedTuple):
         stack: The polyhedra that wait on one path down the tree.
         best: The best point so far, as a polyhedron whose bound is its value and guide the point.
         left: What is left of the objective's room, and of each budget.
+        paid: What was taken from each. Under a far cutoff, rounding hides that in `left`.
         sign: -1 for a row that has to fail, and otherwise 1.
         priority: What a row's value is multiplied by to choose among them; 0 if it is not to be.
         values: Each row at the last point that was priced.
@@ -92,6 +93,7 @@ class PolyhedronScratch(NamedTuple):
     stack: Floats
     best: Floats
     left: Floats
+    paid: Floats
     sign: Floats
     priority: Floats
     values: Floats
@@ -116,7 +118,10 @@ def polyhedron_scratch(problem: PolyhedronProblem) -> PolyhedronScratch:
     arrays = (
         # Each branching decides a row.
         np.empty((rows + 2, length)),
-        *map(_aligned, (length, len(problem.capacity), *[rows] * 4, width, width, width + 1, PAIR)),
+        *map(
+            _aligned,
+            (length, *[len(problem.capacity)] * 2, *[rows] * 4, width, width, width + 1, PAIR),
+        ),
         np.zeros(1, np.int64),
         active_set(),
         active_set(),

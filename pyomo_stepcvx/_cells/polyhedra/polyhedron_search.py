@@ -55,14 +55,15 @@ def _fill_values(problem: PolyhedronProblem, scratch: PolyhedronScratch, point: 
 def _pay(
     problem: PolyhedronProblem, scratch: PolyhedronScratch, sides: Floats, room: float
 ) -> bool:
-    """Fill in `left`, and keep the rows that it has no room for. False if it is overdrawn."""
+    """Fill in `left` and `paid`, and keep the rows that it has no room for. False if it is overdrawn."""
     for kind in range(len(scratch.left)):
-        charges, left = problem.charges[kind], problem.capacity[kind] if kind else room
+        charges, paid = problem.charges[kind], 0.0
         for row in range(len(sides)):
-            left -= charges[row] if sides[row] == FAILS else 0.0
+            paid += charges[row] if sides[row] == FAILS else 0.0
+        left = (problem.capacity[kind] if kind else room) - paid
         if left < 0:
             return False
-        scratch.left[kind] = left
+        scratch.left[kind], scratch.paid[kind] = left, paid
         for row in range(len(sides)):
             sides[row] = HOLDS if (sides[row] == FREE) & (charges[row] > left) else sides[row]
     return True
@@ -104,6 +105,7 @@ def _charge(
         for k in range(free):
             least = min(least, problem.charges[kind, members[k]])
         scratch.left[kind] -= least
+        scratch.paid[kind] += least
         if scratch.left[kind] < 0:
             return False
     return True
@@ -171,7 +173,7 @@ def examine_polyhedron(
             return EMPTY
     if floor >= left[0]:
         return EMPTY
-    cell[BOUND] = max(cell[BOUND], cutoff - left[0] + floor)
+    cell[BOUND] = max(cell[BOUND], problem.constant + scratch.paid[0] + floor)
     cell[SHORTFALL] = math.inf
     for kind in range(len(left)):
         spare = left[kind] - floor * (kind == 0)
