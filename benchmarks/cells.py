@@ -82,7 +82,7 @@ def portfolios(_, shapes):
 
 def long_searches(folder):
     """One of boxes and one of polyhedra, to compare threads on."""
-    return portfolios(folder, [(12, 2500, 1)]) + brooks(folder, "n200d10BTj0 C=100$")
+    return portfolios(folder, [(12, 1700, 1)]) + brooks(folder, "n200d10BTj0 C=100$")
 
 
 # With 10 assets and seed 0, the best asset alone is feasible, which leaves nothing to do.

@@ -55,7 +55,7 @@ def _fill_values(problem: PolyhedronProblem, scratch: PolyhedronScratch, point: 
 def _pay(
     problem: PolyhedronProblem, scratch: PolyhedronScratch, sides: Floats, room: float
 ) -> bool:
-    """Fill in `left` and `paid`, and keep the rows that it has no room for. False if it is overdrawn."""
+    """Fill in `left` and `paid`, and keep the rows that are too dear. False if overdrawn."""
     for kind in range(len(scratch.left)):
         charges, paid = problem.charges[kind], 0.0
         for row in range(len(sides)):
