@@ -91,7 +91,9 @@ class Subdivision:
         """A rough estimate, once there is one."""
         if self._forecast == math.inf:
             return None
-        left = max(self._forecast - (self.nodes - self._forecast_at), self._open_cells)
+        since = self.nodes - self._forecast_at
+        # A forecast that is used up was too low, and the more so the longer the search goes on.
+        left = max(self._forecast - since, since / 2, self._open_cells)
         return self.nodes / (self.nodes + left + 1)
 
     def outlook(self) -> tuple[int, float | None]:

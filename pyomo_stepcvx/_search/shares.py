@@ -32,9 +32,8 @@ _PATIENCE = 0.05
 _LEAST_PATIENCE_LEFT, _PATIENCE_WITH_NO_POINT = 0.1, 0.3
 # A reserve is among the provers only once it has been called up.
 _PRECEDENCE = (Role.LEADS, Role.RESERVE, Role.FOLLOWS)
-# An estimate's pace is measured over this factor in nodes. It counts as the first of these until
-# then, and never as less than the second.
-_PACE_WINDOW, _FIRST_PACE, _LEAST_PACE = 3.0, 0.6, 0.1
+# An estimate's pace is measured over this factor in nodes. Until then it counts as this.
+_PACE_WINDOW, _FIRST_PACE = 3.0, 0.6
 
 
 class Outlooks:
@@ -44,7 +43,8 @@ class Outlooks:
     high and grow with a lower power, their *pace*. The end is taken to be where that reaches 1.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, least_pace: float) -> None:
+        self._least_pace = least_pace
         self._history: list[tuple[float, float]] = []
 
     def corrected(self, nodes: int, share: float) -> float:
@@ -54,7 +54,7 @@ class Outlooks:
             pace = math.log(share / before) / math.log(nodes / then)
         if nodes:
             self._history.append((nodes, share))
-        return float(share ** (1 / min(max(pace, _LEAST_PACE), 1.0)))
+        return float(share ** (1 / min(max(pace, self._least_pace), 1.0)))
 
 
 @dataclass(eq=False)

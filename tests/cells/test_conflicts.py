@@ -184,7 +184,7 @@ def test_every_tree_prunes_by_a_cutoff_and_an_absolute_gap(methods, optimum):
 
 
 def test_an_estimate_that_stands_still_is_not_believed():
-    honest, stuck = Outlooks(), Outlooks()
+    honest, stuck = Outlooks(0.1), Outlooks(0.1)
     for nodes in itertools.accumulate([1000] * 8):
         shares = honest.corrected(nodes, nodes / 10_000), stuck.corrected(nodes, 0.6)
     assert shares[0] == pytest.approx(0.8) and shares[1] < 0.01

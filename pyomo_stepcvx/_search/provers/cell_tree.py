@@ -31,6 +31,7 @@ _OPENING, _OPENING_PER_ENTRY, _LONGEST_OPENING = 0.15, 2 / 10**5, 2.0
 class CellTree(OwnTree):
     name = "cells"
     kernels = CELL_KERNELS
+    least_pace = 0.6
 
     def __init__(self, search: Search, role: Role) -> None:
         super().__init__(search, role)

@@ -31,6 +31,7 @@ _DELAY = 0.1
 class ConflictTree(OwnTree):
     name = "conflicts"
     kernels = CONFLICT_KERNELS
+    least_pace = 0.6
 
     def __init__(self, search: Search, role: Role) -> None:
         super().__init__(search, role)

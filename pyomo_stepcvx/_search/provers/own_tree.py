@@ -32,10 +32,12 @@ class OwnTree(Prover):
 
     tree: Tree | None = None
     opening = 0.0
+    least_pace = 0.1
+    """For `Outlooks`. An estimate from a sample stands still by chance, so it has a higher one."""
 
     @cached_property
     def _outlooks(self) -> Outlooks:
-        return Outlooks()
+        return Outlooks(self.least_pace)
 
     @abstractmethod
     def plant(self, incumbent: TreeIncumbent, workers: Workers, clock: Clock) -> Tree | None:
