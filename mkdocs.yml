@@ -9,6 +9,7 @@ nav:
       - StepPenalty: blocks/step-penalty.md
       - RankOneHull: blocks/rank-one-hull.md
       - CopositiveLift: blocks/copositive-lift.md
+      - SumOfSquares: blocks/sum-of-squares.md
   - Guides:
       - Bounds and solutions: solving.md
       - SolverFactory: plugin.md

@@ -15,6 +15,7 @@ from pyomo_stepcvx._api.solve import solve
 from pyomo_stepcvx._blocks.copositive_lift import CopositiveLift
 from pyomo_stepcvx._blocks.rank_one_hull import RankOneHull
 from pyomo_stepcvx._blocks.step_penalty import StepPenalty
+from pyomo_stepcvx._blocks.sum_of_squares import SumOfSquares
 from pyomo_stepcvx._model.errors import ModelError, ModelWarning, SolverError, TooLargeError
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._model.version import VERSION as __version__  # noqa: F401
@@ -30,6 +31,7 @@ __all__ = [
     "SolverError",
     "Status",
     "StepPenalty",
+    "SumOfSquares",
     "TooLargeError",
     "explain",
     "relax",

@@ -13,7 +13,7 @@ def held_values(parsed: ParsedModel) -> Floats:
     """One for each column; NaN where there is none, as for a variable that we added."""
     values, variables = np.full(parsed.program.width, np.nan), parsed.variables
     for run in variables.runs:
-        values[run.start : run.stop] = np.array(run.z.held(), dtype=float)
+        values[run.start : run.stop] = np.array(run.held(), dtype=float)
     for column, variable in (*variables.outside_runs(), *parsed.booleans):
         values[column] = _number(variable)
     return np.where(np.isfinite(values), values, np.nan)

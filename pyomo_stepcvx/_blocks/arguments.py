@@ -59,6 +59,9 @@ class Arguments:
     def error(self, message: str) -> ModelError:
         return ModelError(f"{self.owner}: {message}")
 
+    def takes(self, keyword: str) -> bool:
+        return keyword in self._given
+
     def has(self, keyword: str) -> bool:
         return self._given[keyword] is not None
 
@@ -80,6 +83,15 @@ class Arguments:
         argument = self._given[keyword]
         member = argument.get(self._index) if isinstance(argument, Mapping) else None
         return member if self._index is not None and isinstance(member, np.ndarray) else argument
+
+    def by_position(self, keyword: str) -> None:
+        """From now on, a pandas Series there is just its values."""
+        given = self._given[keyword]
+        is_by_member = isinstance(given, Mapping) and self._index is not None
+        if is_rule(given) or is_by_member:
+            given = self.at_once(keyword)
+        if hasattr(given, "iloc"):
+            self._given = {**self._given, keyword: given.to_numpy()}
 
     def at_once(self, keyword: str) -> Any:
         """As `whole`, but `None` for a rule that takes a row's index."""

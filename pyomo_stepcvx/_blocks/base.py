@@ -1,4 +1,4 @@
-"""What the three blocks share: scalar and indexed forms, and knowing their own components."""
+"""What our blocks share: scalar and indexed forms, and knowing their own components."""
 
 import difflib
 import inspect

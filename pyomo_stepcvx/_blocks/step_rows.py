@@ -1,4 +1,4 @@
-"""The rows of a `StepPenalty` as plain data, read from its keywords."""
+"""The rows of a block as plain data, read from its keywords."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -133,7 +133,7 @@ def name_row(owner: str, key: Any) -> str:
     return owner if key is None else f"{owner}, row {key!r},"
 
 
-def _read_matrix(arguments: Arguments, keys: Sequence[Any] | None) -> StepRows:
+def matrix_variables(arguments: Arguments) -> list[VarData]:
     variables = arguments.whole("variables")
     if is_keyed(variables):
         variables = [variables[key] for key in keys_of(variables)]
@@ -141,9 +141,23 @@ def _read_matrix(arguments: Arguments, keys: Sequence[Any] | None) -> StepRows:
         variables = [variables]
     if not is_listed(variables) or not all(isinstance(v, VarData) for v in variables):
         raise arguments.error("matrix= needs variables=: an indexed Var, or a list of variables.")
+    return list(variables)
+
+
+def _read_matrix(arguments: Arguments, keys: Sequence[Any] | None) -> StepRows:
+    variables = matrix_variables(arguments)
     given, constants = arguments.whole("matrix"), arguments.at_once("offset")
     if axes(given) > 2 or axes(constants) > 1:
-        return _read_joint(arguments, keys, given, constants, list(variables))
+        return _read_joint(arguments, keys, given, constants, variables)
+    rows = matrix_rows(arguments, given, variables, keys)
+    keys = range(len(rows.offset)) if keys is None else keys
+    return StepRows(keys, keys, np.arange(len(keys)), rows)
+
+
+def matrix_rows(
+    arguments: Arguments, given: Any, variables: list[VarData], keys: Sequence[Any] | None = None
+) -> MatrixRows:
+    """The `given` matrix of two axes, checked, with the offset of each row."""
     matrix = _as_sparse(arguments, given, len(variables))
     count, width = matrix.shape
     if width != len(variables):
@@ -162,7 +176,7 @@ def _read_matrix(arguments: Arguments, keys: Sequence[Any] | None) -> StepRows:
             f"row {key!r} of matrix has NaN or infinite data. Remove or fill in those values."
         )
     offset = row_numbers(arguments, "offset", keys) if arguments.has("offset") else np.zeros(count)
-    return StepRows(keys, keys, np.arange(count), MatrixRows(matrix, list(variables), offset))
+    return MatrixRows(matrix, variables, offset)
 
 
 def _read_joint(
@@ -188,13 +202,13 @@ def _as_sparse(arguments: Arguments, given: Any, width: int) -> sp.csr_array:
             given = np.asarray(given, dtype=float)
             given = given.reshape(0, width) if given.shape == (0,) else given
     except (TypeError, ValueError) as error:
+        fix = "use expr= instead" if arguments.takes("expr") else "write the expressions instead"
         raise arguments.error(
-            "matrix must be a rectangular table of numbers. For Params, use expr= instead."
+            f"matrix must be a rectangular table of numbers. For Params, {fix}."
         ) from error
     if given.ndim != 2:
-        raise arguments.error(
-            f"matrix must have two axes or three, but its shape is {given.shape}."
-        )
+        allowed = "two axes or three" if arguments.takes("over") else "two axes"
+        raise arguments.error(f"matrix must have {allowed}, but its shape is {given.shape}.")
     if not sp.issparse(given):
         return _compressed(given)
     given, index = given.tocsr(), _index_type(max(given.nnz, *given.shape))

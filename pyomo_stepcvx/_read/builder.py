@@ -69,6 +69,7 @@ class ProgramBuilder:
         self.cones, self.cone_sources = list[Affine](), list[Any]()
         self.spellings: dict[str, dict[int, Any]] = {}
         self._rows, self._sides = RowList(), list[tuple[float, float]]()
+        self._equalities = list[LinearRows]()
         self._declared = list[tuple[Steps, Origin]]()
         self._logical_rows, self._logical = RowList(), list[tuple[Literal, Origin]]()
 
@@ -96,6 +97,12 @@ class ProgramBuilder:
         self._sides.append((lower, upper))
         self.row_sources.append(source)
 
+    def add_equalities(self, rows: Affine) -> None:
+        """`rows == 0`, kept as the arrays that they are. They must come before all other rows."""
+        assert not self._sides
+        self._equalities.append(LinearRows.between(0.0, rows, 0.0))
+        self.row_sources += [ADDED] * len(rows)
+
     def add_nonpositive(self, row: Quadratic) -> None:
         self.add_row(-math.inf, row, 0.0)
 
@@ -113,12 +120,13 @@ class ProgramBuilder:
         lower, upper, integer = self.columns.limits(range(width))
         sides = np.array(self._sides, dtype=float).reshape(-1, 2).T
         entries = Affine.stack([Affine.empty(width), *self.cones])
+        listed = LinearRows.between(sides[0], self._rows.finish(width), sides[1])
         return Program(
             lower,
             upper,
             integer,
             objective,
-            LinearRows.between(sides[0], self._rows.finish(width), sides[1]),
+            LinearRows.stack([*self._equalities, listed]),
             tuple(self.quadratics),
             Cones(entries, np.array([len(cone) for cone in self.cones], dtype=np.intp)),
             self._steps(lower, upper),

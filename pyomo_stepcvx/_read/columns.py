@@ -1,31 +1,79 @@
 """The numbering of a model's variables, and rows in that numbering."""
 
+from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 from pyomo.core.base.var import VarData
 
+from pyomo_stepcvx._blocks.base import describe
 from pyomo_stepcvx._blocks.copositive_lift import CopositiveLiftData
 from pyomo_stepcvx._blocks.deferred import DeferredSum, DeferredVar
+from pyomo_stepcvx._blocks.step_rows import current_values
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Affine, Bools, Floats, Ints, Quadratic
 
 
 @dataclass(frozen=True, eq=False)
-class BinaryRun:
-    """Consecutive columns for the binaries of a `StepPenalty`, which had no objects when read."""
+class ColumnRun(ABC):
+    """Consecutive columns for a variable of a block, which had no entries when it was read."""
 
     block: Any
     start: int
     stop: int
 
+    limits: ClassVar[tuple[float, float, bool]]
+    names: ClassVar[tuple[str, str]]
+    """Those of the block's variable, and of its sum over that variable."""
+
     @property
-    def z(self) -> DeferredVar:
-        return self.block._parts["z"]
+    def variable(self) -> DeferredVar:
+        return self.block._parts[self.names[0]]
+
+    @abstractmethod
+    def entries(self) -> list[Any]:
+        """The variable of each column. This builds them."""
+
+    @abstractmethod
+    def total(self) -> Quadratic:
+        """The block's sum."""
+
+    def held(self) -> Any:
+        """The values that the model holds for the columns."""
+        return self.variable.held()
+
+
+class BinaryRun(ColumnRun):
+    """The binaries of a `StepPenalty`."""
+
+    limits, names = (0.0, 1.0, True), ("z", "penalty")
+
+    def entries(self) -> list[Any]:
+        return self.block._binaries()
+
+    def total(self) -> Quadratic:
+        weights = current_values(self.block._weight, f"{describe(self.block)}: weight")
+        return Quadratic.of_affine(self.start + np.flatnonzero(weights), weights[weights != 0])
+
+
+class ResidualRun(ColumnRun):
+    """The residuals of a `SumOfSquares`."""
+
+    limits, names = (-np.inf, np.inf, False), ("residual", "total")
+
+    def entries(self) -> list[Any]:
+        return self.block._residuals()
+
+    def total(self) -> Quadratic:
+        columns = np.arange(self.start, self.stop)
+        return Quadratic(columns, columns, np.ones(len(columns)))
+
+    def held(self) -> Any:
+        return self.block._implied_residuals()
 
 
 class ColumnVariables(Sequence[Any]):
@@ -33,7 +81,7 @@ class ColumnVariables(Sequence[Any]):
 
     def __init__(self) -> None:
         self.entries: list[Any] = []
-        self.runs: list[BinaryRun] = []
+        self.runs: list[ColumnRun] = []
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -41,8 +89,8 @@ class ColumnVariables(Sequence[Any]):
     def __getitem__(self, column: Any) -> Any:
         if isinstance(column, slice):
             return [self[each] for each in range(len(self))[column]]
-        if isinstance(run := self.entries[column], BinaryRun):
-            return run.block._binaries()[column % len(self) - run.start]
+        if isinstance(run := self.entries[column], ColumnRun):
+            return run.entries()[column % len(self) - run.start]
         return run
 
     def outside_runs(self) -> Iterator[tuple[int, Any]]:
@@ -57,17 +105,17 @@ class Columns:
 
     Attributes:
         variables: Those met so far.
-        stand_in_of_penalty: By the id of each run's `penalty`, a variable to parse in its place.
+        stand_in_of_sum: By the id of each run's sum, a variable to parse in its place.
         run_of_stand_in: By the id of that variable, the run.
     """
 
     def __init__(self) -> None:
         self.variables: Any = ColumnVariables()
-        self.stand_in_of_penalty: dict[int, Any] = {}
-        self.run_of_stand_in: dict[int, BinaryRun] = {}
+        self.stand_in_of_sum: dict[int, Any] = {}
+        self.run_of_stand_in: dict[int, ColumnRun] = {}
         self._column: dict[int, int] = {}
         self._auxiliary: dict[int, tuple[float, float, bool]] = {}
-        self._unnumbered: dict[int, BinaryRun] = {}
+        self._unnumbered: dict[int, ColumnRun] = {}
 
     def __len__(self) -> int:
         return len(self.variables.entries)
@@ -84,15 +132,22 @@ class Columns:
 
     def of_binaries(self, block: Any) -> Ints:
         """The columns of a `StepPenalty`'s binaries. This does not build them."""
-        z, penalty = block._parts.get("z"), block._parts.get("penalty")
-        if not (isinstance(z, DeferredVar) and z.is_pending):
-            return np.array(self(block._binaries()), dtype=np.intp)
-        run = BinaryRun(block, len(self), len(self) + len(block._rows.keys))
+        return self._of_run(BinaryRun(block, len(self), len(self) + len(block._rows.keys)))
+
+    def of_residuals(self, block: Any) -> Ints:
+        """The same for the residuals of a `SumOfSquares`."""
+        count = len(block._given_rows.offset)
+        return self._of_run(ResidualRun(block, len(self), len(self) + count))
+
+    def _of_run(self, run: ColumnRun) -> Ints:
+        variable, total = map(run.block._parts.get, run.names)
+        if not (isinstance(variable, DeferredVar) and variable.is_pending):
+            return np.array(self(run.entries()), dtype=np.intp)
         self.variables.entries += [run] * (run.stop - run.start)
         self.variables.runs.append(run)
-        self._unnumbered[id(z)] = run
-        if isinstance(penalty, DeferredSum):
-            stand_in = self.stand_in_of_penalty[id(penalty)] = VarData()
+        self._unnumbered[id(variable)] = run
+        if isinstance(total, DeferredSum):
+            stand_in = self.stand_in_of_sum[id(total)] = VarData()
             self.run_of_stand_in[id(stand_in)] = run
         return np.arange(run.start, run.stop)
 
@@ -101,7 +156,7 @@ class Columns:
         # Reading some other expression may have built a run's variables.
         may_be_in_run = self._unnumbered and isinstance(variable, VarData)
         if may_be_in_run and (run := self._unnumbered.pop(id(variable.parent_component()), None)):
-            self._column |= {id(z): c for c, z in enumerate(run.block._binaries(), run.start)}
+            self._column |= {id(v): c for c, v in enumerate(run.entries(), run.start)}
         return self._column.get(id(variable))
 
     def add_auxiliary(
@@ -121,6 +176,9 @@ class Columns:
         if not (isinstance(columns, range) and columns == range(len(self))):
             return self._limits_of((c, self.variables.entries[c]) for c in columns)
         lower, upper, integer = np.zeros(len(self)), np.ones(len(self)), np.ones(len(self), bool)
+        for run in self.variables.runs:
+            span = slice(run.start, run.stop)
+            lower[span], upper[span], integer[span] = run.limits
         others = list(self.variables.outside_runs())
         places = np.array([column for column, _ in others], dtype=np.intp)
         lower[places], upper[places], integer[places] = self._limits_of(others)
@@ -132,8 +190,8 @@ class Columns:
         for column, variable in columns:
             if variable is None:
                 found.append(self._auxiliary[column])
-            elif isinstance(variable, BinaryRun):
-                found.append((0.0, 1.0, True))
+            elif isinstance(variable, ColumnRun):
+                found.append(variable.limits)
             elif not isinstance(variable, VarData) or _has_own_limits(variable):
                 found.append(_limits(variable))
             else:

@@ -15,7 +15,7 @@ from pyomo_stepcvx._numerics.convexity import is_convex, is_nonnegative
 from pyomo_stepcvx._numerics.graph import component_labels, positions_by_label
 from pyomo_stepcvx._numerics.tolerances import FEASIBLE
 from pyomo_stepcvx._read.builder import Literal, ProgramBuilder, affine, shifted
-from pyomo_stepcvx._read.declared import parse_with_penalties
+from pyomo_stepcvx._read.declared import parse_with_sums
 from pyomo_stepcvx._read.nonconvex_forms import as_cone, as_product
 from pyomo_stepcvx._read.nonlinear_terms import Lifted, TermReader, magnitude
 from pyomo_stepcvx._read.parsed_model import Origin
@@ -49,7 +49,7 @@ class RowReader:
 
     def objective(self, objective: Any, sense: int) -> Quadratic:
         name = partial(_name, "Objective", objective)
-        parsed = parse_with_penalties(objective.expr, name, self._builder.columns)
+        parsed = parse_with_sums(objective.expr, name, self._builder.columns)
         function, lifted = self._terms.function(*parsed, name, objective, sense)
         self._check_norms(function * sense, name)
         for form in self._equal_forms(function, objective, sense):
@@ -69,7 +69,7 @@ class RowReader:
     ) -> None:
         """Require the sides wherever `when` is 1, in steps of this `kind`; or else everywhere."""
         name, (lower, body, upper) = partial(_name, "Constraint", source), sides
-        repn, priced = parse_with_penalties(body, name, self._builder.columns)
+        repn, priced = parse_with_sums(body, name, self._builder.columns)
         if priced is None and repn.is_constant():
             nearest = min(max(repn.constant, lower), upper)
             # Fixed values hold a row only to within rounding, or a solver's tolerance.

@@ -10,20 +10,20 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo_stepcvx._blocks.base import PartsData, describe
 from pyomo_stepcvx._blocks.deferred import standing_in
 from pyomo_stepcvx._blocks.edits.hull_validity import check_hulls
-from pyomo_stepcvx._blocks.step_rows import current_values
 from pyomo_stepcvx._blocks.terms import Name, parse
 from pyomo_stepcvx._formulate.formulation import LiftRequest
-from pyomo_stepcvx._model.functions import Ints, Quadratic, no_ints
+from pyomo_stepcvx._model.functions import Affine, Ints, Quadratic, no_ints
 from pyomo_stepcvx._model.program import Steps
+from pyomo_stepcvx._read.builder import ProgramBuilder
 from pyomo_stepcvx._read.columns import Columns
 from pyomo_stepcvx._read.parsed_model import Origin
-from pyomo_stepcvx._read.step_blocks import Paced, read_steps
+from pyomo_stepcvx._read.step_blocks import Paced, read_matrix, read_steps
 
 _READ_WITH_THEIR_BLOCK = ("when_off", "when_on", "semidefinite", "definition")
 
 
 def is_read_with_its_block(component: Any) -> bool:
-    """Whether `read_blocks` answers for this component, so that a walk must leave it alone."""
+    """Whether this module answers for the component, so that a walk must leave it alone."""
     block = component.parent_block()
     return isinstance(block, PartsData) and any(
         component is block._parts.get(name) for name in _READ_WITH_THEIR_BLOCK
@@ -50,6 +50,22 @@ def read_blocks(
     return runs, constraints
 
 
+def read_squares(blocks: Iterable[Any], builder: ProgramBuilder) -> list[Any]:
+    """Add the rows that define each residual. Those that exist as constraints are returned."""
+    constraints, columns = list[Any](), builder.columns
+    for block in blocks:
+        definition = block._parts["definition"]
+        if not block._holds("definition"):
+            continue
+        if not definition.is_pending:
+            constraints += [entry for entry in definition.values() if entry.active]
+            continue
+        rows = read_matrix(block._given_rows, describe(block), columns)
+        residuals = columns.of_residuals(block)
+        builder.add_equalities(rows + -Affine.variables(residuals, len(columns)))
+    return constraints
+
+
 def stand_ins(lift: Any) -> list[Any]:
     """The variables that `linearize` made."""
     return list(lift._parts["lifted"].values())
@@ -60,13 +76,11 @@ def stands_for(variable: Any) -> Any:
     return variable.parent_block()._stands_for(variable)
 
 
-def parse_with_penalties(
-    expression: Any, name: Name, columns: Columns
-) -> tuple[Any, Quadratic | None]:
-    """`parse`, with the penalties on binaries that are not built yet set apart, as arrays."""
+def parse_with_sums(expression: Any, name: Name, columns: Columns) -> tuple[Any, Quadratic | None]:
+    """`parse`, with the blocks' sums over variables that are not built yet set apart, as arrays."""
     if not (runs := columns.run_of_stand_in):
         return parse(expression, name), None
-    with standing_in(columns.stand_in_of_penalty):
+    with standing_in(columns.stand_in_of_sum):
         repn = parse(expression, name)
         curved = [variable for pair in repn.quadratic_vars for variable in pair]
         curved += [] if repn.nonlinear_expr is None else identify_variables(repn.nonlinear_expr)
@@ -77,14 +91,8 @@ def parse_with_penalties(
     terms = list(zip(repn.linear_vars, repn.linear_coefs, strict=True))
     repn.linear_vars = [variable for variable, _ in terms if id(variable) not in runs]
     repn.linear_coefs = [slope for variable, slope in terms if id(variable) not in runs]
-    priced = [(runs[id(variable)], slope) for variable, slope in terms if id(variable) in runs]
-    places = np.concatenate([np.arange(run.start, run.stop) for run, _ in priced])
-    weights = np.concatenate([slope * _weights(run.block) for run, slope in priced])
-    return repn, Quadratic.of_affine(places[weights != 0], weights[weights != 0])
-
-
-def _weights(block: Any) -> Any:
-    return current_values(block._weight, f"{describe(block)}: weight")
+    sums = [runs[id(variable)].total() * slope for variable, slope in terms if id(variable) in runs]
+    return repn, sums[0] if len(sums) == 1 else Quadratic.total(sums)
 
 
 def request_lift(

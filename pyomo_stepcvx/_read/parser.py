@@ -13,7 +13,7 @@ from pyomo_stepcvx._model.functions import Quadratic
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._read.builder import Literal, ProgramBuilder, weighted
 from pyomo_stepcvx._read.convex_rows import RowReader, Sides
-from pyomo_stepcvx._read.declared import read_blocks, request_lift
+from pyomo_stepcvx._read.declared import read_blocks, read_squares, request_lift
 from pyomo_stepcvx._read.nonlinear_terms import TermReader
 from pyomo_stepcvx._read.parsed_model import ParsedModel
 from pyomo_stepcvx._read.spellings.binary_products import BinaryProducts
@@ -62,7 +62,7 @@ class _Reader:
             timed(parts.steps), parts.lifts, parts.hulls, builder.columns, timed
         )
         builder.add_declared(runs)
-        parts.constraints += edited
+        parts.constraints += edited + read_squares(timed(parts.squares), builder)
         objective = next(iter(parts.objectives), None)
         sense = 1 if objective is None else int(objective.sense)
         function = Quadratic() if objective is None else self.rows.objective(objective, sense)

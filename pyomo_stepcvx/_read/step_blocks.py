@@ -19,7 +19,7 @@ from pyomo_stepcvx._blocks.base import describe
 from pyomo_stepcvx._blocks.edits.old_state import find_sources
 from pyomo_stepcvx._blocks.edits.written_rows import WrittenRow, sides_of
 from pyomo_stepcvx._blocks.step_logic import LOGIC
-from pyomo_stepcvx._blocks.step_rows import current_values, name_row
+from pyomo_stepcvx._blocks.step_rows import MatrixRows, current_values, name_row
 from pyomo_stepcvx._blocks.terms import is_within_unit_interval, parse_affine
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._model.functions import Affine, Floats, Ints
@@ -145,7 +145,7 @@ def _read_x(block: Any, columns: Columns, paced: Paced) -> Affine:
     count, edited = len(block._rows.owner), block._edited_in_x()
     if len(edited) == count:
         return _read_expressions(block, paced(edited), columns)
-    x = _read_matrix(block, columns)
+    x = read_matrix(block._rows.matrix, describe(block), columns)
     if not edited:
         return x
     place = np.arange(count)
@@ -162,9 +162,8 @@ def _read_expressions(block: Any, rows: Iterable[int], columns: Columns) -> Affi
     return listed.finish(len(columns))
 
 
-def _read_matrix(block: Any, columns: Columns) -> Affine:
+def read_matrix(given: MatrixRows, owner: str, columns: Columns) -> Affine:
     """It shares the block's arrays wherever it can."""
-    given, owner = block._rows.matrix, describe(block)
     matrix, variables = given.in_full(), given.variables
     offset = current_values(given.offset, f"{owner}: offset").copy()
     fixed = np.array([variable.fixed for variable in variables], dtype=bool)

@@ -25,6 +25,7 @@ from pyomo.network import Port
 from pyomo_stepcvx._blocks.copositive_lift import CopositiveLiftData
 from pyomo_stepcvx._blocks.rank_one_hull import RankOneHullData
 from pyomo_stepcvx._blocks.step_penalty import StepPenaltyData
+from pyomo_stepcvx._blocks.sum_of_squares import SumOfSquaresData
 from pyomo_stepcvx._model.errors import ModelError
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._read.declared import is_read_with_its_block
@@ -75,6 +76,7 @@ class Parts:
     steps: list[Any] = field(default_factory=list)
     hulls: list[Any] = field(default_factory=list)
     lifts: list[Any] = field(default_factory=list)
+    squares: list[Any] = field(default_factory=list)
 
 
 def in_time(items: Iterable[Any], clock: Clock) -> Iterator[Any]:
@@ -108,7 +110,7 @@ def model_parts(model: Any, clock: Clock) -> Parts:
 
 def disjunct_parts(disjunct: Any, clock: Clock) -> Parts:
     parts = inner_parts(disjunct, clock)
-    for component in (*parts.objectives, *parts.steps, *parts.hulls, *parts.lifts):
+    for component in (*parts.objectives, *parts.steps, *parts.hulls, *parts.lifts, *parts.squares):
         raise ModelError(
             f"Disjunct '{disjunct.name}' holds '{component.name}', which cannot be switched off. "
             "Declare it outside the Disjunct, and keep inside only the constraints on its value."
@@ -148,6 +150,8 @@ def _collect(block: Any, parts: Parts, seen: set[int], clock: Clock) -> None:
         parts.hulls.append(block)
     elif isinstance(block, CopositiveLiftData):
         parts.lifts.append(block)
+    elif isinstance(block, SumOfSquaresData):
+        parts.squares.append(block)
     children = []
     for component in block.component_objects(active=True, descend_into=False):
         if component.ctype in _CONSTRAIN_NOTHING or is_read_with_its_block(component):

@@ -47,13 +47,13 @@ class LiftedPoint:
     def values(self) -> Iterator[tuple[Any, float]]:
         """Each variable that is free, with its value."""
         for run in self._variables.runs:
-            yield from zip(run.z.values(), self.point[run.start : run.stop].tolist(), strict=True)
+            yield from zip(run.entries(), self.point[run.start : run.stop].tolist(), strict=True)
         yield from self._values_outside_runs()
 
     def load(self) -> None:
         StaleFlagManager.mark_all_as_stale()
         for run in self._variables.runs:
-            run.z.load(self.point[run.start : run.stop])
+            run.variable.load(self.point[run.start : run.stop])
         for variable, value in self._values_outside_runs():
             variable.set_value(value, skip_validation=True)
         for block, request in self._parsed.lifts:
