@@ -123,12 +123,16 @@ def in_odd_units(program, seed):
     rows, steps, factor = program.rows, program.steps, 10 ** rng.uniform(-4, 4)
     of_rows, of_steps = (10 ** rng.uniform(-3, 3, len(part)) for part in (rows, steps))
     matrix = rows.body.after(old).scaled(of_rows).matrix
+    entries, of_cones = program.cones.entries, 10 ** rng.uniform(-3, 3, len(program.cones))
+    entries = entries.after(old).scaled(np.repeat(of_cones, program.cones.sizes))
     return factor, replace(
         program,
         lower=program.lower / units,
         upper=program.upper / units,
         objective=program.objective.after(old) * factor,
         rows=LinearRows(matrix, rows.lower * of_rows, rows.upper * of_rows),
+        quadratics=tuple(q.after(old) * 10 ** rng.uniform(-3, 3) for q in program.quadratics),
+        cones=replace(program.cones, entries=entries),
         steps=replace(steps, x=steps.x.after(old).scaled(of_steps), big_m=steps.big_m * of_steps),
     )
 

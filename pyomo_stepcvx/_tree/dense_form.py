@@ -12,6 +12,8 @@ from pyomo_stepcvx._numerics.domain import beyond_rounding, implied_box
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED
 from pyomo_stepcvx._presolve.far_sides import FAR_SIDE, FAR_SIDE_FOR_BRANCHING
 from pyomo_stepcvx._tree.coordinates import whiten
+from pyomo_stepcvx._tree.curved.curved_rows import CurvedRows
+from pyomo_stepcvx._tree.curved.plain_cones import with_plain_cones
 from pyomo_stepcvx._tree.inequalities import Inequalities, continuous_columns, split_constraints
 from pyomo_stepcvx._tree.kernels.records import (
     BARRIER,
@@ -37,10 +39,11 @@ class DenseForm:
     """`problem` is `program` in whitened coordinates, and `root` is its first node."""
 
     def __init__(self, program: Program) -> None:
-        self._program = program
+        self._plain = with_plain_cones(program)
+        self._program = program = self._plain.program
         self._columns, self._binaries = continuous_columns(program), np.flatnonzero(program.integer)
         self._box = implied_box(program)
-        rows, cost = self._whitened()
+        rows, curved, cost = self._whitened()
         whitening, violated = self._whitening, rows.offset[rows.offset > 0]
         distances = np.abs(rows.offset[rows.literal >= 0])
         # Steps that are far out of reach of those that are violated will never bind.
@@ -48,10 +51,12 @@ class DenseForm:
         self._unit = max(_median(violated), _median(distances) / 1000) or 1.0
         self._unit = max(self._unit, math.sqrt(_median(np.abs(cost))) / 1000)
 
-        rows = self._with_big_m_rows(rows)
+        rows = self._with_big_m_rows(rows, curved.still_flat(whitening.flat))
         on_binaries = np.count_nonzero(rows.continuous, axis=1) == 0
-        rows = Inequalities.stack([rows[~on_binaries], rounded_down(rows[on_binaries])])
-        first_binary_row = int((~on_binaries).sum())
+        rows = Inequalities.stack(
+            [curved.heads, rows[~on_binaries], rounded_down(rows[on_binaries])]
+        )
+        first_binary_row = len(curved.heads) + int((~on_binaries).sum())
         monotone, role = monotone_binaries(rows, cost, first_binary_row)
         enforcing = np.isin(2 * np.arange(len(cost)) + 1, rows.literal)
         depth = depths(rows, first_binary_row)
@@ -59,8 +64,9 @@ class DenseForm:
 
         free = len(whitening.curvature)
         size = padded(max(free, 1), 4)
-        matrix = np.zeros((padded(len(rows) + 1), padded(size)))
-        matrix[: len(rows), :free] = rows.continuous
+        stored = np.r_[np.c_[rows.continuous, rows.offset], curved.stacked_squares]
+        matrix = np.zeros((padded(len(stored) + 1), padded(size)))
+        matrix[: len(stored), :free] = stored[:, :-1]
         self.problem = DenseProblem(
             size=size,
             width=padded(size),
@@ -73,7 +79,7 @@ class DenseForm:
             domain=self._flat_domain(),
             matrix=matrix.ravel(),
             transposed=matrix.T[:size].ravel(),
-            offset=np.pad(rows.offset, (0, len(matrix) - len(rows))),
+            offset=np.pad(stored[:, -1], (0, len(matrix) - len(stored))),
             literal=rows.literal.astype(np.int64),
             equality=equality,
             role=role,
@@ -83,10 +89,13 @@ class DenseForm:
             cost=cost,
             monotone=monotone,
             harmless=monotone & (cost == 0) & ~enforcing,
+            cones=curved.cones,
+            square_starts=curved.starts(len(rows)),
         )
         self.root = root = node_views(self.problem)
         root.header[[BOUND, BARRIER, HELD]] = -math.inf, self._unit**2 / size, whitening.flat == 0
         root.secant[~equality] = 1 / np.maximum(depth[~equality], self._unit / 1000)
+        root.secant[: len(curved.heads)] = 1 / self._unit**2
         root.header[ORIGIN] = ROOT
         root.spread[:] = self._unit
         fixed = (program.lower == program.upper)[self._binaries]
@@ -98,7 +107,7 @@ class DenseForm:
         point = np.zeros(program.width)
         point[self._columns] = whitening.origin + whitening.basis @ w[: whitening.basis.shape[1]]
         point[self._binaries] = z
-        return point.clip(program.lower, program.upper)
+        return self._plain.restore(point.clip(program.lower, program.upper))
 
     def highest_objective(self) -> float:
         """A value above the objective's at every feasible point; infinite if none is known."""
@@ -120,8 +129,8 @@ class DenseForm:
         node.value[:] = np.where(node.value == UNDECIDED, z, node.value)
         return node
 
-    def _whitened(self) -> tuple[Inequalities, Floats]:
-        """The rows in `w`, of unit length, and the binaries' costs."""
+    def _whitened(self) -> tuple[Inequalities, CurvedRows, Floats]:
+        """The linear rows in `w`, of unit length; the curved ones; and the binaries' costs."""
         program, columns, binaries = self._program, self._columns, self._binaries
         rows, equalities = split_constraints(program)
         matrix, linear = (
@@ -129,13 +138,13 @@ class DenseForm:
             program.objective.linear(program.width),
         )
         cost = (linear + matrix.diagonal() * ~np.isin(np.arange(program.width), columns))[binaries]
-        ties = equalities.matrix.toarray()
+        ties, curved = equalities.matrix.toarray(), CurvedRows.of(program)
         self._whitening = whitening = whiten(
             matrix[columns][:, columns].toarray(),
             (linear * ~program.integer)[columns],
             ties,
             -equalities.offset,
-            rows.continuous,
+            np.r_[rows.continuous, curved.directions],
         )
         # Equalities that contradict each other leave a constant row that is violated.
         no_binaries = sp.csr_array((len(ties), len(binaries)))
@@ -164,7 +173,8 @@ class DenseForm:
         length = np.linalg.norm(rows.continuous, axis=1)
         largest = np.zeros(len(rows))
         np.maximum.at(largest, entry_rows(rows.binary), np.abs(rows.binary.data))
-        return rows.divided(np.where(length, length, np.where(largest, largest, 1.0))), cost
+        rows = rows.divided(np.where(length, length, np.where(largest, largest, 1.0)))
+        return rows, curved.whitened(whitening), cost
 
     def _flat_domain(self) -> Floats:
         """The least and the largest value of each flat entry of `w`, in turn."""
@@ -177,10 +187,10 @@ class DenseForm:
                 domain[c] = np.sort(np.r_[lower[at], upper[at]] / axis[at])
         return domain.ravel()
 
-    def _with_big_m_rows(self, rows: Inequalities) -> Inequalities:
+    def _with_big_m_rows(self, rows: Inequalities, flat: Floats) -> Inequalities:
         """`x <= M literal` where that may help the bound, and otherwise only `x <= M`."""
         steps = rows[np.isfinite(rows.height)]
-        tight = np.linalg.norm(steps.continuous[:, : self._whitening.flat], axis=1) > _FLAT_SHARE
+        tight = np.linalg.norm(steps.continuous[:, : len(flat)] @ flat, axis=1) > _FLAT_SHARE
         tight |= steps.height < steps.offset.clip(0) + _TIGHT * self._unit
         tight &= steps.height < FAR_SIDE_FOR_BRANCHING * self._unit
         helped, indicators = (np.unique(part.literal >> 1) for part in (steps[tight], rows))

@@ -67,11 +67,15 @@ class Inequalities:
 def continuous_columns(program: Program) -> Ints:
     """The continuous variables, and the binaries that need a continuous copy.
 
-    A binary needs one if it is multiplied in the objective, or is a term of a step's row.
+    A binary needs one if it is multiplied in the objective, is in a constraint's squares or in a
+    cone, or is a term of a step's row.
     """
     objective, needed = program.objective, ~program.integer
     needed[objective.coupled_columns] = True
     needed[program.steps.x.matrix.indices] = True
+    needed[program.cones.entries.matrix.indices] = True
+    for quadratic in program.quadratics:
+        needed[quadratic.rows] = True
     return np.flatnonzero(needed)
 
 

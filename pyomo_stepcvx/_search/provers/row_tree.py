@@ -1,5 +1,8 @@
 """Our own branch and bound on the rows, as a prover."""
 
+from dataclasses import replace
+
+from pyomo_stepcvx._model.functions import Quadratic
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
@@ -11,10 +14,13 @@ from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import NATIVE, Solver
 from pyomo_stepcvx._tree import KERNELS, BranchAndBound, TreeIncumbent, Workers
 from pyomo_stepcvx._tree.branch_and_bound import MULTIPLICATIONS_PER_SECOND
+from pyomo_stepcvx._tree.curved.plain_cones import with_plain_cones
 from pyomo_stepcvx._tree.inequalities import continuous_columns
 
 # A node is dense, and one of its iterations must stay short beside any time limit.
 _MOST_VARIABLES, _MOST_ENTRIES, _MOST_BINARIES = 600, 2e7, 50_000
+# Each square of a quadratic constraint, and each entry of a cone, is a row of Newton's matrix.
+_MOST_SQUARES = 1000
 # Beyond these, an outside solver's sparse nodes are the better first guess.
 _QUICK_VARIABLES, _QUICK_BINARIES = 250, 2000
 # So few binaries need no cuts.
@@ -52,8 +58,10 @@ class RowTree(OwnTree):
             if structure.is_delicate:
                 return Plan(Role.RESERVE, f"some terms are too small for {solver.name} to see")
             return Plan(Role.NONE, f"{solver.name} was asked for")
-        if reason := _drawback(structure):
+        if reason := _drawback(_as_the_tree_sees_it(structure)):
             return Plan(Role.FOLLOWS, reason)
+        if structure.program.quadratics or len(structure.program.cones):
+            return Plan(Role.LEADS, "the objective and the quadratic constraints have curvature")
         return Plan(
             Role.LEADS, "the constraints are linear and the objective is a convex quadratic"
         )
@@ -81,12 +89,18 @@ def refusal(program: Program) -> str | None:
     """Why the tree cannot take this presolved program, as a clause."""
     if not program.integer.any():
         return "no integer variable is left to decide"
-    if program.quadratics or len(program.cones) or program.lifts:
-        return "the model has quadratic or conic constraints, and the tree takes only linear ones"
+    if program.lifts:
+        return "the model has semidefinite constraints"
     if (program.integer & ~program.binary).any():
         return "the model has integer variables that are not binary"
     if not program.integer[program.steps.indicator].all():
         return "some of the model's indicators are continuous"
+    squares = len(program.cones.entries) + sum(len(q.curved_columns) for q in program.quadratics)
+    if squares > _MOST_SQUARES or squares * program.width > _MOST_ENTRIES:
+        return (
+            f"the quadratic and conic constraints have {squares:,} squares, too many for the tree"
+        )
+    program = with_plain_cones(program).program
     variables, binaries = len(continuous_columns(program)), int(program.integer.sum())
     rows = len(program.rows) + len(program.steps)
     if variables > _MOST_VARIABLES:
@@ -97,6 +111,15 @@ def refusal(program: Program) -> str | None:
     if variables * rows > _MOST_ENTRIES or binaries > _MOST_BINARIES:
         return f"{rows:,} rows and {binaries:,} binaries are too many for the tree's dense nodes"
     return compiler_refusal()
+
+
+def _as_the_tree_sees_it(structure: Structure) -> Structure:
+    """With plain cones, and with the curvature that quadratic constraints lend the objective."""
+    if not structure.program.quadratics and not len(structure.program.cones):
+        return structure
+    program = with_plain_cones(structure.program).program
+    lent = [quadratic.curved_part() for quadratic in program.quadratics]
+    return Structure(replace(program, objective=Quadratic.total([program.objective, *lent])))
 
 
 def _drawback(structure: Structure) -> str | None:
@@ -113,6 +136,8 @@ def _drawback(structure: Structure) -> str | None:
     if structure.dimension > _QUICK_VARIABLES or structure.integers > _QUICK_BINARIES:
         return "the model is so large that the tree's dense nodes are slow"
     flat, dimension = structure.flat_dimension, structure.dimension
+    if flat and len(structure.program.cones):
+        return "a cone lends no curvature to the flat directions, so the tree's nodes are weak"
     if flat == dimension or flat > max(_MOST_FLAT_SHARE * dimension, 2):
         return "the objective is flat in many directions, so a lift adds little to big-M"
     if structure.curvature < _LEAST_CURVATURE:

@@ -84,11 +84,37 @@ def narrow_rows(
 
 
 @inner_kernel
+def _extends(problem: DenseProblem, basis: Floats, found: int, i: int) -> bool:
+    """Whether a row's flat part is outside the orthonormal `basis`; if so, it is added there."""
+    flat, at = problem.flat, found * problem.flat
+    for c in range(flat):
+        basis[at + c] = problem.matrix[i * problem.width + c]
+    product = 0.0
+    for earlier in range(0, at + 1, flat):
+        product = 0.0
+        for c in range(flat):
+            product += basis[earlier + c] * basis[at + c]
+        for c in range(flat if earlier < at else 0):
+            basis[at + c] -= product * basis[earlier + c]
+    for c in range(flat):
+        basis[at + c] /= math.sqrt(product)
+    return product > math.sqrt(DEPENDENT)
+
+
+@inner_kernel
 def hold_flat_directions(
     problem: DenseProblem, node: Node, point: DualPoint, system: NewtonSystem
 ) -> bool:
-    """Whether hard rows of finite range span the flat directions; if so, give them multipliers."""
+    """Whether quadratic rows and hard rows of finite range span the flat directions.
+
+    If so, they are given multipliers.
+    """
     flat, basis, found = problem.flat, point.factor, 0
+    for i in range(problem.cones, len(problem.square_starts) - 1):
+        for r in range(problem.square_starts[i], problem.square_starts[i + 1]):
+            if found < flat and _extends(problem, basis, found, r):
+                system.candidates[found] = i
+                found += 1
     for turn in range(2 * problem.first_binary_row):
         # Rows that have a multiplier come first.
         i = turn % problem.first_binary_row
@@ -97,21 +123,9 @@ def hold_flat_directions(
             continue
         if node.secant[i] * _LONGEST_RANGE * problem.unit < 1 and not problem.equality[i]:
             continue
-        at = found * flat
-        for c in range(flat):
-            basis[at + c] = problem.matrix[i * problem.width + c]
-        for earlier in range(0, at + 1, flat):
-            product = 0.0
-            for c in range(flat):
-                product += basis[earlier + c] * basis[at + c]
-            if earlier < at:
-                for c in range(flat):
-                    basis[at + c] -= product * basis[earlier + c]
-            elif product > math.sqrt(DEPENDENT):
-                for c in range(flat):
-                    basis[at + c] /= math.sqrt(product)
-                system.candidates[found] = i
-                found += 1
+        if _extends(problem, basis, found, i):
+            system.candidates[found] = i
+            found += 1
     if found < flat:
         return False
     for i in system.candidates[:flat]:

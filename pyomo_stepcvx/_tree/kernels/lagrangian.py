@@ -6,6 +6,7 @@ Each working row adds `u x - d x²` to the objective, with `u >= 0`:
 - A step whose binary is undecided has `d = u ζ / (2 s)`, for any positive `ζ` and `s`. Its term is
   at most 0 while `x <= 0`, and at most `u s / (2 ζ)` anywhere, which its literal is charged.
 - A linear row with undecided binaries has `d = 0`, and adds to their prices.
+- So does a curved row, whose squares have terms of their own: see `square_terms`.
 
 The least value of the sum, over all `w` and all binary `z`, is the bound.
 """
@@ -28,6 +29,12 @@ from pyomo_stepcvx._tree.kernels.records import (
     DenseProblem,
     DualPoint,
     Node,
+)
+from pyomo_stepcvx._tree.kernels.square_terms import (
+    is_curved,
+    linear_multiplier,
+    take_tangents,
+    weigh_squares,
 )
 from pyomo_stepcvx._tree.kernels.tiles import (
     backward,
@@ -74,9 +81,11 @@ def classify_rows(problem: DenseProblem, node: Node, point: DualPoint) -> None:
                     kind = MIXED
                 else:
                     offset += value * problem.values[entry]
-        point.kind[i], point.offset[i] = kind, offset
+        point.kind[i], point.offset[i] = MIXED if is_curved(problem, i) else kind, offset
         if kind == ABSENT:
             node.multiplier[i] = 0
+    for r in range(problem.square_starts[0], problem.square_starts[-1]):
+        point.offset[r] = problem.offset[r]
 
 
 @inner_kernel
@@ -111,7 +120,15 @@ def set_objective(problem: DenseProblem, node: Node, point: DualPoint) -> None:
 
 @inner_kernel
 def gather_rows(problem: DenseProblem, point: DualPoint) -> None:
-    count, width = point.state[0]["count"], problem.width
+    state, width = point.state[0], problem.width
+    count = state["count"]
+    for slot in range(state["count"]):
+        i = point.rows[slot]
+        if is_curved(problem, i):
+            for r in range(problem.square_starts[i], problem.square_starts[i + 1]):
+                point.rows[count] = r
+                count += 1
+    state["slots"] = count
     for slot in range(count):
         for j in range(0, width, LANES):
             row = load(problem.matrix, point.rows[slot] * width + j)
@@ -200,17 +217,19 @@ def _add_rows(problem: DenseProblem, node: Node, point: DualPoint) -> tuple[floa
     value, magnitude, bends, charged = state["constant"], state["constant_size"], 1.0, 0.0
     for j in range(0, width, LANES):
         store(w, j, load(point.gradient, j))
-    for slot in range(state["count"]):
+    for slot in range(state["slots"]):
         i = point.rows[slot]
-        u, b, d = node.multiplier[i], point.offset[i], 0.0
-        if point.kind[i] == FREE:
+        u, b, d = linear_multiplier(node, point, i), point.offset[i], 0.0
+        if slot >= state["count"]:
+            d = point.bend[i]
+        elif point.kind[i] == FREE:
             d = u * point.root[problem.literal[i]] / (2 * node.spread[i])
             charged += d * node.spread[i] ** 2
         elif point.kind[i] == HARD and not state["linear"]:
             d = -u * node.secant[i]
         point.bend[i] = d
         value += (u - d * b) * b
-        magnitude += (u + abs(d * b)) * abs(b)
+        magnitude += (abs(u) + abs(d * b)) * abs(b)
         bends += abs(d)
         for j in range(0, width, LANES):
             row = load(point.gathered, slot * width + j)
@@ -235,6 +254,9 @@ def _minimise_coupled(
         squared += w[c] * w[c]
     for i in point.rows[: point.state[0]["count"]]:
         total_multiplier += node.multiplier[i] if i < problem.first_binary_row else 0.0
+    for r in point.rows[point.state[0]["count"] : point.state[0]["slots"]]:
+        total_multiplier += abs(linear_multiplier(node, point, r))
+        total_multiplier += 2 * abs(point.bend[r] * point.offset[r])
     # The factor is exact for a matrix near `S`, which matters as far out as a better point can be.
     extent = squared + problem.unit**2 + abs(excess - descent)
     return -descent, descent + bends * extent + total_multiplier * math.sqrt(extent)
@@ -252,12 +274,12 @@ def _minimise_separately(
     Returns:
         The least value with the proximal term, the size of its terms, and what the bound loses.
     """
-    count, w, least, magnitude, lost = point.state[0]["count"], point.w, 0.0, 0.0, 0.0
+    count, w, least, magnitude, lost = point.state[0]["slots"], point.w, 0.0, 0.0, 0.0
     for c in range(problem.size):
         slope, terms, curvature = 2 * w[c], abs(problem.linear[c]), problem.curvature[c]
         for slot in range(count):
             entry = point.gathered[slot * problem.width + c]
-            terms += node.multiplier[point.rows[slot]] * abs(entry)
+            terms += abs(linear_multiplier(node, point, point.rows[slot]) * entry)
         if c >= problem.flat:
             w[c] = -slope / 2
             least -= w[c] * w[c]
@@ -285,12 +307,14 @@ def _minimise_separately(
 def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
     """Minimise the Lagrangian, and set the bound. False if these multipliers cannot be used."""
     state, size, width = point.state[0], problem.size, problem.width
-    count = state["count"]
+    count, has_squares = state["slots"], state["slots"] > state["count"]
     state["bound"] = state["estimate"] = -math.inf
     state["work"] += 2000 + size * size * (count + size / 3) / 2 + 100 * count
+    if has_squares:
+        weigh_squares(problem, node, point)
     exact, smooth, of_binaries = _price_binaries(problem, node, point)
     value, of_rows, bends = _add_rows(problem, node, point)
-    depth = 0 if state["linear"] else count
+    depth = 0 if state["linear"] and not has_squares else count
     subtract_product(point.factor, point.base, point.gathered, point.weighted, depth, size, width)
     if not cholesky(point.factor, point.reciprocal, size, width):
         return False
@@ -299,6 +323,10 @@ def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
         product *= point.reciprocal[c]
         if c & 15 == 15 or c == size - 1:
             log_det, product = log_det - 2 * math.log(product), 1.0
+    if state["linear"] and has_squares:
+        touching = take_tangents(problem, node, point)
+        value, of_rows, _ = _add_rows(problem, node, point)
+        value, of_rows = value - touching, of_rows + touching
     if state["linear"]:
         least, of_w, lost = _minimise_separately(problem, node, point)
     else:

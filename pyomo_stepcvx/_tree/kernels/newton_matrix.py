@@ -25,6 +25,7 @@ from pyomo_stepcvx._tree.kernels.records import (
     NewtonSystem,
     Node,
 )
+from pyomo_stepcvx._tree.kernels.square_terms import add_entry, add_square_entries, is_curved
 from pyomo_stepcvx._tree.kernels.tiles import forward_columns, gram, rounded_up
 from pyomo_stepcvx._tree.kernels.working_rows import relaxed_row
 from pyomo_stepcvx._tree.tree_tolerances import DAMPING, NO_CURVATURE
@@ -38,13 +39,13 @@ _SPREAD_FALL = 0.45
 def measure_rows(problem: DenseProblem, node: Node, point: DualPoint, system: NewtonSystem) -> None:
     """Form `G`, and each working row's second moment `x² + μ G`."""
     state, size = point.state[0], problem.size
-    count, width = state["count"], rounded_up(state["count"], LANES)
+    count, width = state["count"], rounded_up(state["slots"], LANES)
     for slot in range(0, width, LANES):
         for c in range(size):
             column = load_column(point.gathered, slot * problem.width + c, problem.width)
             store(system.solved, c * width + slot, column)
     forward_columns(point.factor, point.reciprocal, size, problem.width, system.solved, width)
-    gram(system.gram, system.solved, size, rounded_up(count, 4), width)
+    gram(system.gram, system.solved, size, rounded_up(state["slots"], 4), width)
     for slot in range(count):
         i = point.rows[slot]
         system.variance[i] = system.gram[slot * width + slot]
@@ -121,13 +122,6 @@ def link_shared_steps(
 
 
 @inlined_kernel
-def _add_entry(system: NewtonSystem, k: int, slot: int, slope: float, bend: float) -> None:
-    at = system.entry_end[k + 1]
-    system.entry_slot[at], system.slope[at], system.bend[at] = slot, slope, bend
-    system.entry_end[k + 1] = at + 1
-
-
-@inlined_kernel
 def _add_pull(
     node: Node, point: DualPoint, system: NewtonSystem, k: int, j: int, pull: float
 ) -> None:
@@ -136,7 +130,7 @@ def _add_pull(
     slot, moved = system.head[j], pull / system.stiffness[j]
     while slot >= 0:
         i, bend = point.rows[slot], system.bend_by_binary[slot] * moved
-        _add_entry(system, k, slot, -2 * point.x[i] * bend, bend)
+        add_entry(system, k, slot, -2 * point.x[i] * bend, bend)
         system.gradient[k] += (node.spread[i] ** 2 - system.moment[slot]) * bend
         slot = system.following[slot]
 
@@ -148,7 +142,7 @@ def add_other_unknowns(
     """The other multipliers; then the spreads, less one for each monotone binary."""
     state = point.state[0]
     k = singles = state["singles"]
-    others = state["count"] - singles
+    others, square = state["count"] - singles, state["count"]
     system.entry_end[k] = system.pull_end[k] = k
     for turn in range(2 * others):
         of_spread = turn >= others
@@ -169,7 +163,9 @@ def add_other_unknowns(
         if point.kind[i] == MIXED:
             system.gradient[k] = relaxed_row(problem, node, point, i)
             if i < problem.first_binary_row:
-                _add_entry(system, k, slot, 1.0, 0.0)
+                add_entry(system, k, slot, 1.0, 0.0)
+                if is_curved(problem, i):
+                    square = add_square_entries(problem, node, point, system, k, square)
             elif problem.role[i] == BUDGET and not state["linear"]:
                 system.lowest[k] *= _BUDGET_FALL
             for entry in range(problem.starts[i], problem.starts[i + 1]):
@@ -184,7 +180,7 @@ def add_other_unknowns(
             if of_spread:
                 slope, bend, pull, system.gradient[k] = 0.0, -u * bend, u * pull, 0.0
                 system.lowest[k], system.diagonal[k] = -_SPREAD_FALL, u * spread * root
-            _add_entry(system, k, slot, slope - 2 * x * bend, bend)
+            add_entry(system, k, slot, slope - 2 * x * bend, bend)
             system.gradient[k] += (spread * spread - system.moment[slot]) * bend
             _add_pull(node, point, system, k, literal >> 1, pull)
             # Spreads meet only each other through a binary, so they get their own index.
@@ -197,7 +193,7 @@ def add_other_unknowns(
 def assemble(node: Node, point: DualPoint, system: NewtonSystem) -> None:
     state, matrix, barrier = point.state[0], system.matrix, node.header[BARRIER]
     singles, unknowns, slope, bend = state["singles"], state["unknowns"], system.slope, system.bend
-    width, gram_width = rounded_up(unknowns, LANES), rounded_up(state["count"], LANES)
+    width, gram_width = rounded_up(unknowns, LANES), rounded_up(state["slots"], LANES)
     by_slope, by_bend, zero = system.by_slope, system.by_bend, repeat(0.0)
     for slot in range(rounded_up(singles, LANES)):
         by_slope[slot] = slope[slot] if slot < singles else 0.0

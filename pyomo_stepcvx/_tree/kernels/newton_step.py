@@ -87,7 +87,10 @@ def find_step(node: Node, point: DualPoint, system: NewtonSystem) -> float:
     gain = 0.0
     for k in range(unknowns):
         i = point.rows[system.slot[k]]
-        system.origin[k] = node.multiplier[i] if k < state["count"] else node.spread[i]
+        if i >= len(node.multiplier):
+            system.origin[k] = node.direction[i - len(node.multiplier)]
+        else:
+            system.origin[k] = node.multiplier[i] if k < state["count"] else node.spread[i]
         gain += system.gradient[k] * step[k]
     return gain
 
@@ -96,7 +99,7 @@ def find_step(node: Node, point: DualPoint, system: NewtonSystem) -> float:
 def safe_length(point: DualPoint, system: NewtonSystem) -> float:
     """The share of the step that, to first order, keeps `S` positive definite."""
     state, bends = point.state[0], system.by_bend
-    count, width = state["count"], rounded_up(state["count"], LANES)
+    count, width = state["slots"], rounded_up(state["slots"], LANES)
     for slot in range(width):
         bends[slot] = system.bend[slot] * system.step[slot] if slot < state["singles"] else 0.0
     for k in range(state["singles"], state["unknowns"]):
@@ -119,8 +122,11 @@ def move(node: Node, point: DualPoint, system: NewtonSystem, length: float) -> N
         i, change = point.rows[system.slot[k]], length * system.step[k]
         if k < state["count"]:
             node.multiplier[i] = max(origin[k] + change, 0.0)
-        else:
+        elif i < len(node.multiplier):
             node.spread[i] = origin[k] * math.sqrt(1 + 2 * change)
+        else:
+            cone = system.entry_slot[system.entry_end[k]]
+            node.direction[i - len(node.multiplier)] = origin[k] + change / origin[cone]
 
 
 @inner_kernel

@@ -38,6 +38,11 @@ from pyomo_stepcvx._tree.kernels.records import (
     NewtonSystem,
     Node,
 )
+from pyomo_stepcvx._tree.kernels.square_terms import (
+    add_turning_unknowns,
+    linear_multiplier,
+    room_for_rows,
+)
 from pyomo_stepcvx._tree.kernels.working_rows import accuracy, choose_rows, relaxed_row
 from pyomo_stepcvx._tree.tree_tolerances import NOISE, PROXIMAL
 
@@ -71,7 +76,7 @@ def _restart(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
             node.multiplier[i] = max(node.multiplier[i], 0.01 * node.header[BARRIER])
     # Backwards, so that the budgets are sure of a slot.
     for i in range(len(point.kind) - 1, -1, -1):
-        if node.multiplier[i] > 0 and count < len(point.rows):
+        if node.multiplier[i] > 0 and count < room_for_rows(problem, point):
             point.rows[count] = i
             count += 1
         else:
@@ -108,7 +113,7 @@ def _room_that_counts(problem: DenseProblem, point: DualPoint, best: float, room
 @inlined_kernel
 def _count_iteration(problem: DenseProblem, point: DualPoint) -> None:
     state, size = point.state[0], problem.size
-    count, unknowns = state["count"], state["unknowns"]
+    count, unknowns = state["slots"], state["unknowns"]
     state["iterations"] += 1
     state["work"] += 10000 + (count * size * (count + size) + unknowns**3 / 3) / 2
     state["work"] += (size + 40) * len(point.kind) + 20 * unknowns**2
@@ -129,8 +134,8 @@ def _is_one_sided(problem: DenseProblem, node: Node, point: DualPoint, c: int) -
     Their multipliers must then be exactly 0 for any bound, which they only approach from outside.
     """
     rises = falls = False
-    for i in point.rows[: point.state[0]["count"]]:
-        term = node.multiplier[i] * problem.matrix[i * problem.width + c]
+    for i in point.rows[: point.state[0]["slots"]]:
+        term = linear_multiplier(node, point, i) * problem.matrix[i * problem.width + c]
         rises, falls = rises or term > 0, falls or term < 0
     return rises != falls and problem.linear[c] == 0 and problem.curvature[c] == 0
 
@@ -197,6 +202,8 @@ def _newton_direction(
     add_single_unknowns(problem, node, point, system)
     link_shared_steps(problem, node, point, system)
     add_other_unknowns(problem, node, point, system)
+    if problem.cones:
+        add_turning_unknowns(problem, node, point, system)
     assemble(node, point, system)
     gain = find_step(node, point, system)
     _count_iteration(problem, point)

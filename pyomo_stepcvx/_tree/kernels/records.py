@@ -19,8 +19,8 @@ UNDECIDED = -1.0
 # price of some binary. An unpriced row is propagated, but is left out of the bound.
 ORDINARY, BUDGET, UNPRICED = range(3)
 
-# What a row is at a node: without effect; `x <= 0`; a step whose binary is undecided; or a linear
-# row with undecided binaries in it.
+# What a row is at a node: without effect; `x <= 0`; a step whose binary is undecided; or a row that
+# is curved or has undecided binaries in it.
 ABSENT, HARD, FREE, MIXED = range(4)
 
 # The entries of `Node.header`.
@@ -45,6 +45,9 @@ class DenseProblem(NamedTuple):
     Literal `2j` is `z[j]`, literal `2j + 1` is `1 - z[j]`, and a step is released where its
     literal is 1. The rows from `first_binary_row` on have no `a`.
 
+    The leading rows are curved: each of the first `cones` has `|y|` added, and each later one
+    `|y|²`. The entries of `y` are *squares*: affine functions, stored as rows after the last.
+
     Attributes:
         size: The length of `w`, padded to a multiple of 4.
         width: That, padded to a multiple of `LANES`.
@@ -58,6 +61,7 @@ class DenseProblem(NamedTuple):
         monotone: Whether, in the bound, a binary at 1 only releases steps and uses up budgets.
         harmless: Whether it may as well be 1 once no row on binaries is in the way.
         unit: A typical length of `w`.
+        square_starts: The first square of each curved row, and then the end of the last.
     """
 
     size: int
@@ -81,6 +85,8 @@ class DenseProblem(NamedTuple):
     cost: Floats
     monotone: Bools
     harmless: Bools
+    cones: int
+    square_starts: Ints
 
 
 class Node(NamedTuple):
@@ -91,7 +97,9 @@ class Node(NamedTuple):
             the origin.
         multiplier: For each row, `u >= 0`.
         secant: For each row, `1 / R` where `-R <= x` wherever it is enforced below the ceiling.
+            For a quadratic row, 1 over a typical `|y|²`.
         spread: For each step, the estimate `s` of `√E[x²]` by which it shares its binary's price.
+        direction: For each square of a cone, its coefficient in that cone's cut.
         value: For each binary, 0, 1 or `UNDECIDED`.
         centre: Where the proximal term of the flat directions is 0.
     """
@@ -101,6 +109,7 @@ class Node(NamedTuple):
     multiplier: Floats
     secant: Floats
     spread: Floats
+    direction: Floats
     value: Floats
     centre: Floats
 
@@ -111,6 +120,7 @@ STATE = np.dtype(
         ("general", np.int64),  # How many of those are not monotone.
         ("linear", np.int64),  # Whether every `d` is 0, so that the node is a quadratic program.
         ("count", np.int64),  # Of working rows.
+        ("slots", np.int64),  # Those, and the squares of the curved ones among them.
         ("singles", np.int64),  # Of those, the leading ones with a single entry.
         ("unknowns", np.int64),
         ("constant", np.float64),  # The Lagrangian's, apart from the working rows.
@@ -139,10 +149,12 @@ class DualPoint(NamedTuple):
         undecided: The undecided binaries.
         base: The part of the Lagrangian's matrix that no multiplier changes.
         gradient: Likewise, half of its linear part.
-        rows: The working rows; all others have `u = 0`. A position in this list is a slot.
+        rows: The working rows; all others have `u = 0`. Their squares follow them. A position in
+            this list is a slot.
         gathered: Their vectors `a`.
         weighted: Those times `d`.
         bend: For each working row, `d` in its term `u x - d x²`.
+        tilt: For each square, what stands for `u` in that term. It may be negative.
         factor: With `reciprocal`, the Cholesky factor of the Lagrangian's matrix `S`.
         w: The minimiser.
         x: Every row there.
@@ -161,6 +173,7 @@ class DualPoint(NamedTuple):
     gathered: Floats
     weighted: Floats
     bend: Floats
+    tilt: Floats
     factor: Floats
     reciprocal: Floats
     w: Floats
@@ -238,15 +251,21 @@ def padded(count: int, multiple: int = LANES) -> int:
 
 def node_views(problem: DenseProblem) -> Node:
     rows = len(problem.literal)
-    ends = np.cumsum([HEADER, rows, rows, rows, len(problem.cost), problem.flat])
+    directions = problem.square_starts[problem.cones] - rows
+    ends = np.cumsum([HEADER, rows, rows, rows, directions, len(problem.cost), problem.flat])
     vector = np.zeros(ends[-1])
     return Node(vector, *np.split(vector, ends[:-1]))
 
 
-def most_working_rows(problem: DenseProblem) -> int:
+def _squares(problem: DenseProblem) -> int:
+    return int(problem.square_starts[-1] - problem.square_starts[0])
+
+
+def most_slots(problem: DenseProblem) -> int:
     budgets = int((problem.role == BUDGET).sum())
     wanted = 4 * problem.size + min(4 * len(problem.cost), 1000) + budgets + 32
-    return padded(min(len(problem.literal), wanted) + 1)
+    wanted += len(problem.square_starts) - 1
+    return padded(min(len(problem.literal), wanted) + _squares(problem) + 1)
 
 
 def _aligned(count: int) -> Floats:
@@ -265,7 +284,7 @@ def _indices(count: int) -> Ints:
 
 def dual_point(problem: DenseProblem) -> DualPoint:
     rows, binaries, width = len(problem.offset), len(problem.cost), problem.width
-    slots = most_working_rows(problem)
+    slots = most_slots(problem)
     return DualPoint(
         state=np.zeros(1, STATE),
         kind=_indices(len(problem.literal)),
@@ -277,6 +296,7 @@ def dual_point(problem: DenseProblem) -> DualPoint:
         gathered=_aligned(slots * width),
         weighted=_aligned(slots * width),
         bend=_aligned(rows),
+        tilt=np.zeros(_squares(problem)),
         factor=_aligned(width * width),
         reciprocal=_aligned(width),
         w=_aligned(width),
@@ -288,7 +308,7 @@ def dual_point(problem: DenseProblem) -> DualPoint:
 
 
 def newton_system(problem: DenseProblem) -> NewtonSystem:
-    rows, binaries, slots = len(problem.literal), len(problem.cost), most_working_rows(problem)
+    rows, binaries, slots = len(problem.literal), len(problem.cost), most_slots(problem)
     unknowns = 2 * slots
     entries, pulls = unknowns * (slots + 1), unknowns + len(problem.values)
     return NewtonSystem(
@@ -322,7 +342,7 @@ def newton_system(problem: DenseProblem) -> NewtonSystem:
         by_slope=_aligned(slots),
         by_bend=_aligned(slots),
         by_literal=np.zeros(2 * binaries + 1),
-        candidates=_indices(rows),
+        candidates=_indices(rows + _squares(problem)),
         violation=np.zeros(rows),
         favourite=_indices(2 * binaries),
         promise=np.zeros(2 * binaries),
@@ -333,4 +353,5 @@ def empty_problem() -> DenseProblem:
     """One of the same types as any other, to compile the kernels with."""
     floats, ints, bools = np.zeros(0), _indices(0), np.zeros(0, dtype=bool)
     rows = floats, floats, floats, ints, bools, ints, ints, ints, floats
-    return DenseProblem(0, 0, 0, 0, 0.0, 1.0, floats, floats, floats, *rows, floats, bools, bools)
+    rest = floats, bools, bools, 0, _indices(1)
+    return DenseProblem(0, 0, 0, 0, 0.0, 1.0, floats, floats, floats, *rows, *rest)

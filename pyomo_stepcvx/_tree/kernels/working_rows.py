@@ -16,6 +16,7 @@ from pyomo_stepcvx._tree.kernels.records import (
     NewtonSystem,
     Node,
 )
+from pyomo_stepcvx._tree.kernels.square_terms import curved_part, is_curved, room_for_rows
 from pyomo_stepcvx._tree.tree_tolerances import CONVERGED, NOISE, PROXIMAL
 
 # A row enters only if `x² / G`, about what it could add, is this share of the barrier's weight.
@@ -24,8 +25,10 @@ _LEAST_PROMISE = 0.005
 
 @inlined_kernel
 def relaxed_row(problem: DenseProblem, node: Node, point: DualPoint, i: int) -> float:
-    """A linear row at the minimiser, with its undecided binaries at their relaxed values."""
+    """A row at the minimiser, with its undecided binaries at their relaxed values."""
     value = point.x[i]
+    if is_curved(problem, i):
+        value += curved_part(problem, point, i)
     for entry in range(problem.starts[i], problem.starts[i + 1]):
         j = problem.columns[entry]
         if node.value[j] == UNDECIDED:
@@ -52,7 +55,7 @@ def choose_rows(problem: DenseProblem, node: Node, point: DualPoint, system: New
     least = accuracy(problem, node, point) if state["linear"] else 0.0
     threshold = 0.0 if state["linear"] else _LEAST_PROMISE * barrier
     waiting, urgency, best = system.candidates, system.violation, system.promise
-    favourite = system.favourite
+    favourite, room = system.favourite, room_for_rows(problem, point)
     for j in point.undecided[: state["undecided"]]:
         system.head[j], best[2 * j], best[2 * j + 1] = 0, 0.0, 0.0
     count = candidates = 0
@@ -77,7 +80,7 @@ def choose_rows(problem: DenseProblem, node: Node, point: DualPoint, system: New
             if excess > least and (kind == MIXED or excess * excess > threshold * variance):
                 waiting[candidates], urgency[candidates] = i, excess
                 candidates += 1
-    for entered in range(min(candidates, len(rows) - count, 4 + problem.size // 2)):
+    for entered in range(min(candidates, room - count, 4 + problem.size // 2)):
         most = entered
         for other in range(entered + 1, candidates):
             most = other if urgency[other] > urgency[most] else most
@@ -89,7 +92,7 @@ def choose_rows(problem: DenseProblem, node: Node, point: DualPoint, system: New
         count += 1
     for j in point.undecided[: state["undecided"]]:
         for literal in range(2 * j, 2 * j + 2):
-            if best[literal] > 0 and count < len(rows):
+            if best[literal] > 0 and count < room:
                 rows[count] = favourite[literal]
                 count += 1
 

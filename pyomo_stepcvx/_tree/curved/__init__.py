@@ -1,0 +1,1 @@
+"""Quadratic and conic constraints, on their way into the dense form."""
