@@ -76,7 +76,7 @@ class DenseForm:
             unit=self._unit,
             curvature=np.pad(whitening.curvature, (0, size - free), constant_values=1),
             linear=np.pad(whitening.linear, (0, size - free)),
-            domain=self._flat_domain(),
+            domain=self._flat_domain(curved.reach()),
             matrix=matrix.ravel(),
             transposed=matrix.T[:size].ravel(),
             offset=np.pad(stored[:, -1], (0, len(matrix) - len(stored))),
@@ -176,7 +176,7 @@ class DenseForm:
         rows = rows.divided(np.where(length, length, np.where(largest, largest, 1.0)))
         return rows, curved.whitened(whitening), cost
 
-    def _flat_domain(self) -> Floats:
+    def _flat_domain(self, reach: Floats) -> Floats:
         """The least and the largest value of each flat entry of `w`, in turn."""
         whitening = self._whitening
         lower, upper = (side[self._columns] - whitening.origin for side in self._box)
@@ -185,7 +185,8 @@ class DenseForm:
             # Any other direction is a mix of variables, which only the node's rows confine.
             if len(at := np.flatnonzero(axis)) == 1:
                 domain[c] = np.sort(np.r_[lower[at], upper[at]] / axis[at])
-        return domain.ravel()
+        reach = reach[: whitening.flat]
+        return np.c_[np.maximum(domain[:, 0], -reach), np.minimum(domain[:, 1], reach)].ravel()
 
     def _with_big_m_rows(self, rows: Inequalities, flat: Floats) -> Inequalities:
         """`x <= M literal` where that may help the bound, and otherwise only `x <= M`."""

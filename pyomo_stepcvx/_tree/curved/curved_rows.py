@@ -81,6 +81,22 @@ class CurvedRows:
         heads = replace(self.heads, continuous=x[:, :-1], offset=x[:, -1] - CANCELLED * terms)
         return CurvedRows(heads.divided(lengths), squares, self.cones)
 
+    def reach(self) -> Floats:
+        """How far from 0 the ellipsoids among the rows let each entry of `w` go, at most."""
+        heads, reach = self.heads, np.full(self.heads.continuous.shape[1], np.inf)
+        lowest = heads.offset + heads.binary.minimum(0).sum(axis=1)
+        for k, y in enumerate(self.squares[self.cones :], self.cones):
+            used, slope = y[:, :-1].any(axis=0), heads.continuous[k]
+            if slope[~used].any() or not 0 < used.sum() <= len(y):
+                continue
+            stretches = scipy.linalg.svdvals(y[:, :-1][:, used])
+            if (least := stretches[-1]) > MOVES * stretches[0]:
+                # The row is at least `least² |w|² - pull |w| + lowest`. Doubling covers rounding.
+                pull = np.linalg.norm(slope + 2 * y[:, -1] @ y[:, :-1])
+                radius = pull / least**2 + np.sqrt(max(-lowest[k], 0.0)) / least
+                reach[used] = np.minimum(reach[used], 2 * radius)
+        return reach
+
     def still_flat(self, flat: int) -> Floats:
         """An orthonormal basis of what no quadratic row curves, of the first `flat` entries."""
         curving = self.stacked_squares[self.starts(0)[self.cones] :, :flat]

@@ -2,8 +2,8 @@
 
 A norm, a perspective and a `RankOneHull` reach their squares through helper variables, which are
 flat directions to the tree. Its nodes have the strength of a hull anyway, so it is better off with
-the plain square. Where the integers are whole, and the steps enforce the logic that a hull assumes,
-this has the program's own points. Elsewhere it has more, so the tree's bounds hold either way.
+the plain square. Each rewrite only loosens the program, so the tree's bounds hold. It is made only
+where it adds no point with whole integers, so the tree's leaves are the program's.
 
 An affine function is here one dense vector, with its constant first.
 """
@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import nnls
 
 from pyomo_stepcvx._model.functions import Affine, Floats, Quadratic, entry_rows
-from pyomo_stepcvx._model.program import Cones, LinearRows, Program
+from pyomo_stepcvx._model.program import Cones, LinearRows, Program, Steps
 from pyomo_stepcvx._model.transformation import Transformation
-from pyomo_stepcvx._numerics.convexity import is_convex
+from pyomo_stepcvx._numerics.convexity import completed_square, is_convex
 from pyomo_stepcvx._numerics.domain import beyond_rounding, least_on_box
-from pyomo_stepcvx._numerics.tolerances import INHERITED, NEGLIGIBLE
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED, NEGLIGIBLE
 from pyomo_stepcvx._presolve.elimination import EpigraphsInObjective
 from pyomo_stepcvx._presolve.reduction import Reduction
 from pyomo_stepcvx._presolve.substitution import Substitution, fixing
@@ -60,9 +61,11 @@ class WithoutConeHelpers(Transformation):
 def with_plain_cones(program: Program) -> Reduction:
     """It keeps the binaries, in their order. A cone that is a convex quadratic has become one."""
     reduction = Reduction.identity(program)
+    if program.quadratics:
+        reduction = reduction.then(_without_empty_interiors(program))
     if not len(program.cones):
         return reduction
-    reduction = reduction.then(_ConeReader(program).transformation())
+    reduction = reduction.then(_ConeReader(reduction.program).transformation())
     if epigraphs := EpigraphsInObjective.of(reduction.program):
         reduction = reduction.then(epigraphs)
     plain = reduction.program
@@ -87,6 +90,7 @@ class _ConeReader:
         for function in program.functions.values():
             self._private[function.rows] = self._private[function.linear_columns] = False
         self._helpers, self._nonnegative = list[_Helper](), list[Floats]()
+        self._steps = [steps]
 
     def transformation(self) -> WithoutConeHelpers:
         program, given = self._program, self._program.cones
@@ -109,6 +113,7 @@ class _ConeReader:
         used = [helper.row for helper in self._helpers if helper.row is not None]
         others = program.rows[np.delete(np.arange(len(program.rows)), used)]
         gone = np.isin(np.arange(program.width), [helper.column for helper in self._helpers])
+        steps = Steps.stack(self._steps)
         plain = replace(
             program,
             lower=np.where(gone, 0.0, program.lower),
@@ -116,6 +121,7 @@ class _ConeReader:
             rows=LinearRows.stack([others, LinearRows.nonpositive(-self._sparse(signs))]),
             quadratics=tuple(quadratics),
             cones=Cones(self._sparse(kept), np.array(list(map(len, kept)), dtype=np.intp)),
+            steps=replace(steps, label=np.arange(len(steps))),
         )
         return WithoutConeHelpers(program, plain, self._helpers)
 
@@ -140,7 +146,7 @@ class _ConeReader:
             if (helper := self._helper(column, 1, program.upper[column])) is None:
                 continue
             most = -self._least(-helper.limit)
-            if self._switches(cone, helper.limit):
+            if self._is_share(cone, helper) or self._least(helper.limit) >= helper.upper:
                 value = self._constant(min(most, helper.upper))
             elif most <= helper.upper + INHERITED * abs(helper.upper):
                 value = helper.limit
@@ -150,9 +156,14 @@ class _ConeReader:
                 self._nonnegative.append(helper.limit - self._constant(helper.lower))
             sides[:] = [_replaced(side, column, value) for side in sides]
             self._helpers.append(helper)
-        for side, other in (sides, sides[::-1]):
-            if self._switches(cone, side) and other[1:][~program.integer].any():
-                self._nonnegative.append(side.copy())
+        for side in sides:
+            columns = np.flatnonzero(side[1:])
+            if len(columns) == 1 and self._is_switch(side):
+                # In a perspective, `y` is 0 with the literal. Steps say so, and have multipliers.
+                missing = self._sparse(self._unpinned(cone, side))
+                literal = (np.full(len(missing), x) for x in (columns[0], side[1:].sum() < 0))
+                none = np.full(len(missing), np.inf)
+                self._steps.append(Steps(missing, *literal, none, np.zeros(len(missing), int)))
                 side[:] = self._constant(-self._least(-side))
 
     def _without_parts(self, cones: list[_Cone]) -> list[_Cone]:
@@ -207,14 +218,28 @@ class _ConeReader:
         limit[0], limit[1 + column] = side, 0.0
         return _Helper(column, row, limit / slope, *ends)
 
-    def _switches(self, cone: _Cone, side: Floats) -> bool:
-        """Whether it depends only on binaries, whose steps have every variable of `y`."""
-        program, steps, columns = self._program, self._program.steps, np.flatnonzero(side[1:])
-        if not len(columns) or not program.binary[columns].all():
+    def _is_switch(self, side: Floats) -> bool:
+        """Whether it is a positive combination of literals."""
+        columns = np.flatnonzero(side[1:])
+        return bool(len(columns) and self._program.binary[columns].all() and not self._least(side))
+
+    def _is_share(self, cone: _Cone, helper: _Helper) -> bool:
+        """Whether any one literal lets it reach its top, and without any the steps pin `y`."""
+        side = helper.limit - self._constant(helper.lower)
+        if np.isinf(helper.lower) or not self._is_switch(side):
             return False
-        own = steps.x.matrix[np.isin(steps.indicator, columns)].indices
-        y = cone.entries[2:] if cone.s is None else cone.s[None]
-        return bool(np.isin(np.flatnonzero(y[:, 1:].any(axis=0)), own).all())
+        top = min(-self._least(-side), helper.upper - helper.lower)
+        least = np.abs(side[1:][side[1:] != 0]).min()
+        return least >= top * (1 - INHERITED) and not self._unpinned(cone, side)
+
+    def _unpinned(self, cone: _Cone, side: Floats) -> list[Floats]:
+        """Of the rows that state `y = 0`, those that the steps leave open where `side` is 0."""
+        steps = self._program.steps
+        slopes = side[1 + steps.indicator]
+        enforced = steps.x[np.where(steps.negated, slopes < 0, slopes > 0)]
+        rows, y = np.c_[enforced.offset, enforced.matrix.toarray()], cone.entries[2:]
+        needed = [*y, *-y] if cone.s is None else [cone.s]
+        return [row for row in needed if not _is_implied(row, rows, self._program)]
 
     def _least(self, function: Floats) -> float:
         least = least_on_box(function[1:], self._program.lower, self._program.upper)
@@ -234,6 +259,33 @@ def _replaced(function: Floats, column: int, value: Floats) -> Floats:
     result = beyond_rounding(function + added, np.abs(function) + np.abs(added))
     result[1 + column] = 0.0
     return result
+
+
+def _is_implied(row: Floats, rows: Floats, program: Program) -> bool:
+    """Whether `row <= 0` follows from `rows <= 0` and the bounds, but for rounding."""
+    columns = np.flatnonzero(np.vstack([row, rows])[:, 1:].any(axis=0))
+    axes, used = np.eye(len(columns)), np.r_[0, 1 + columns]
+    bounds = np.r_[np.c_[-program.upper[columns], axes], np.c_[program.lower[columns], -axes]]
+    known = np.vstack([rows[:, used], bounds[np.isfinite(bounds[:, 0])], -np.eye(1, len(used))])
+    try:
+        return bool(nnls(known.T, row[used])[1] <= INHERITED * np.linalg.norm(row))
+    except RuntimeError:
+        return False
+
+
+def _without_empty_interiors(program: Program) -> Transformation:
+    """`|y|² <= 0` has no multiplier. It becomes `y = 0`, as nearly as rounding lets one tell."""
+    rows, kept = [program.rows], []
+    for quadratic in program.quadratics:
+        if not quadratic.is_linear and quadratic.constant >= 0:
+            y, rest = completed_square(quadratic, program.width)
+            noise = CANCELLED * quadratic.constant
+            if not len(rest.linear_columns) and abs(rest.constant) <= noise:
+                rows.append(LinearRows.between(-np.sqrt(2 * noise), y, np.sqrt(2 * noise)))
+                continue
+        kept.append(quadratic)
+    changed = replace(program, rows=LinearRows.stack(rows), quadratics=tuple(kept))
+    return Transformation(program, changed)
 
 
 def _agree(first: Floats, second: Floats) -> bool:

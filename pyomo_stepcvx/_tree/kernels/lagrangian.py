@@ -319,7 +319,7 @@ def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
     if not cholesky(point.factor, point.reciprocal, size, width):
         return False
     log_det, product, lost = 0.0, 1.0, 0.0
-    for c in range(size):
+    for c in range(0 if state["linear"] else size):
         product *= point.reciprocal[c]
         if c & 15 == 15 or c == size - 1:
             log_det, product = log_det - 2 * math.log(product), 1.0
@@ -327,7 +327,11 @@ def evaluate(problem: DenseProblem, node: Node, point: DualPoint) -> bool:
         touching = take_tangents(problem, node, point)
         value, of_rows, _ = _add_rows(problem, node, point)
         value, of_rows = value - touching, of_rows + touching
-    if state["linear"]:
+        least, of_w, lost = _minimise_separately(problem, node, point)
+        # It is the same point, but only the faint proximal term holds the one found just now.
+        for c in range(size):
+            point.w[c] = point.touch[c]
+    elif state["linear"]:
         least, of_w, lost = _minimise_separately(problem, node, point)
     else:
         least, of_w = _minimise_coupled(

@@ -157,6 +157,7 @@ class DualPoint(NamedTuple):
         tilt: For each square, what stands for `u` in that term. It may be negative.
         factor: With `reciprocal`, the Cholesky factor of the Lagrangian's matrix `S`.
         w: The minimiser.
+        touch: The same, while tangents are taken there.
         x: Every row there.
         price: For each binary, its cost and its terms in linear rows.
         load: For each literal, `Σ u s` over its steps.
@@ -177,6 +178,7 @@ class DualPoint(NamedTuple):
     factor: Floats
     reciprocal: Floats
     w: Floats
+    touch: Floats
     x: Floats
     price: Floats
     load: Floats
@@ -300,6 +302,7 @@ def dual_point(problem: DenseProblem) -> DualPoint:
         factor=_aligned(width * width),
         reciprocal=_aligned(width),
         w=_aligned(width),
+        touch=_aligned(width),
         x=_aligned(rows),
         price=np.zeros(binaries),
         load=np.zeros(2 * binaries),

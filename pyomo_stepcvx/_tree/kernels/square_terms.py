@@ -77,16 +77,16 @@ def take_tangents(problem: DenseProblem, node: Node, point: DualPoint) -> float:
     That leaves a sum over the entries of `w`, with the same minimiser. Returns `Σ u y²` there,
     which the tangents lose from the constant.
     """
-    state, w, width, lost = point.state[0], point.w, problem.width, 0.0
-    for c in range(problem.flat):
-        w[c] -= PROXIMAL * node.centre[c]
+    state, w, width, lost = point.state[0], point.touch, problem.width, 0.0
+    for c in range(width):
+        w[c] = (PROXIMAL * node.centre[c] if c < problem.flat else 0.0) - point.w[c]
     forward(point.factor, point.reciprocal, problem.size, width, w)
     backward(point.factor, point.reciprocal, problem.size, width, w)
     for slot in range(state["count"], state["slots"]):
         r = point.rows[slot]
         u, y = -point.bend[r], point.offset[r]
         for c in range(problem.size):
-            y -= point.gathered[slot * width + c] * w[c]
+            y += point.gathered[slot * width + c] * w[c]
         point.tilt[r - len(node.multiplier)] += 2 * u * y
         point.bend[r] = 0.0
         lost += u * y * y
