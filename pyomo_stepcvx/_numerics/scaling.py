@@ -19,7 +19,7 @@ from pyomo_stepcvx._model.program import Cones, LinearRows, Program
 from pyomo_stepcvx._model.solution import Duals, Solution
 from pyomo_stepcvx._model.transformation import Transformation
 from pyomo_stepcvx._numerics.domain import beyond_rounding
-from pyomo_stepcvx._numerics.tolerances import CANCELLED
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, ROUNDING
 from pyomo_stepcvx._numerics.units.variable_units import centres_and_units, discrete_variables
 
 # A term this many times smaller than the others does not set the objective's unit.
@@ -51,9 +51,12 @@ class Scaling(Transformation):
         x, step_units = _unit_rows(steps.x, centre, units, continuous)
         cones, cone_units = _balanced(original.cones, centre, units)
         moved = {key: f.in_units(centre, units) for key, f in original.functions.items()}
-        moved[OBJECTIVE] = _without_false_slopes(
-            moved[OBJECTIVE], original.objective, centre, units
-        )
+        for key, function in original.functions.items():
+            moved[key] = _without_false_slopes(moved[key], function, centre, units)
+            if key != OBJECTIVE:
+                # The rounding of a far centre must not empty a constraint that has no interior.
+                noise = ROUNDING / 4 * function.curved_part().magnitude(centre)
+                moved[key] = replace(moved[key], constant=moved[key].constant - noise)
         function_units = {key: _constraint_unit(f, continuous) for key, f in moved.items()}
         function_units[OBJECTIVE] = _objective_unit(moved[OBJECTIVE], continuous)
         program = replace(
