@@ -32,20 +32,10 @@ AGREEMENT, WITHOUT_INTERIOR = 2e-5, 3e-3
 class Draw:
     """A linear program that gains constraints. An affine function has its constant last."""
 
-    def __init__(self, seed):
-        self.rng = rng = np.random.default_rng([seed, 2])
-        while (program := linear.random_program(int(rng.integers(2**40)))).integer.sum() > 6:
-            pass
+    def __init__(self, program, rng, kinds):
+        self.program, self.rng, self.kinds, self.squares = program, rng, kinds, []
         self.size, self.binaries = int((~program.integer).sum()), np.flatnonzero(program.integer)
-        if rng.random() < 0.45:
-            slopes = np.where(program.integer, program.objective.linear(program.width), 0)
-            slopes[: self.size] = rng.normal(size=self.size) * (rng.random() < 0.9)
-            program = replace(program, objective=Quadratic.of(np.zeros((1, 1)), slopes))
-        self.program, self.squares = program, []
-        self.kinds = rng.choice(QUADRATICS + CONES, rng.integers(1, 4)).tolist()
-        if program.objective.is_linear and rng.random() < 0.6:
-            self.kinds.append("ellipsoid")
-        for kind in self.kinds:
+        for kind in kinds:
             getattr(self, kind.replace(" ", "_"))()
 
     def affine(self, count=1, constant=0.0):
@@ -142,6 +132,20 @@ class Draw:
         self.add_cone(self.unit(t), self.unit(-1), self.unit(down))
 
 
+def random_draw(seed):
+    rng = np.random.default_rng([seed, 2])
+    while (program := linear.random_program(int(rng.integers(2**40)))).integer.sum() > 6:
+        pass
+    if rng.random() < 0.45:
+        slopes, free = program.objective.linear(program.width), ~program.integer
+        slopes[free] = rng.normal(size=free.sum()) * (rng.random() < 0.9)
+        program = replace(program, objective=Quadratic.of(np.zeros((1, 1)), slopes))
+    kinds = rng.choice(QUADRATICS + CONES, rng.integers(1, 4)).tolist()
+    if program.objective.is_linear and rng.random() < 0.6:
+        kinds.append("ellipsoid")
+    return Draw(program, rng, kinds)
+
+
 def sparse(rows):
     return Affine(sp.csr_array(rows[:, :-1]), rows[:, -1])
 
@@ -196,7 +200,7 @@ def by_enumeration(draw):
 
 def verdict(seed):
     """The right status; how the answer compares with it; who gave that; and a line about it."""
-    draw = Draw(seed)
+    draw = random_draw(seed)
     if math.isnan(right := by_enumeration(draw)):
         return "undecided by enumeration", "matched", "native", ""
     factor, odd = linear.in_odd_units(draw.program, seed)

@@ -2,8 +2,8 @@
 
 python -m benchmarks.variance_limit RETURNS.csv [--match REGEX] [--time-limit 60] [--save FILE]
 
-The file has the Hang Seng's weekly returns, which `docs/tree.md` credits. A run with `--save` goes on
-where it stopped, and `--again` repeats ours but not Gurobi's. Times are CPU seconds on one thread.
+The file has the Hang Seng's weekly returns, which `docs/tree.md` credits. With `--save`, a run goes
+on where it stopped, and `--again` repeats ours but not Gurobi's. Times are CPU seconds.
 """
 
 from benchmarks.common import Report, load_kernels  # isort: skip

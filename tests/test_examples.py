@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.models import Instance, enumerated_optimum
@@ -17,6 +18,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 @pytest.fixture
 def run(monkeypatch, capsys):
     def run_script(name, *arguments):
+        monkeypatch.syspath_prepend(EXAMPLES)
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         names = runpy.run_path(str(EXAMPLES / name), run_name="__main__")
         return names, capsys.readouterr().out
@@ -94,3 +96,42 @@ def test_transport(run):
     risk, cost, rate, upper = table.T
     assert rises(-cost) and (risk < rate).all() and (rate < upper).all()
     assert len(names["m"].short.violated()) == 20
+
+
+def best_values(printed):
+    return [float(x) for x in re.findall(r"^ +\d+ +(\S+) +\S+ +optimal", printed, re.M)]
+
+
+def test_best_subset(run, tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20, 4)) * [1, 100, 0.01, 1]
+    y = 7 + X @ [1, 0, 200, 0.3] + rng.normal(size=20)
+    table = pd.DataFrame(X, columns=list("abcd")).assign(same=1, name="x")
+    table.insert(0, "Price", y)
+    table.to_csv(path := tmp_path / "houses.csv", sep=";", decimal=",", index=False)
+    options = "--ignore", "name", "--ridge", 0, "--most", 3, "--plot", tmp_path / "a.png"
+    printed = run("best_subset.py", path, "--response", "price", *options)[1]
+
+    def left(chosen):
+        return np.linalg.lstsq(np.c_[np.ones(20), X[:, chosen]], y)[1][0] / (20 * y.var())
+
+    right = [100 * min(map(left, itertools.combinations(range(4), k))) for k in (1, 2, 3)]
+    assert best_values(printed) == pytest.approx(right, rel=1e-3)
+    assert "do not vary: same" in printed
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(SystemExit, match="error: --response must be one of Price, a"):
+        run("best_subset.py", path, "--response", "cost", *options)
+
+
+def test_sparse_portfolio(run, tmp_path):
+    returns = np.random.default_rng(0).normal(0.01, [0.02, 0.03, 0.025, 0.04], (30, 4))
+    pd.DataFrame(returns).add_prefix("s").to_csv(path := tmp_path / "r.csv", index_label="week")
+    printed = run("sparse_portfolio.py", path, "--most", 2, "--gain", -9)[1]
+    covariance = np.cov(100 * returns.T)
+    pairs = (covariance[np.ix_(pair, pair)] for pair in itertools.combinations(range(4), 2))
+    right = covariance.diagonal().min(), min(1 / np.linalg.inv(pair).sum() for pair in pairs)
+    assert best_values(printed) == pytest.approx(np.sqrt(right), rel=1e-3)
+    with pytest.raises(SystemExit, match=r"error: The best asset .* Lower --gain"):
+        run("sparse_portfolio.py", path, "--gain", 50)
+    with pytest.raises(SystemExit, match=r"error: .*missing\.csv"):
+        run("sparse_portfolio.py", "--plot", tmp_path / "missing.csv")

@@ -1,6 +1,9 @@
 """Our own branch and bound on the rows, as a prover."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from pyomo_stepcvx._model.functions import Quadratic
 from pyomo_stepcvx._model.program import Program
@@ -33,6 +36,7 @@ _TOO_DELICATE = (
     "No outside solver's bound is reported, since terms that its tolerances would hide matter in "
     "this model. Bounds on the variables may help, or rounding coefficients next to zero."
 )
+_SEEN: WeakKeyDictionary[Structure, Structure] = WeakKeyDictionary()
 
 
 class RowTree(OwnTree):
@@ -50,7 +54,10 @@ class RowTree(OwnTree):
 
     @staticmethod
     def plan(structure: Structure, solver: Solver) -> Plan:
-        if reason := refusal(structure.program):
+        if reason := _kind_refusal(structure.program):
+            return Plan(Role.NONE, reason)
+        seen = _as_the_tree_sees_it(structure)
+        if reason := _size_refusal(seen.program):
             return Plan(Role.NONE, reason)
         if solver.backend is NATIVE:
             return Plan(Role.LEADS, "it was asked for")
@@ -58,9 +65,9 @@ class RowTree(OwnTree):
             if structure.is_delicate:
                 return Plan(Role.RESERVE, f"some terms are too small for {solver.name} to see")
             return Plan(Role.NONE, f"{solver.name} was asked for")
-        if reason := _drawback(_as_the_tree_sees_it(structure)):
+        if reason := _drawback(seen):
             return Plan(Role.FOLLOWS, reason)
-        if structure.program.quadratics or len(structure.program.cones):
+        if seen is not structure:
             return Plan(Role.LEADS, "the objective and the quadratic constraints have curvature")
         return Plan(
             Role.LEADS, "the constraints are linear and the objective is a convex quadratic"
@@ -87,6 +94,10 @@ class RowTree(OwnTree):
 
 def refusal(program: Program) -> str | None:
     """Why the tree cannot take this presolved program, as a clause."""
+    return _kind_refusal(program) or _size_refusal(with_plain_cones(program).program)
+
+
+def _kind_refusal(program: Program) -> str | None:
     if not program.integer.any():
         return "no integer variable is left to decide"
     if program.lifts:
@@ -95,12 +106,14 @@ def refusal(program: Program) -> str | None:
         return "the model has integer variables that are not binary"
     if not program.integer[program.steps.indicator].all():
         return "some of the model's indicators are continuous"
-    squares = len(program.cones.entries) + sum(len(q.curved_columns) for q in program.quadratics)
-    if squares > _MOST_SQUARES or squares * program.width > _MOST_ENTRIES:
-        return (
-            f"the quadratic and conic constraints have {squares:,} squares, too many for the tree"
-        )
-    program = with_plain_cones(program).program
+    count = len(program.quadratics) + len(program.cones)
+    entries = (3 * len(program.quadratics) + len(program.cones.entries)) * program.width
+    if count > _MOST_SQUARES or entries > _MOST_ENTRIES:
+        return "the quadratic and conic constraints are too many for the tree's dense nodes"
+    return None
+
+
+def _size_refusal(program: Program) -> str | None:
     variables, binaries = len(continuous_columns(program)), int(program.integer.sum())
     rows = len(program.rows) + len(program.steps)
     if variables > _MOST_VARIABLES:
@@ -110,6 +123,9 @@ def refusal(program: Program) -> str | None:
         )
     if variables * rows > _MOST_ENTRIES or binaries > _MOST_BINARIES:
         return f"{rows:,} rows and {binaries:,} binaries are too many for the tree's dense nodes"
+    sizes = np.r_[program.cones.sizes, [len(q.curved_columns) for q in program.quadratics]]
+    if (squares := int(sizes.sum())) > _MOST_SQUARES:
+        return f"the constraints have {squares:,} squares, and the tree takes {_MOST_SQUARES:,}"
     return compiler_refusal()
 
 
@@ -117,9 +133,12 @@ def _as_the_tree_sees_it(structure: Structure) -> Structure:
     """With plain cones, and with the curvature that quadratic constraints lend the objective."""
     if not structure.program.quadratics and not len(structure.program.cones):
         return structure
-    program = with_plain_cones(structure.program).program
-    lent = [quadratic.curved_part() for quadratic in program.quadratics]
-    return Structure(replace(program, objective=Quadratic.total([program.objective, *lent])))
+    if structure not in _SEEN:
+        program = with_plain_cones(structure.program).program
+        lent = [quadratic.curved_part() for quadratic in program.quadratics]
+        objective = Quadratic.total([program.objective, *lent])
+        _SEEN[structure] = Structure(replace(program, objective=objective))
+    return _SEEN[structure]
 
 
 def _drawback(structure: Structure) -> str | None:

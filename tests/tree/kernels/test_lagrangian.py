@@ -77,7 +77,8 @@ def test_evaluate_minimises_the_lagrangian(style, seed):
     w = np.linalg.solve(S, -g)
     assert_allclose(point.w[: problem.size], w, rtol=1e-9, atol=1e-11)
     assert_allclose(point.bend[bench.rows], d[bench.rows], rtol=1e-13)
-    assert bench.state["log_det"] == pytest.approx(np.linalg.slogdet(S)[1], abs=1e-9)
+    log_det = 0 if bench.state["linear"] else np.linalg.slogdet(S)[1]
+    assert bench.state["log_det"] == pytest.approx(log_det, abs=1e-9)
     bench.evaluate_rows()
     assert_allclose(point.x[: len(d)], case.A @ w + point.offset[: len(d)], rtol=1e-9, atol=1e-10)
 
