@@ -123,7 +123,7 @@ class _ConeReader:
         """Give each helper in `t` or `r` its largest value, and each side that switches too."""
         sides, program = cone.entries[:2], self._program
         rising = (sides >= 0).all(axis=0) & sides.any(axis=0) & ~cone.entries[2:].any(axis=0)
-        for column in np.flatnonzero(rising[1:]).tolist():
+        for column in np.flatnonzero(np.delete(rising, 0)).tolist():
             if (helper := self._helper(column, 1, program.upper[column])) is None:
                 continue
             most = -self._least(-helper.limit)
@@ -142,9 +142,9 @@ class _ConeReader:
             if len(columns) == 1 and self._is_switch(side):
                 # In a perspective, `y` is 0 with the literal. Steps say so, and have multipliers.
                 missing = self._sparse(self._unpinned(cone, side))
-                literal = (np.full(len(missing), x) for x in (columns[0], side[1:].sum() < 0))
-                none = np.full(len(missing), np.inf)
-                self._steps.append(Steps(missing, *literal, none, np.zeros(len(missing), int)))
+                each = np.ones(len(missing), dtype=np.intp)
+                negated = each * side[1 + columns[0]] < 0
+                self._steps.append(Steps(missing, each * columns[0], negated, each * np.inf, each))
                 side[:] = self._constant(-self._least(-side))
 
     def _without_parts(self, cones: list[_Cone]) -> list[_Cone]:
