@@ -1,4 +1,4 @@
-"""What our two trees share as provers: their kernels' wait, their workers, and their reports."""
+"""What our trees share as provers: their kernels' wait, their workers, and their reports."""
 
 import math
 from abc import abstractmethod
@@ -8,11 +8,12 @@ from pyomo_stepcvx._cells import Subdivision
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import Kernels
 from pyomo_stepcvx._numerics.gap import resolution
+from pyomo_stepcvx._scenarios import Deepening
 from pyomo_stepcvx._search.part import Prover, Role, Work
 from pyomo_stepcvx._solvers.registry import NATIVE
 from pyomo_stepcvx._tree import BranchAndBound, TreeIncumbent, Workers
 
-Tree = BranchAndBound | Subdivision
+Tree = BranchAndBound | Subdivision | Deepening
 
 SECONDS_TO_LOAD = 1.0
 """Numba and the cached kernels take up to this long to load, once in a process."""
@@ -36,7 +37,8 @@ class OwnTree(Prover):
 
     def steps(self) -> Work:
         search, request, record = self.search, self.search.request, self.search.record
-        while request.executor is None and not self.is_ready():
+        executor = request.executor if self.uses_executor else None
+        while executor is None and not self.is_ready():
             if search.is_idle:
                 self.kernels.wait(Clock(_WAIT_SECONDS))
             elif self.role is Role.LEADS and request.solver.backend is not NATIVE:
@@ -44,7 +46,7 @@ class OwnTree(Prover):
             yield None
         absolute_gap = _AIM * resolution(abs(search.program.objective.constant))
         incumbent = TreeIncumbent(search.program, search.verify, _AIM * record.gap, absolute_gap)
-        workers, self.next_step = Workers(request.solver.threads, request.executor), 0.0
+        workers, self.next_step = Workers(request.solver.threads, executor), 0.0
         try:
             self.tree = self.plant(incumbent, workers, Clock(search.time_left))
             if self.tree is not None:
