@@ -92,7 +92,7 @@ def explain(
 
 
 def _plan(reduction: Reduction, request: Request) -> list[str]:
-    tightened = presolve(reduction.original, tightens=True)
+    tightened = presolve(reduction.original, is_for_a_search=True)
     if tightened is None:
         return ["The model is infeasible: its budgets cannot release enough rows."]
     structure = Structure(tightened.scaled().program)
@@ -116,7 +116,9 @@ def _plan(reduction: Reduction, request: Request) -> list[str]:
 
 def _tightening(plain: Reduction, tightened: Reduction, structure: Structure) -> list[str]:
     lines, before, after = [], len(plain.program.steps), len(tightened.program.steps)
-    if names := [step.name for step in PASSES if step.tightens and tightened.changes[step.name]]:
+    if names := [
+        step.name for step in PASSES if step.is_for_a_search and tightened.changes[step.name]
+    ]:
         lines.append(f"  {' and '.join(names)}: {after:,} of {before:,} rows still need a binary.")
     if structure.ladders is not None:
         rungs = structure.ladders.rungs

@@ -186,14 +186,14 @@ class Pass:
     Attributes:
         name: What `tee` prints, and `methods` takes.
         relinks: Whether it may change which rows the indicators have.
-        tightens: Whether it would change a relaxation's value, and so runs only on request.
+        is_for_a_search: Whether it runs only for one, since it would change a relaxation's value.
     """
 
     name: str
     when: When
     find: Callable[[Reduction], Transformation | None]
     relinks: bool = False
-    tightens: bool = False
+    is_for_a_search: bool = False
 
 
 def _simple(
@@ -223,14 +223,13 @@ def _idle(reduction: Reduction) -> Transformation | None:
 
 def _by_quantiles(reduction: Reduction) -> Transformation | None:
     """Only once. Rows that have gone would shift the positions, so those are the original's."""
-    if reduction.changes[QUANTILES]:
+    # Curvature does more than any M, and a small M makes the nodes of a lift far harder.
+    if reduction.changes[QUANTILES] or not reduction.program.objective.is_linear:
         return None
     original, sources = reduction.original.steps, reduction.step_sources
     positions = original.label.searchsorted(sources[reduction.program.steps.label])
     kinds = kinds_of_rows(original)[positions]
-    return tighten_by_quantiles(
-        reduction.program, kinds, reduction.time_limit, is_for_a_search=True
-    )
+    return tighten_by_quantiles(reduction.program, kinds, reduction.time_limit)
 
 
 _FIXED = _simple("fixed", without_fixed)
@@ -246,8 +245,8 @@ PASSES = [
     _for_lifts("slacks", project_slacks, When.REPEATEDLY),
     _for_lifts("dominance", lambda program, _: tie_to_binaries(program), When.REPEATEDLY),
     Pass("idle", When.REPEATEDLY, _idle, relinks=True),
-    replace(_on_steps(LADDERS, cut_ladders), tightens=True),
-    Pass(QUANTILES, When.REPEATEDLY, _by_quantiles, relinks=True, tightens=True),
+    replace(_on_steps(LADDERS, cut_ladders), is_for_a_search=True),
+    Pass(QUANTILES, When.REPEATEDLY, _by_quantiles, relinks=True, is_for_a_search=True),
     _for_lifts("implied-steps", add_implied_steps, When.LAST),
 ]
 
@@ -256,21 +255,21 @@ def presolve(
     original: Program,
     relink: bool = True,
     off: Collection[str] = (),
-    tightens: bool = False,
+    is_for_a_search: bool = False,
     time_limit: float = np.inf,
 ) -> Reduction | None:
     """The reduced program, or `None` if its linear rows and bounds contradict each other.
 
     Without `relink`, each step keeps its own row, and only the variables in it are substituted.
     `off` names passes to leave out. Fixed variables always go, since no engine expects them.
-    With `tightens`, the budgets are used to shrink and drop steps, as suits a search.
+    If it `is_for_a_search`, the budgets are used to shrink and drop steps.
     """
     passes = [_FIXED, *(p for p in PASSES if p.name not in off and (relink or not p.relinks))]
-    passes = [p for p in passes if tightens or not p.tightens]
+    passes = [p for p in passes if is_for_a_search or not p.is_for_a_search]
     first, repeated, last = ([p for p in passes if p.when is when] for when in When)
     try:
         reduction = _tightened(
-            Reduction(original, original, time_limit=time_limit, is_for_a_search=tightens)
+            Reduction(original, original, time_limit=time_limit, is_for_a_search=is_for_a_search)
         )
         for step in first:
             reduction = _applied(reduction, step) or reduction

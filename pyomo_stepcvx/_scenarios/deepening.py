@@ -30,10 +30,12 @@ SCENARIO_KERNELS = Kernels("pyomo_stepcvx._scenarios.kernels.covers")
 
 _WORK_PER_SECOND = 4e9
 _WORK_PER_STEP = int(_WORK_PER_SECOND / 100)
-# Each pass aims at this many times the work of the one before, and the last at up to its square.
-_GROWTH = 3.0
+# Each pass aims at this many times the work of the one before, and the last at up to the second.
+_GROWTH, _LAST_GROWTH = 3.0, 5.0
 # A pass is given up for a lower one after this many times that work, or the second figure at least.
-_PATIENCE, _LEAST_PATIENCE = 40, 4 * _WORK_PER_STEP
+_PATIENCE, _LEAST_PATIENCE = 100, 4 * _WORK_PER_STEP
+# Only a pass of so many nodes shows how the work grows.
+_TELLING_NODES = 100
 # The added curvature falls with a variable's range, up to this one.
 _WIDEST = 1000.0
 
@@ -48,7 +50,8 @@ class Deepening:
         self.is_over, self.bound = False, -math.inf
         # Of the last pass that ended: its threshold, its work, and how fast the log of that rose.
         self._level, self._cost, self._slope = self._solve_on_the_box(), 1, 0.0
-        self._begin(min(self._level + max(abs(self._level), 1.0), incumbent.cutoff))
+        self._patience = _LEAST_PATIENCE
+        self._begin(self._within_reach(max(abs(self._level), 1.0)))
 
     @property
     def nodes(self) -> int:
@@ -65,9 +68,9 @@ class Deepening:
             incumbent.offer(self._form.point_at(self._iterates.point[path.counts[DEPTH] + 1]))
         if not path.counts[DEPTH]:
             self._end_pass()
-        elif self._work - self._began > max(_PATIENCE * self._cost, _LEAST_PATIENCE):
+        elif self._work - self._began > self._patience:
+            self._patience *= 2
             self._begin(self._level + (path.levels[CUTOFF_VALUE] - self._level) / _GROWTH)
-            self._cost *= 2
         return (self._work - before) / _WORK_PER_SECOND
 
     def pause(self) -> None:
@@ -75,7 +78,7 @@ class Deepening:
 
     def outlook(self) -> tuple[None, float | None]:
         """No count of open nodes, and the share done if the work goes on growing as it has."""
-        if self._incumbent.point is None or not self._slope:
+        if self._incumbent.point is None or self._cost < _WORK_PER_STEP:
             return None, None
         rise = self._slope * max(self._incumbent.cutoff - self._level, 0.0)
         return None, 1 / (1 + self._cost / self._work * math.exp(min(rise, 100.0)))
@@ -95,6 +98,7 @@ class Deepening:
     def _begin(self, threshold: float) -> None:
         """Depth 0 keeps the solution on the box, and a pass has its root at depth 1."""
         path, self._threshold, self._began = self._path, threshold, self._work
+        self._nodes_before = self.nodes
         for array in self._iterates:
             array[1] = array[0]
         path.is_free[:], path.room[1], path.turn[1] = True, self._form.room, UNOPENED
@@ -111,13 +115,20 @@ class Deepening:
         cost, stride = max(self._work - self._began, 1), max(least - self._level, INHERITED)
         self._slope = math.log(max(cost / self._cost, 1.0)) / stride
         self._level, self._cost = least, cost
-        if cutoff < math.inf and self._slope * (cutoff - least) <= 2 * math.log(_GROWTH):
+        self._patience = max(_PATIENCE * cost, _LEAST_PATIENCE)
+        is_sampled = self.nodes - self._nodes_before >= _TELLING_NODES and cutoff < math.inf
+        if is_sampled and self._slope * (cutoff - least) <= math.log(_LAST_GROWTH):
             self._begin(cutoff)
         else:
-            self._begin(least + stride / max(self._slope * stride / math.log(_GROWTH), 0.5))
+            self._begin(self._within_reach(1 / max(self._slope / math.log(_GROWTH), 0.5 / stride)))
+
+    def _within_reach(self, stride: float) -> float:
+        """At most halfway to the incumbent, since the work may begin to grow anywhere."""
+        return self._level + min(stride, (self._incumbent.value - self._level) / 2)
 
     def _solve_on_the_box(self) -> float:
-        problem, iterates, size = self._form.problem, self._iterates, len(self._form.problem.linear)
+        problem, iterates, path = self._form.problem, self._iterates, self._path
+        size = len(problem.linear)
         squares = problem.squares if len(problem.squares) else np.zeros((size, size))
         ranges = (problem.upper - problem.lower).clip(1, _WIDEST)
         hessian = 2 * squares + np.diag(INHERITED / ranges + FLAT * squares.diagonal())
@@ -125,7 +136,12 @@ class Deepening:
         basis = iterates.basis[0] = scipy.linalg.solve_triangular(factor, np.eye(size), lower=True)
         centre, point = np.zeros(size).clip(problem.lower, problem.upper), iterates.point[0]
         point[:] = centre - basis.T @ (basis @ (problem.linear + 2 * squares @ centre))
-        self._kernels.solve_on_the_box(problem, iterates, self._path)
+        self._begin(math.inf)
+        # With no rows held and no limit on the budgets, the root is a leaf.
+        path.held_count[1], path.room[1] = 0, np.inf
+        self._kernels.explore(problem, iterates, path, _WORK_PER_STEP)
+        for array in iterates:
+            array[0] = array[1]
         # It came from so far away that the active bounds have lost digits.
         active = iterates.active[0, : iterates.rank[0]]
         point[active % size] = np.r_[problem.upper, problem.lower][active]

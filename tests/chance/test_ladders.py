@@ -40,7 +40,7 @@ def test_the_cut_leaves_what_the_budget_can_release():
     cut = cut_ladders(program).program
     assert cut.steps.label.tolist() == [1, 5] and cut.steps.big_m.tolist() == [2, 1]
     assert cut.rows.upper[-1] == -7
-    assert presolve(program, tightens=True).program.width == 3
+    assert presolve(program, is_for_a_search=True).program.width == 3
     assert cut_ladders(cut) is None
     assert len(presolve(program).program.steps) == 6
 

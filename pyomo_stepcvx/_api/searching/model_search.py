@@ -57,7 +57,9 @@ class Searched:
 def search_model(call: Call, program: Program, request: Request, wishes: Wishes) -> Searched:
     """`program` is that of `call.parsed`, in which more variables may have been made integers."""
     gap, parsed = request.gap, call.parsed
-    reduction = presolve(program, off=request.off, tightens=True, time_limit=call.clock.remaining)
+    reduction = presolve(
+        program, off=request.off, is_for_a_search=True, time_limit=call.clock.remaining
+    )
     if reduction is None or call.clock.should_stop:
         return ended_early(call.out_of_time() if reduction else CONTRADICTORY, wishes.watcher)
     reduction = reduction.scaled()

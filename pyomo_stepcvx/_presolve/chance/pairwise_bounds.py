@@ -37,7 +37,6 @@ _LEAST_WITNESSES = 1.5
 _FIRST_STEP, _TRIALS = 0.7, 6
 # Rows with fewer entries than this on average are switches, and not scenarios.
 _LEAST_ENTRIES = 1.5
-_MANY_STEPS = 2000
 
 
 def kinds_of_rows(steps: Steps) -> Ints:
@@ -49,16 +48,10 @@ def kinds_of_rows(steps: Steps) -> Ints:
 
 
 def tighten_by_quantiles(
-    program: Program, kinds: Ints, time_limit: float = np.inf, is_for_a_search: bool = False
+    program: Program, kinds: Ints, time_limit: float = np.inf
 ) -> Transformation | None:
-    """The witnesses of a step are those of its kind. Any `kinds` give valid bounds.
-
-    In a search, curvature does more than any M, and a small M makes our tree's nodes far harder.
-    So a curved program only loses the rows that cannot bind, and only if it has many.
-    """
-    steps, is_curved = program.steps, not program.objective.is_linear
-    if is_curved and is_for_a_search and len(steps) < _MANY_STEPS:
-        return None
+    """The witnesses of a step are those of its kind. Any `kinds` give valid bounds."""
+    steps = program.steps
     if steps.x.matrix.nnz < _LEAST_ENTRIES * len(steps) or not (budgets := allowances(program)):
         return None
     used = np.flatnonzero(np.bincount(steps.x.matrix.indices, minlength=program.width))
@@ -82,8 +75,6 @@ def tighten_by_quantiles(
         share = 1.0 if len(witnesses) == len(hardest) else _LEAST_WITNESSES
         if any(b.weights.sum() > share * b.allowed for b in own_budgets):
             big_m[own], stated[own] = _of_one_kind(dense, own, witnesses, own_budgets, region)
-    if is_curved and is_for_a_search:
-        big_m[big_m > 0] = np.inf
     if not (big_m < steps.big_m * (1 - INHERITED)).any():
         return None
     return Transformation(program, with_smaller_m(program, big_m, stated))

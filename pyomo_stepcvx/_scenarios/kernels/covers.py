@@ -45,30 +45,25 @@ def explore(problem: GroupedRows, iterates: Iterates, path: Path, until: int) ->
     while path.counts[DEPTH] > 0 and path.counts[WORK] < until:
         depth = path.counts[DEPTH]
         if path.turn[depth] != UNOPENED:
-            path.counts[DEPTH] += _next_child(problem, iterates, path, depth)
+            path.counts[DEPTH] += _next_child(problem.weights, iterates, path, depth)
         elif _open(problem, iterates, path, depth):
             path.counts[DEPTH] -= 1
             return True
     return False
 
 
-@kernel
-def solve_on_the_box(problem: GroupedRows, iterates: Iterates, path: Path) -> None:
-    closes(problem, iterates, path, path.counts[DEPTH])
-
-
 @inner_kernel
 def _open(problem: GroupedRows, iterates: Iterates, path: Path, depth: int) -> bool:
-    """Close the node or choose its cover. True if it is a leaf, with no cover to branch on."""
+    """Solve the node, and close it or choose its cover. True if it is a leaf, with no cover."""
     point, is_due = iterates.point[depth], path.counts[NODES] % _NODES_PER_SWEEP == 0
     path.counts[NODES] += 1
     path.turn[depth] = path.cover_size[depth] = 0
     while True:
+        if closes(problem, iterates, path, depth):
+            return False
         budget = _most_exceeded(problem, path, point, path.room[depth])
         if (budget >= 0 and not is_due) or not _watch_more(problem, path, point):
             break
-        if closes(problem, iterates, path, depth):
-            return False
     if budget < 0 or depth + 1 == len(path.turn):
         duals, slopes = iterates.duals[depth], path.scratch[0]
         bound = lagrangian(problem, iterates, depth, duals, np.int64(0), 0.0, 1.0, slopes)
@@ -81,7 +76,8 @@ def _open(problem: GroupedRows, iterates: Iterates, path: Path, depth: int) -> b
         if scenario < 0:
             break
         own, value = problem.weights[scenario, budget], np.inf
-        if _child_closes(problem, iterates, path, depth, scenario):
+        _enforce(iterates, path, depth, scenario)
+        if closes(problem, iterates, path, depth + 1):
             closed += own
             if closed > room:
                 return False
@@ -99,13 +95,13 @@ def _open(problem: GroupedRows, iterates: Iterates, path: Path, depth: int) -> b
 
 
 @inner_kernel
-def _next_child(problem: GroupedRows, iterates: Iterates, path: Path, depth: int) -> int:
+def _next_child(weights: Floats, iterates: Iterates, path: Path, depth: int) -> int:
     """Take the node's next turn, and return the change in depth."""
     cover, room, turn = path.cover[depth], path.room[depth], path.turn[depth]
     is_over = turn == path.cover_size[depth]
     if turn:
         for budget in range(len(room)):
-            room[budget] -= problem.weights[cover[turn - 1], budget]
+            room[budget] -= weights[cover[turn - 1], budget]
             is_over |= room[budget] < 0
         if path.probes[depth, turn - 1] < np.inf:
             path.held[path.held_count[depth]] = len(cover) + 1 + cover[turn - 1]
@@ -117,8 +113,7 @@ def _next_child(problem: GroupedRows, iterates: Iterates, path: Path, depth: int
     path.is_free[cover[turn]], path.turn[depth] = False, turn + 1
     if path.probes[depth, turn] == np.inf:
         return 0
-    if _child_closes(problem, iterates, path, depth, cover[turn]):
-        return 0
+    _enforce(iterates, path, depth, cover[turn])
     path.turn[depth + 1] = UNOPENED
     for budget in range(len(room)):
         path.room[depth + 1, budget] = room[budget]
@@ -126,14 +121,12 @@ def _next_child(problem: GroupedRows, iterates: Iterates, path: Path, depth: int
 
 
 @inner_kernel
-def _child_closes(
-    problem: GroupedRows, iterates: Iterates, path: Path, depth: int, scenario: int
-) -> bool:
+def _enforce(iterates: Iterates, path: Path, depth: int, scenario: int) -> None:
+    """Set up the child in which `scenario` holds."""
     path.held[path.held_count[depth]] = scenario
     path.held_count[depth + 1] = path.held_count[depth] + 1
     path.counts[WORK] += 2 * iterates.basis[depth].size
     inherit(iterates, depth + 1)
-    return closes(problem, iterates, path, depth + 1)
 
 
 @inner_kernel
@@ -204,5 +197,4 @@ def warm_up() -> None:
     table, vector = np.zeros((2, 1)), np.zeros(1)
     rows = table, np.zeros(2), np.zeros(2), np.full(4, 2, dtype=np.int64)
     problem = GroupedRows(*rows, table[:1], table[:0], vector, 0.0, vector, vector)
-    solve_on_the_box(problem, *workspace(problem))
     explore(problem, *workspace(problem), 0)
