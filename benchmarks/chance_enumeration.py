@@ -1,23 +1,32 @@
 """Small chance-constrained models against enumeration, with each method on and off.
 
-    python -m benchmarks.chance_enumeration [first seed, then count]
+    python -m benchmarks.chance_enumeration [--first SEED] [--count 2000] [--jobs 1]
 
 They have ties, repeated scenarios, multiples of rows, unequal and negative weights, prices, an M
-that binds, several budgets, and budgets of nothing or everything.
+that binds, several budgets, and budgets of nothing or everything. Models this small never
+start the scenario tree, so each that it takes is also solved by that tree alone.
 """
 
+import argparse
 import itertools
 import math
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
 
+import highspy
 import numpy as np
 import pyomo.environ as pyo
-from scipy.optimize import linprog
 
 import pyomo_stepcvx as sc
+from benchmarks.common import load_kernels
+from pyomo_stepcvx._search.parts import PARTS
 
 SWITCHES = ({}, {"ladders": False}, {"quantiles": False})
+ALONE = {part.name: part.name in ("scenario-tree", "continuous") for part in PARTS}
+# Without these, the tree gets every row as it was written.
+AS_WRITTEN = ALONE | {"ladders": False, "quantiles": False}
 
 
 @dataclass
@@ -58,14 +67,20 @@ class SmallModel:
         return m
 
     def optimum(self):
-        (n, rows, p), best = self.A.shape, math.inf
-        tie = {} if self.total is None else {"A_eq": np.ones((1, p)), "b_eq": [self.total]}
+        (n, rows, p), best, lp = self.A.shape, math.inf, highspy.Highs()
+        lp.setOptionValue("output_flag", False)
+        w = lp.addVariables(p, lb=0, ub=self.upper, obj=self.cost.tolist())
+        for slopes in self.A.reshape(n * rows, p):
+            lp.addRow(-math.inf, math.inf, p, np.arange(p), slopes)
+        if self.total is not None:
+            lp.addConstr(w.sum() == self.total)
         for z in map(np.array, itertools.product((0, 1), repeat=n)):
             if (self.weights @ z <= self.budgets + 1e-9).all():
-                sides = (np.where(z, self.big_m, 0)[:, None] - self.b).ravel()
-                A, held = self.A.reshape(n * rows, p), np.isfinite(sides)
-                found = linprog(self.cost, A[held], sides[held], bounds=(0, self.upper), **tie)
-                best = min(best, found.fun + self.price @ z) if found.success else best
+                for row, side in enumerate((np.where(z, self.big_m, 0)[:, None] - self.b).flat):
+                    lp.changeRowBounds(row, -math.inf, side)
+                lp.run()
+                if lp.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                    best = min(best, lp.getObjectiveValue() + self.price @ z)
         return best
 
 
@@ -119,12 +134,37 @@ def disagreements(seed, switches=SWITCHES, **options):
     ]
 
 
-if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:] or (0, 2000))
-    wrong = 0
-    for seed in range(first, first + count):
-        for found in disagreements(seed):
-            wrong += 1
-            print(f"Seed {seed}:", *found, flush=True)
-    print(f"{count:,} models, each {len(SWITCHES)} ways: {wrong} disagree.")
+def by_the_scenario_tree(seed):
+    """How often it took the model, and where it then disagreed."""
+    case = small_model(seed)
+    if case.price.any():
+        return 0, []
+    optimum = case.optimum()
+    results = [sc.solve(case.model(), gap=0, threads=1, methods=s) for s in (ALONE, AS_WRITTEN)]
+    taken = [result for result in results if result.nodes]
+    return len(taken), [("scenario-tree", r, optimum) for r in taken if not agrees(r, optimum)]
+
+
+def check(seed):
+    taken, found = by_the_scenario_tree(seed)
+    return taken, found + disagreements(seed)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=2000, help="how many models")
+    parser.add_argument("--jobs", type=int, default=1, help="how many processes")
+    given, wrong, alone = parser.parse_args(), 0, 0
+    seeds = range(given.first, given.first + given.count)
+    with ProcessPoolExecutor(given.jobs, get_context("spawn"), load_kernels) as pool:
+        for seed, (taken, found) in zip(seeds, pool.map(check, seeds, chunksize=10), strict=True):
+            wrong, alone = wrong + bool(found), alone + bool(taken)
+            for disagreement in found:
+                print(f"Seed {seed}:", *disagreement, flush=True)
+    print(f"{given.count:,} models, {alone:,} of them by the scenario tree too: {wrong} disagree.")
     sys.exit(wrong > 0)
+
+
+if __name__ == "__main__":
+    main()
