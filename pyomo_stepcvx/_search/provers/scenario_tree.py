@@ -1,15 +1,14 @@
 """Our own branch and bound on the scenarios that a budget releases, as a prover."""
 
-import math
-
 import numpy as np
 
+from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import compiler_refusal
 from pyomo_stepcvx._numerics.tolerances import NEGLIGIBLE
 from pyomo_stepcvx._scenarios import SCENARIO_KERNELS, Deepening, ScenarioForm, confining_box
 from pyomo_stepcvx._search.part import Plan, Role, Work
-from pyomo_stepcvx._search.provers.own_tree import OwnTree
+from pyomo_stepcvx._search.provers.own_tree import SECONDS_TO_LOAD, OwnTree
 from pyomo_stepcvx._search.search import Search
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import NATIVE, Solver
@@ -19,6 +18,8 @@ from pyomo_stepcvx._tree import TreeIncumbent, Workers
 _MOST_VARIABLES, _MOST_SCENARIOS, _MOST_ENTRIES = 200, 10_000, 1e7
 # With fewer scenarios, another prover ends before Numba has loaded.
 _LEAST_SCENARIOS = 40
+# Up to this many rows for each scenario, and from this curvature, the lift's tree tends to win.
+_FEW_ROWS, _STRONG_CURVATURE = 2, 0.25
 # Rows with fewer entries than this on average are switches, and not scenarios.
 _LEAST_ENTRIES = 1.5
 
@@ -32,6 +33,8 @@ class ScenarioTree(OwnTree):
         super().__init__(search, role)
         if role is Role.LEADS:
             self.load()
+        elif not SCENARIO_KERNELS.is_loaded and not search.request.must_repeat:
+            self.next_step = SECONDS_TO_LOAD
 
     @staticmethod
     def plan(structure: Structure, solver: Solver) -> Plan:
@@ -43,21 +46,26 @@ class ScenarioTree(OwnTree):
             return Plan(Role.RESERVE, "the ladders are stronger")
         if structure.integers < _LEAST_SCENARIOS:
             return Plan(Role.RESERVE, "so few scenarios are quick for any tree")
+        has_few_rows = len(structure.program.steps) <= _FEW_ROWS * structure.integers
+        if has_few_rows and structure.curvature >= _STRONG_CURVATURE:
+            return Plan(Role.FOLLOWS, "a lift does more with so much curvature")
         shape = f"{structure.integers:,} scenarios in {len(structure.continuous)} variables"
         return Plan(Role.LEADS, f"a budget is all that limits {shape}")
 
     def steps(self) -> Work:
-        search, known = self.search, None
+        search = self.search
         # The bounds need a finite box, and a point's objective may be what gives one.
-        while known != search.record.objective or not search.is_idle:
-            if known != search.record.objective:
-                known = search.record.objective
-                self._ceiling = known + NEGLIGIBLE * abs(known)
-                self._box = confining_box(search.program, self._ceiling)
-                if (np.abs(self._box) * NEGLIGIBLE < 1).all():
-                    yield from super().steps()
+        while True:
+            known = search.record.objective
+            self._ceiling = known + NEGLIGIBLE * abs(known)
+            self._box = confining_box(search.program, self._ceiling)
+            if _is_confined(self._box):
+                break
+            while search.record.objective == known:
+                yield None
+                if search.is_idle and search.record.objective == known:
                     return
-            yield None
+        yield from super().steps()
 
     def plant(self, incumbent: TreeIncumbent, workers: Workers, clock: Clock) -> Deepening | None:
         search, budgets = self.search, self.search.structure.budgets
@@ -67,6 +75,11 @@ class ScenarioTree(OwnTree):
             return None
         form = ScenarioForm(search.program, search.structure.releasing, weights, allowed, self._box)
         return Deepening(form, incumbent, self._ceiling)
+
+
+def _is_confined(box: tuple[Floats, Floats]) -> bool:
+    """Over a wider box, the rounding of a bound would leave the gap open."""
+    return bool((np.abs(box) * NEGLIGIBLE < 1).all())
 
 
 def _refusal(structure: Structure) -> str | None:
@@ -91,8 +104,8 @@ def _refusal(structure: Structure) -> str | None:
         or np.isfinite(np.r_[rows.lower, rows.upper]).sum() > len(structure.budgets)
     ):
         return "some integer variables do more than release rows under a budget"
-    if steps.x.matrix.nnz < _LEAST_ENTRIES * len(steps) and size > math.sqrt(structure.integers):
+    if steps.x.matrix.nnz < _LEAST_ENTRIES * len(steps):
         return "the indicators only switch variables off"
-    if not np.isfinite(confining_box(program, 0.0)).all():
+    if not _is_confined(confining_box(program, 0.0)):
         return "neither bounds nor costs confine the variables"
     return compiler_refusal()
