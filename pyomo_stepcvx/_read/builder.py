@@ -132,8 +132,8 @@ class ProgramBuilder:
         steps = Steps.stack([*(steps for steps, _ in self._declared), logical])
         # A StepPenalty without an M takes one from the bounds, and a literal of 0 needs none.
         implied = np.where(np.diff(steps.x.matrix.indptr) > 0, np.inf, steps.x.offset.clip(0))
-        bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-        if np.isinf(steps.big_m).any() and steps.x.matrix[:, bounded].nnz:
+        is_bounded = np.isfinite(lower) | np.isfinite(upper)
+        if np.isinf(steps.big_m).any() and is_bounded[steps.x.matrix.indices].any():
             implied = steps.x.largest(lower, upper).clip(0)
         implied[len(steps) - len(logical) :] = np.inf
         never = np.where(steps.negated, lower[steps.indicator] == 1, upper[steps.indicator] == 0)

@@ -29,6 +29,7 @@ LADDERS = "ladders"
 
 # A solver's own cuts find what a shorter ladder says.
 _LEAST_RUNGS = 3
+_ENTRIES_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,11 +174,12 @@ def _multiples(matrix: sp.csr_array) -> tuple[Ints, Ints, Floats]:
     leaders = rows[is_first][np.cumsum(is_first) - 1]
     chosen = ~(is_first & np.roll(is_first, -1)) & (counts[rows] == counts[leaders])
     rows, leaders = rows[chosen], leaders[chosen]
-    own, theirs = matrix[rows], matrix[leaders]
-    expected = theirs.data * np.repeat(lengths[rows] / lengths[leaders], counts[rows])
-    differs = np.abs(own.data - expected) > CANCELLED * np.abs(expected)
-    differs |= own.indices != theirs.indices
     same = np.ones(len(rows), dtype=bool)
-    if differs.any():
-        same[entry_rows(own)[differs]] = False
+    # A run at a time, since the copies would be several times the matrix.
+    for run in np.array_split(np.arange(len(rows)), 1 + matrix.nnz // _ENTRIES_AT_ONCE):
+        own, theirs = matrix[rows[run]], matrix[leaders[run]]
+        ratios = lengths[rows[run]] / lengths[leaders[run]]
+        expected = theirs.data * np.repeat(ratios, counts[rows[run]])
+        differs = np.abs(own.data - expected) > CANCELLED * np.abs(expected)
+        same[run[entry_rows(own)[differs | (own.indices != theirs.indices)]]] = False
     return rows[same], leaders[same], lengths[rows[same]]

@@ -18,6 +18,8 @@ from pyomo_stepcvx._tree import TreeIncumbent, Workers
 _MOST_VARIABLES, _MOST_SCENARIOS, _MOST_ENTRIES = 200, 10_000, 1e7
 # With fewer scenarios, another prover ends before Numba has loaded.
 _LEAST_SCENARIOS = 40
+# A node has one child more than a budget releases. Beyond this, a relaxation's bound is higher.
+_WIDE = 120
 # Up to this many rows for each scenario, and from this curvature, the lift's tree tends to win.
 _FEW_ROWS, _STRONG_CURVATURE = 2, 0.25
 # Rows with fewer entries than this on average are switches, and not scenarios.
@@ -46,6 +48,8 @@ class ScenarioTree(OwnTree):
             return Plan(Role.RESERVE, "the ladders are stronger")
         if structure.integers < _LEAST_SCENARIOS:
             return Plan(Role.RESERVE, "so few scenarios are quick for any tree")
+        if min(b.allowed / b.weights[b.weights > 0].mean() for b in structure.budgets) > _WIDE:
+            return Plan(Role.FOLLOWS, "a budget releases so many that the tree is very wide")
         has_few_rows = len(structure.program.steps) <= _FEW_ROWS * structure.integers
         if has_few_rows and structure.curvature >= _STRONG_CURVATURE:
             return Plan(Role.FOLLOWS, "a lift does more with so much curvature")
