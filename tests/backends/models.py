@@ -79,6 +79,13 @@ def random_svm(points, features, seed=0, **options):
     return svm_program(X, y, **options)
 
 
+def random_covering(count, size, k):
+    """A linear program that needs branching: the least total that covers all but `k` rows."""
+    A = np.random.default_rng(0).uniform(0.8, 1.5, (count, size))
+    p = step_program(np.zeros((size, size)), 1, 0, -A, 1, budget=k, big_m=1)
+    return replace(p, lower=np.zeros(p.width))
+
+
 def constrained_steps(seed):
     """Steps with an equality, bounds, a budget, big-M rows and a quadratic constraint."""
     rng = np.random.default_rng(seed)

@@ -1,6 +1,7 @@
 """Run a test on each solver, or skip it with the reason."""
 
 from dataclasses import replace
+from itertools import product
 
 import pytest
 
@@ -20,6 +21,12 @@ REAL = tuple(name for name in ALL if name != STAND_IN)
 
 def each(solvers):
     return pytest.mark.parametrize("solver", solvers)
+
+
+def each_with(solvers, argument, values, linear):
+    """Every solver on every value, and HiGHS on those that are `linear`."""
+    pairs = [*product(solvers, values), *product(["highs"], linear)]
+    return pytest.mark.parametrize(("solver", argument), pairs)
 
 
 def need(solver):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from pyomo_stepcvx._model.program import LinearRows, Program
+from pyomo_stepcvx._solvers.adapters import highs
 from tests.backends.models import (
     INF,
     check_duals,
@@ -23,7 +24,7 @@ from tests.backends.models import (
     random_signs,
     rows,
 )
-from tests.backends.solvers import ALL, WITH_DUALS, each, solve
+from tests.backends.solvers import ALL, WITH_DUALS, each, each_with, solve
 
 
 @cache
@@ -31,8 +32,7 @@ def reference(seed, kind):
     return cvxpy_optimum(random_program(seed, kind))
 
 
-@each(ALL)
-@pytest.mark.parametrize("kind", ["linear", "quadratic", "conic"])
+@each_with(ALL, "kind", ["linear", "quadratic", "conic"], ["linear"])
 @pytest.mark.parametrize("seed", range(2))
 def test_matches_cvxpy(solver, kind, seed):
     p = random_program(seed, kind)
@@ -93,6 +93,10 @@ def test_constraints_of_any_size(solver, size):
         assert solution.duals.quadratics * size == approx([0.125], abs=1e-4)
 
 
+def linear_ones(cases):
+    return [name for name, (p, _) in cases.items() if not highs.refusal(p)]
+
+
 NO_ENTRIES = [[0.0]]
 OPTIMAL = {
     "no variables": (replace(Program.free(0), objective=quadratic(0, [], 2.0)), 2),
@@ -125,8 +129,7 @@ OPTIMAL = {
 }
 
 
-@each(ALL)
-@pytest.mark.parametrize("name", OPTIMAL)
+@each_with(ALL, "name", OPTIMAL, linear_ones(OPTIMAL))
 def test_degenerate_program(solver, name):
     p, optimum = OPTIMAL[name]
     solution = solve(p, solver)
@@ -160,8 +163,7 @@ UNSOLVABLE = {
 }
 
 
-@each(ALL)
-@pytest.mark.parametrize("name", UNSOLVABLE)
+@each_with(ALL, "name", UNSOLVABLE, linear_ones(UNSOLVABLE))
 def test_no_optimum(solver, name):
     p, status = UNSOLVABLE[name]
     solution = solve(p, solver)

@@ -16,38 +16,44 @@ import pyomo_stepcvx as sc
 from pyomo_stepcvx import svm
 from pyomo_stepcvx._model.errors import ModelError, SolverError
 from pyomo_stepcvx._numerics.clock import Clock
-from tests.backends.models import check_point, random_program, random_svm
+from tests.backends.models import check_point, random_covering, random_program, random_svm
 from tests.backends.solvers import ALL, REAL, STAND_IN, each, need, solve
 from tests.models import svm_model
 from tests.programs import CASES, lifted
 
 
+def quick(solver, integer=False):
+    return random_program(0, "linear" if solver == "highs" else "conic", integer)
+
+
 def long_running(solver):
     if solver == "clarabel":
         return lifted(random_svm(200, 20, k=20))
+    if solver == "highs":
+        return random_covering(200, 20, 15)
     return random_svm(100, 20, k=25, big_m=1000)
 
 
-@each(ALL)
+@each([*ALL, "highs"])
 def test_silent_by_default(solver, capfd):
-    solve(random_program(0, integer=solver != "clarabel"), solver)
-    solve(random_program(0), solver)
+    solve(quick(solver, integer=solver != "clarabel"), solver)
+    solve(quick(solver), solver)
     assert capfd.readouterr() == ("", "")
 
 
-@each(REAL)
+@each([*REAL, "highs"])
 def test_tee_prints_on_sys_stdout(solver, capsys):
-    solve(random_program(0), solver, tee=True)
+    solve(quick(solver), solver, tee=True)
     assert len(capsys.readouterr().out.splitlines()) > 5
 
 
-@each(ALL)
+@each([*ALL, "highs"])
 @pytest.mark.parametrize("tee", [False, True])
 @pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_a_program_with_no_console(solver, tee, monkeypatch):
     monkeypatch.setattr(sys, "stdout", None)
     monkeypatch.setattr(sys, "stderr", None)
-    assert solve(random_program(0), solver, tee=tee).status == "optimal"
+    assert solve(quick(solver), solver, tee=tee).status == "optimal"
 
 
 def test_no_entry_point_needs_a_console(monkeypatch, caplog):
@@ -70,7 +76,9 @@ def knapsack():
     return m
 
 
-@pytest.mark.parametrize(("solver", "name"), [("gurobi", "TimeLimit"), ("scip", "limits/time")])
+@pytest.mark.parametrize(
+    ("solver", "name"), [("gurobi", "TimeLimit"), ("scip", "limits/time"), ("highs", "time_limit")]
+)
 def test_a_solvers_own_time_limit_is_no_failure(solver, name):
     need(solver)
     result = sc.solve(knapsack(), solver=solver, options={name: 0})
@@ -80,6 +88,7 @@ def test_a_solvers_own_time_limit_is_no_failure(solver, name):
 SETTINGS = {
     "clarabel": ("max_iter", "max_itr"),
     "gurobi": ("MIPFocus", "MIPFokus"),
+    "highs": ("mip_max_nodes", "mip_max_node"),
     "scip": ("limits/nodes", "limits/node"),
     STAND_IN: ("MSK_IPAR_INTPNT_MAX_ITERATIONS", "MSK_IPAR_INTPNT_MAX_ITERATION"),
 }
@@ -89,9 +98,9 @@ SETTINGS = {
 def test_bad_settings(solver, capfd):
     name, misspelt = SETTINGS[solver]
     with pytest.raises(ModelError, match=f"no option '{misspelt}'. Did you mean '{name}'"):
-        solve(random_program(0), solver, settings={misspelt: 1})
+        solve(quick(solver), solver, settings={misspelt: 1})
     with pytest.raises(ModelError, match=f"does not accept 'many' for its option '{name}'"):
-        solve(random_program(0), solver, settings={name: "many"})
+        solve(quick(solver), solver, settings={name: "many"})
     assert capfd.readouterr() == ("", "")
 
 
@@ -100,7 +109,7 @@ def test_value_that_clarabel_rejects_late():
         solve(random_program(0), "clarabel", settings={"direct_solve_method": "guess"})
 
 
-@each(REAL)
+@each([*REAL, "highs"])
 @pytest.mark.parametrize("seconds", [0, 0.05])
 def test_time_limit(solver, seconds):
     p = long_running(solver)
@@ -115,7 +124,7 @@ def real_signal():
     os.kill(os.getpid(), signal.SIGINT)
 
 
-@each(REAL)
+@each([*REAL, "highs"])
 @pytest.mark.parametrize("press", [real_signal, _thread.interrupt_main])
 def test_ctrl_c(solver, press, monkeypatch, capfd):
     need(solver)
@@ -138,7 +147,7 @@ def test_ctrl_c(solver, press, monkeypatch, capfd):
     assert capfd.readouterr().err == ""
 
 
-@each(REAL)
+@each([*REAL, "highs"])
 def test_in_threads(solver):
     need(solver)
     with ThreadPoolExecutor(2) as pool:

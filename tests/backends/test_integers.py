@@ -24,15 +24,22 @@ from tests.backends.models import (
     cones,
     perspective,
     program,
+    random_covering,
     random_program,
     random_signs,
     random_svm,
     rows,
 )
-from tests.backends.solvers import INTEGERS, each, need, solve
+from tests.backends.solvers import INTEGERS, each, each_with, need, solve
 from tests.programs import CASES, sign_program, step_program, svm_program
 
 SEARCHES = ("gurobi", "scip", "mosek")
+
+
+def hard(solver, count, size, k):
+    if solver == "highs":
+        return random_covering(count, size, k)
+    return random_svm(count, size, k=k, big_m=100)
 
 
 def check(p, solver, optimum, **options):
@@ -66,8 +73,7 @@ def enumerated(seed, kind):
     return min(values)
 
 
-@each(INTEGERS)
-@pytest.mark.parametrize("kind", ["linear", "quadratic", "conic"])
+@each_with(INTEGERS, "kind", ["linear", "quadratic", "conic"], ["linear"])
 @pytest.mark.parametrize("size", [1e-9, 1, 1e9])
 def test_general_integers(solver, kind, size):
     p = random_program(1, kind, integer=True)
@@ -81,7 +87,7 @@ def test_two_sided_steps_and_perspectives(solver):
     check(perspective(step_program([[2]], -8, 1.0, [[1]], 0), np.ones(1)), solver, -7)
 
 
-@each(INTEGERS)
+@each([*INTEGERS, "highs"])
 @pytest.mark.parametrize(
     ("p", "status"),
     [
@@ -130,10 +136,10 @@ def test_start_is_the_first_incumbent(solver, partial, big_m):
     assert warm.objective == approx(best.objective, rel=1e-3)
 
 
-@each(SEARCHES)
+@each([*SEARCHES, "highs"])
 def test_a_paused_search_keeps_its_tree_and_ends_as_at_a_time_limit(solver):
     need(solver)
-    p, seen = Scaling.of(random_svm(80, 10, k=15, big_m=100)).program, []
+    p, seen = Scaling.of(hard(solver, 80, 10, 15)).program, []
     search = PausableSolve(p, Solver.named(solver, 1), Options())
     while not seen or seen[-1][0] < 50:
         assert search.advance(by_work=True) is not None
@@ -146,10 +152,10 @@ def test_a_paused_search_keeps_its_tree_and_ends_as_at_a_time_limit(solver):
     assert solution.objective <= p.objective(point[: p.width]) * (1 + 1e-5)
 
 
-@each(SEARCHES)
+@each([*SEARCHES, "highs"])
 def test_a_point_that_is_passed_in_between_turns_is_taken(solver):
     need(solver)
-    p = Scaling.of(random_svm(36, 5, k=7, big_m=100)).program
+    p = Scaling.of(hard(solver, 36, 5, 7)).program
     best = fallback.run(p, Solver.named(solver), Options())
     search = PausableSolve(p, Solver.named(solver, 1), Options())
     search.advance(by_work=True)

@@ -1,17 +1,12 @@
-"""HiGHS as a back end."""
+"""HiGHS as a back end, beyond the common tests in `tests/backends/`."""
 
-import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_stepcvx as sc
 from benchmarks import chance
 from benchmarks.chance_enumeration import disagreements
-from pyomo_stepcvx._presolve.reduction import presolve
-from pyomo_stepcvx._read.indicators import read_with_indicators
 from pyomo_stepcvx._solvers import registry
-from pyomo_stepcvx._solvers.options import Options
-from pyomo_stepcvx._solvers.pausable import PausableSolve
 
 
 def covering(upper=1.0, **sizes):
@@ -23,24 +18,6 @@ def covering(upper=1.0, **sizes):
 @pytest.mark.parametrize("seed", range(100, 110))
 def test_small_models_match_enumeration(seed):
     assert not disagreements(seed, [{}], solver="highs")
-
-
-def test_it_waits_in_its_callback_and_goes_on():
-    program = presolve(read_with_indicators(covering()).program).scaled().program
-    solve, slices = PausableSolve(program, registry.Solver.named("highs"), Options()), 0
-    while solve.advance(by_work=True) is not None:
-        slices += 1
-        assert solve.exchange.gate.is_held
-    solution = solve.finish()
-    assert slices > 1 and solution.status == "optimal"
-    assert program.objective(solve.exchange.take_point(np.inf)) == pytest.approx(solution.objective)
-
-
-def test_it_stops_when_it_is_dismissed():
-    program = presolve(read_with_indicators(covering(p=20, n=200, k=15)).program).scaled().program
-    solve = PausableSolve(program, registry.Solver.named("highs"), Options())
-    solve.advance(by_work=True)
-    assert solve.finish().status == "time_limit"
 
 
 def test_auto_takes_it_for_linear_ladders_only(monkeypatch, capfd):
@@ -74,8 +51,6 @@ def test_it_refuses_with_the_reason():
         sc.solve(m, solver="highs")
 
 
-def test_its_options_are_checked_and_obeyed():
-    with pytest.raises(sc.ModelError, match="Did you mean 'mip_max_nodes'"):
-        sc.solve(covering(), solver="highs", options={"mip_max_node": 1})
+def test_its_options_are_obeyed():
     limited = {"mip_max_nodes": 0}
     assert sc.solve(covering(), solver="highs", options=limited).status == "feasible"

@@ -11,7 +11,6 @@ from scipy.optimize import linprog
 import pyomo_stepcvx as sc
 from benchmarks import chance
 from pyomo_stepcvx._model.program import LinearRows
-from pyomo_stepcvx._presolve.chance import pairwise_bounds
 from pyomo_stepcvx._presolve.chance.pairwise_bounds import tighten_by_quantiles
 from tests.programs import step_program
 
@@ -73,9 +72,10 @@ def test_it_passes_over_free_variables_a_full_budget_and_a_short_time_limit():
     assert tighten_by_quantiles(on_region(A, 1, 0, 1, None), kinds, time_limit=0) is None
 
 
-def test_a_grid_has_the_same_optimum_without_it(monkeypatch):
-    monkeypatch.setattr(pairwise_bounds, "_MANY_STEPS", 0)
-    model = chance.grid(buses=5, units=3, lines=6, n=20, risk=0.15).model()
+def test_a_linear_grid_has_the_same_optimum_without_it():
+    family = chance.grid(buses=5, units=3, lines=6, n=20, risk=0.15)
+    assert "quantiles" not in str(sc.explain(family.model()))
+    model = replace(family, Q=None).model()
     assert "quantiles" in str(sc.explain(model))
     on, off = (sc.solve(model, gap=0, methods={"quantiles": x}) for x in (True, False))
     assert on.status == off.status == "optimal"

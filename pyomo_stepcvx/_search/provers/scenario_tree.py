@@ -83,7 +83,7 @@ class ScenarioTree(OwnTree):
 
 def _is_confined(box: tuple[Floats, Floats]) -> bool:
     """Over a wider box, the rounding of a bound would leave the gap open."""
-    return bool((np.abs(box) * NEGLIGIBLE < 1).all())
+    return bool(((box[1] - box[0]) * NEGLIGIBLE < 1).all())
 
 
 def _refusal(structure: Structure) -> str | None:

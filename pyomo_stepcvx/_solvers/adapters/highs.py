@@ -7,8 +7,10 @@ from typing import Any
 
 import highspy
 import numpy as np
+import scipy.sparse as sp
 
-from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._model.functions import Affine
+from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._solvers.adapters import tuning
@@ -101,6 +103,11 @@ def _set(highs: Any, name: str, value: Any) -> None:
 
 def _linear_program(program: Program, unit: float) -> Any:
     lp, rows, kinds = highspy.HighsLp(), program.all_rows, highspy.HighsVarType
+    if flat := program.quadratics:
+        # They have no squares, or `refusal` would have said so.
+        slopes = sp.csr_array(np.array([function.linear(program.width) for function in flat]))
+        added = Affine(slopes, np.array([function.constant for function in flat]))
+        rows = LinearRows.stack([rows, LinearRows.nonpositive(added)])
     lp.num_row_, lp.num_col_ = len(rows), program.width
     lp.col_cost_ = program.objective.linear(program.width) / unit
     lp.offset_ = program.objective.constant / unit
