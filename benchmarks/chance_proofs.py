@@ -1,13 +1,18 @@
 """Chance-constrained models on one thread, with building counted, beside stock solvers on big-M.
 
-    python -m benchmarks.chance_proofs [--data FOLDER] [--match TEXT] [--off NAME] [--alone]
+    python -m benchmarks.chance_proofs [--data FOLDER] [--log FILE] [--seconds 60] [--match TEXT]
 
-With the folder of the public sets, their chance-constrained instances run too.
+With the folder of the public sets, their chance-constrained instances run too. A run that is in
+the log is not repeated. After a change to the code, a new `--label` repeats ours and keeps the
+stock solvers'. SCIP runs only where Gurobi cannot, unless `--stock` names the solvers.
 """
 
 import argparse
+import json
+import math
 import time
-from dataclasses import replace
+import warnings
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +24,6 @@ from benchmarks import chance, public_sets
 from benchmarks.common import Report, load_kernels
 from benchmarks.stock import runs
 
-LIMIT, SEEDS = 60, (1, 2)
 # What a big-M model assumes of a variable that has no upper bound.
 LARGEST = 1e4
 # Seconds for a proof. Any other model must beat the stock solver's time, or halve its gap.
@@ -60,21 +64,28 @@ def with_big_m(family):
     return m
 
 
-def cases(folder):
-    """Each name, with our model's builder and the stock solvers'."""
-    for seed in SEEDS:
-        families = {"grid 200": chance.grid(n=200, seed=seed)}
-        families |= {make.__name__: make(seed=seed) for make in chance.FAMILIES}
-        for name, family in families.items():
-            big_m = partial(with_big_m, family)
-            yield f"{name}, seed {seed}", partial(from_arrays, family), big_m
-            if name in ("transport", "storage"):
-                yield f"{name}, seed {seed}, big-M", big_m, big_m
+def cases(folder, seeds):
+    """Each name, with the name of its stock runs, our model's builder and the stock solvers'."""
+    families = {}
+    for seed in seeds:
+        families |= {f"{make.__name__}, seed {seed}": make(seed=seed) for make in chance.FAMILIES}
+        families |= {
+            f"grid 200, seed {seed}": chance.grid(n=200, seed=seed),
+            f"transport 15 × 30 × 400, seed {seed}": chance.transport(15, 30, 400, seed=seed),
+            f"storage 18 × 400, seed {seed}": chance.storage(18, 400, seed=seed),
+        }
     if folder:
+        families["best return, Hang Seng"] = public_sets.hang_seng(folder)
         for case in public_sets.public_chance(folder):
-            family = case.family and case.family()
-            builders = (partial(build, family) for build in (from_arrays, with_big_m))
-            yield case.name, *(builders if family else [case.model] * 2)
+            if case.family:
+                families[case.name] = case.family()
+            else:
+                yield case.name, case.name, case.model, case.model
+    for name, family in families.items():
+        big_m = partial(with_big_m, family)
+        yield name, name, partial(from_arrays, family), big_m
+        if name.startswith(("transport", "storage")) and "seed" in name:
+            yield f"{name}, big-M", name, big_m, big_m
 
 
 def ours(model, limit, threads, off=()):
@@ -87,30 +98,67 @@ def ours(model, limit, threads, off=()):
     }
 
 
-def measure(solve, build):
-    began = time.perf_counter()
-    figures = solve(build(), LIMIT, 1)
-    return runs.Run("", LIMIT, **figures | {"seconds": time.perf_counter() - began})
+class Runs:
+    """Each is made once, and kept in the log."""
+
+    def __init__(self, log, limit):
+        self._log, self._limit = log, limit
+        lines = map(json.loads, log.read_text().splitlines() if log and log.exists() else [])
+        self._known = {tuple(line["key"]): runs.Run(**line["run"]) for line in lines}
+
+    def of(self, who, name, solve, build):
+        if (key := (who, name, self._limit)) not in self._known:
+            began = time.perf_counter()
+            figures = solve(build(), self._limit, 1) | {"seconds": time.perf_counter() - began}
+            self._known[key] = run = runs.Run(who, self._limit, **figures)
+            if self._log:
+                with self._log.open("a") as log:
+                    print(json.dumps({"key": key, "run": asdict(run)}), file=log)
+        return self._known[key]
+
+    def stock(self, solvers, name, build):
+        """The better of the solvers; by default Gurobi, or SCIP where that cannot run."""
+        made = [self.of(who, name, getattr(runs, who), build) for who in solvers or ["gurobi"]]
+        if not solvers and made[0].failure:
+            made = [self.of("scip", name, runs.scip, build)]
+        return min(made, key=lambda run: (run.proof, gap(run)))
 
 
 def gap(run):
-    return np.inf if None in (run.objective, run.bound) else abs(run.objective - run.bound)
+    return math.inf if None in (run.objective, run.bound) else abs(run.objective - run.bound)
+
+
+def contradict(first, second):
+    """Whether one's bound lies above the other's point. Every model here minimises."""
+    return any(
+        None not in (a.bound, b.objective) and a.bound > b.objective + runs.GAP * abs(b.objective)
+        for a, b in ((first, second), (second, first))
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of the public sets")
-    parser.add_argument("--match", default="", help="only models with this in their name")
+    parser.add_argument("--log", type=Path, help="a file of runs, to resume from and to add to")
+    parser.add_argument("--label", default="", help="sets our runs apart from earlier ones")
+    parser.add_argument("--seconds", type=float, default=60.0, help="the limit of each run")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1], help="seed 0 was tuned on")
+    parser.add_argument("--match", nargs="+", default=[""], help="only models named with these")
     parser.add_argument("--off", action="append", default=[], help="a method to turn off")
+    parser.add_argument("--stock", nargs="+", choices=["gurobi", "scip"], help="the peers")
     parser.add_argument("--alone", action="store_true", help="without the stock solvers")
     given, report = parser.parse_args(), Report()
+    results, who = Runs(given.log, given.seconds), " ".join(["solve", given.label, *given.off])
+    warnings.simplefilter("ignore", sc.ModelWarning)
     load_kernels()
-    report.table("Time to a proof, or the gap", "Model", "solve", "The better stock solver")
-    for name, build, big_m in (case for case in cases(given.data) if given.match in case[0]):
-        own = measure(partial(ours, off=given.off), build)
-        peers = [] if given.alone else [measure(s, big_m) for s in (runs.scip, runs.gurobi)]
-        stock = min(peers, key=lambda run: (run.proof, gap(run)), default=None)
-        report.row(name, own, stock or "-")
+    report.table("Time to a proof, or the gap", "Model", "solve", "Stock solver on big-M")
+    for name, stock_name, build, big_m in cases(given.data, given.seeds):
+        if not any(text in name for text in given.match):
+            continue
+        own = results.of(who, name, partial(ours, off=given.off), build)
+        stock = None if given.alone else results.stock(given.stock, stock_name, big_m)
+        report.row(name, own, f"{stock} ({stock.solver})" if stock else "-")
+        report.check(not (stock and contradict(own, stock)), f"the same optimum on {name}")
         if seconds := next((t for key, t in TARGETS.items() if name.startswith(key)), None):
             report.check(own.proof <= seconds, f"{name} in {seconds} s")
         elif stock:

@@ -204,15 +204,16 @@ def public_chance(folder):
     ]
 
 
+def hang_seng(folder):
+    from pyomo_stepcvx.tables import read_table
+
+    path = folder / "returns" / "hangseng_weekly_returns.csv"
+    returns = 100 * read_table(path, ignore=["week", "index"], numeric=True).to_numpy()
+    return chance.best_return(returns, 3.0, 24)
+
+
 def families(folder):
     """Generated, but for the Hang Seng's weekly returns. Seed 0 was tuned on."""
-
-    def hang_seng():
-        from pyomo_stepcvx.tables import read_table
-
-        path = folder / "returns" / "hangseng_weekly_returns.csv"
-        returns = 100 * read_table(path, ignore=["week", "index"], numeric=True).to_numpy()
-        return chance.best_return(returns, 3.0, 24).model()
 
     return [
         Case(f"{make.__name__} {seed}", lambda f=make, s=seed: f(seed=s).model(), tuned_on=not seed)

@@ -131,7 +131,8 @@ class Deepening:
         size = len(problem.linear)
         squares = problem.squares if len(problem.squares) else np.zeros((size, size))
         ranges = (problem.upper - problem.lower).clip(1, _WIDEST)
-        hessian = 2 * squares + np.diag(INHERITED / ranges + FLAT * squares.diagonal())
+        trace = INHERITED / ranges + FLAT * squares.diagonal()
+        hessian = 2 * squares + np.diag(trace)
         factor = np.linalg.cholesky(hessian)
         basis = iterates.basis[0] = scipy.linalg.solve_triangular(factor, np.eye(size), lower=True)
         centre, point = np.zeros(size).clip(problem.lower, problem.upper), iterates.point[0]
@@ -142,8 +143,12 @@ class Deepening:
         self._kernels.explore(problem, iterates, path, _WORK_PER_STEP)
         for array in iterates:
             array[0] = array[1]
-        # It came from so far away that the active bounds have lost digits.
+        # It came from so far away that it has lost digits, so its face is solved for again.
         active = iterates.active[0, : iterates.rank[0]]
         point[active % size] = np.r_[problem.upper, problem.lower][active]
+        free, pull = np.delete(np.arange(size), active % size), problem.linear - trace * centre
+        point[free] -= np.linalg.solve(hessian[np.ix_(free, free)], (hessian @ point + pull)[free])
+        duals = -problem.slopes[active] @ (hessian @ point + pull)
+        iterates.duals[0, : len(active)] = duals.clip(0)
         iterates.value[0] = (squares @ point + problem.linear) @ point + problem.constant
         return float(iterates.value[0])

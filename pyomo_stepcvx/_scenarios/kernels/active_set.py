@@ -119,7 +119,7 @@ def lagrangian(
     """
     point, rank, size = iterates.point[depth], iterates.rank[depth], len(slopes)
     total = weight * problem.constant
-    terms, farthest, curvature = abs(total), 0.0, 0.0
+    terms, near, far = abs(total), 0.0, 0.0
     for j in range(size):
         reach = max(abs(problem.lower[j]), abs(problem.upper[j]))
         slopes[j] = weight * problem.linear[j]
@@ -128,9 +128,10 @@ def lagrangian(
             pull = weight * _dot(problem.squares[j], point)
             slopes[j] += 2 * pull
             total -= pull * point[j]
-            farthest = max(farthest, abs(point[j]) + reach)
-            curvature += weight * math.sqrt(abs(problem.squares[j, j]))
-    terms += (curvature * farthest) ** 2
+            root = math.sqrt(weight * abs(problem.squares[j, j]))
+            near, far = near + root * abs(point[j]), far + root * reach
+    # No entry of a convex Q is above the product of the roots of its two squares.
+    terms += near * (near + 2 * far)
     for i in range(rank + 1):
         own = iterates.active[depth, i] if i < rank else row
         multiplier = max(duals[i] if i < rank else dual, 0.0)
