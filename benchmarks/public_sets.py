@@ -219,7 +219,7 @@ def families(folder):
         Case(f"{make.__name__} {seed}", lambda f=make, s=seed: f(seed=s).model(), tuned_on=not seed)
         for seed in (0, 1)
         for make in chance.FAMILIES
-    ] + [Case("best_return", hang_seng)]
+    ] + [Case("best_return", lambda: hang_seng(folder).model())]
 
 
 def paper(folder):

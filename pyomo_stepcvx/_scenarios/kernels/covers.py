@@ -66,11 +66,11 @@ def _open(problem: GroupedRows, iterates: Iterates, path: Path, depth: int) -> b
             break
     if budget < 0 or depth + 1 == len(path.turn):
         duals, slopes = iterates.duals[depth], path.scratch[0]
-        bound = lagrangian(problem, iterates, depth, duals, np.int64(0), 0.0, 1.0, slopes)
+        bound = lagrangian(problem, iterates, depth, duals, path.order[0], 0.0, 1.0, slopes)
         path.levels[LEAST_CLOSED] = min(path.levels[LEAST_CLOSED], bound)
         return True
     cover, probes, room = path.cover[depth], path.probes[depth], path.room[depth, budget]
-    count, weight, wanted, closed = np.int64(0), 0.0, len(cover), 0.0
+    count, weight, wanted, closed = path.cover_size[depth], 0.0, len(cover), 0.0
     while count < wanted:
         scenario = _take_worst(problem, path, budget)
         if scenario < 0:
