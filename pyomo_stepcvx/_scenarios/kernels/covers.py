@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._numerics.compiled import inner_kernel, kernel
 from pyomo_stepcvx._numerics.tolerances import INHERITED
-from pyomo_stepcvx._scenarios.kernels.active_set import (
+from pyomo_stepcvx._scenarios.kernels.dual_steps import (
     LOOP_COST,
     closes,
     inherit,
