@@ -28,6 +28,7 @@ from benchmarks.stock import runs
 LARGEST = 1e4
 # Seconds for a proof. Any other model must beat the stock solver's time, or halve its gap.
 TARGETS = {
+    "transport 1000": 30,
     "transport 2000": 30,
     "transport": 10,
     "storage": 10,
