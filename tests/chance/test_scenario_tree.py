@@ -74,19 +74,35 @@ def test_every_bound_is_below_the_enumerated_optimum(seed, is_joint):
     assert tree.bound == approx(optimum, rel=1e-5)
 
 
-def test_any_multipliers_and_any_point_give_a_valid_bound():
-    lagrangian = SCENARIO_KERNELS.module.lagrangian.py_func
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """The kernels as plain Python, in which a wrong index raises."""
+    covers = SCENARIO_KERNELS.module
+    for names in (vars(covers), covers.closes.py_func.__globals__):
+        for name, value in names.items():
+            if hasattr(value, "py_func"):
+                monkeypatch.setitem(names, name, value.py_func)
+    return covers
+
+
+@pytest.mark.parametrize("is_joint", [False, True])
+def test_the_kernels_agree_with_their_python(is_joint, request):
+    owner = np.arange(24) % 8 if is_joint else np.arange(16)
+    rows = random_rows(2, len(owner), 4, 2)
+    compiled = bounds_until_over(planted(*rows, 3, owner))[-1]
+    request.getfixturevalue("uncompiled")
+    assert bounds_until_over(planted(*rows, 3, owner))[-1] == approx(compiled, rel=1e-5)
+
+
+def test_any_multipliers_and_any_point_give_a_valid_bound(uncompiled):
     Q, c, A, b = random_rows(0, 5, 4, 2)
     tree, optimum, rng = planted(Q, c, A, b, 0), least(Q, c, A, b), np.random.default_rng(0)
     iterates, problem = tree._iterates, tree._form.problem
-    iterates.rank[0], iterates.active[0] = 4, problem.starts[:4]
-    with pytest.MonkeyPatch.context() as patch:
-        for name in ("_add", "_dot"):
-            patch.setitem(lagrangian.__globals__, name, lagrangian.__globals__[name].py_func)
-        for scale in [*10.0 ** rng.integers(-2, 3, 50), np.nan]:
-            iterates.point[0], duals = scale * rng.normal(size=(2, 4))
-            row = problem.starts[4]
-            assert lagrangian(problem, iterates, 0, duals, row, scale, 1.0, np.zeros(4)) <= optimum
+    iterates.rank[0], iterates.active[0], row = 4, problem.starts[:4], problem.starts[4]
+    for scale in [*10.0 ** rng.integers(-2, 3, 50), np.nan]:
+        iterates.point[0], duals = scale * rng.normal(size=(2, 4))
+        bound = uncompiled.lagrangian(problem, iterates, 0, duals, row, scale, 1.0, np.zeros(4))
+        assert bound <= optimum
 
 
 def test_a_pass_that_is_given_up_loses_nothing(monkeypatch):

@@ -21,7 +21,7 @@ UNOPENED = -1
 """The turn of a node that has not yet chosen its cover."""
 
 # A path seldom enforces more scenarios than there are variables. A deeper node stays unsettled.
-_DEPTH_PER_VARIABLE, _DEPTH_BEYOND = 4, 100
+_DEPTH_PER_VARIABLE, _DEPTH_BEYOND = 2, 100
 
 
 class GroupedRows(NamedTuple):
