@@ -3,11 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.convexity import square_root
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
 from pyomo_stepcvx._numerics.tolerances import (
     CONTRADICTION,
@@ -167,16 +170,27 @@ class Record:
         """A feasible point's objective, and the least difference that it can show."""
         reduction, scaling = self._reduction, self._reduction.scaling
         function, unit = reduction.original.objective, scaling.objective_unit
+        scaled = reduction.program.objective
+        squares, linear_terms = scaled.curved_part(), _linear_terms(scaled, point)
+        expanded, noise = squares(point), ROUNDING * squares.magnitude(point)
+        if noise > (resolved := resolution(expanded + linear_terms)):
+            # Far along a flat direction the expanded squares cancel to noise, and their factors
+            # do not. What error is left counts against the point, so it cannot close the gap.
+            root, affine = self._root, scaled.affine_part()
+            lengths = np.abs(root @ point) + ROUNDING * (abs(root) @ np.abs(point))
+            # The factors leave out a curvature that is next to zero.
+            curved = max(float(lengths @ lengths), expanded - noise)
+            objective = curved + affine(point) + ROUNDING * affine.magnitude(point)
+            return objective, resolution(curved + linear_terms)
         objective = function(restored) / unit
-        resolved = resolution(_terms(reduction.program.objective, point))
-        # Far along a flat direction the squares cancel to noise, which is no fault of the model's.
-        # It counts against the point, and must not close the gap.
-        blur = ROUNDING * reduction.program.objective.curved_part().magnitude(point)
-        if blur > resolved:
-            return objective + blur, resolved
         # Presolve may have brought terms into the objective, as those of an epigraph.
         terms = scaling.original.objective.magnitude(scaling.restore(point))
         return objective, resolved + ROUNDING * max(terms, function.magnitude(restored)) / unit
+
+    @cached_property
+    def _root(self) -> sp.csr_array:
+        program = self._reduction.program
+        return square_root(program.objective, program.width)
 
     def _proves(self, bound: float, objective: float) -> bool:
         if objective == math.inf:
@@ -215,9 +229,9 @@ class Record:
         )
 
 
-def _terms(objective: Quadratic, point: Floats) -> float:
+def _linear_terms(objective: Quadratic, point: Floats) -> float:
     """Their size, which a move along a flat direction of the squares must not inflate."""
     linear = objective.linear_values * point[objective.linear_columns]
     is_curved = np.isin(objective.linear_columns, objective.rows)
-    of_squares = objective.curved_part()(point) + abs(linear[is_curved].sum())
+    of_squares = abs(linear[is_curved].sum())
     return float(of_squares + np.abs(linear[~is_curved]).sum() + abs(objective.constant))
