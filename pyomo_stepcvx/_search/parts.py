@@ -19,6 +19,7 @@ from pyomo_stepcvx._search.provers.cell_tree import CellTree
 from pyomo_stepcvx._search.provers.lift_bound import LiftBound
 from pyomo_stepcvx._search.provers.outside import BigM, Continuous, DecomposedLift
 from pyomo_stepcvx._search.provers.row_tree import RowTree
+from pyomo_stepcvx._search.provers.wide_tree import WideTree
 from pyomo_stepcvx._search.search import CUTOFF
 
 # Ties go to the earlier part, and so does the lead among provers that would each take it.
@@ -32,6 +33,7 @@ PARTS: list[type[Part]] = [
     Scenarios,
     Continuous,
     CellTree,
+    WideTree,
     LiftBound,
     RowTree,
     BigM,

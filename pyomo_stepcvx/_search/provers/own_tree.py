@@ -1,4 +1,4 @@
-"""What our two trees share as provers: their kernels' wait, their workers, and their reports."""
+"""What our trees share as provers: their kernels' wait, their workers, and their reports."""
 
 import math
 from abc import abstractmethod
@@ -11,8 +11,9 @@ from pyomo_stepcvx._numerics.gap import resolution
 from pyomo_stepcvx._search.part import Prover, Role, Work
 from pyomo_stepcvx._solvers.registry import NATIVE
 from pyomo_stepcvx._tree import BranchAndBound, TreeIncumbent, Workers
+from pyomo_stepcvx._wide import PerspectiveTree
 
-Tree = BranchAndBound | Subdivision
+Tree = BranchAndBound | Subdivision | PerspectiveTree
 
 SECONDS_TO_LOAD = 1.0
 """Numba and the cached kernels take up to this long to load, once in a process."""

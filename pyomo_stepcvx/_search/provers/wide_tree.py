@@ -1,0 +1,73 @@
+"""Our own branch and bound on perspective relaxations, as a prover."""
+
+from weakref import WeakKeyDictionary
+
+from pyomo_stepcvx._cells import Unsuited
+from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._numerics.compiled import compiler_refusal
+from pyomo_stepcvx._search.part import Plan, Role
+from pyomo_stepcvx._search.points.concentration import is_trimmed_squares
+from pyomo_stepcvx._search.provers.own_tree import OwnTree
+from pyomo_stepcvx._search.search import Search
+from pyomo_stepcvx._search.structure import Structure
+from pyomo_stepcvx._solvers.registry import NATIVE, Solver
+from pyomo_stepcvx._tree import TreeIncumbent, Workers
+from pyomo_stepcvx._wide import WIDE_KERNELS, PerspectiveTree, WideForm
+
+# With fewer binaries than this, the row tree's dense nodes are cheap, and their lifts are stronger.
+_BINARIES_OF_A_WIDE_MODEL = 40
+# As the leader, its first step lasts this many nominal seconds. Most of its proofs end by then.
+_FIRST_STEP = 0.1
+# A follower waits this long, so that it costs a quick proof nothing.
+_FOLLOWERS_DELAY = 0.5
+
+_FORMS: WeakKeyDictionary[Structure, WideForm | str] = WeakKeyDictionary()
+
+
+def wide_form_of(structure: Structure) -> WideForm | str:
+    """The form, or why there is none, as a clause. Several parts ask, so it is kept."""
+    if structure not in _FORMS:
+        try:
+            _FORMS[structure] = WideForm(structure.program)
+        except Unsuited as reason:
+            _FORMS[structure] = str(reason)
+    return _FORMS[structure]
+
+
+class WideTree(OwnTree):
+    name = "wide"
+    kernels = WIDE_KERNELS
+
+    def __init__(self, search: Search, role: Role) -> None:
+        super().__init__(search, role)
+        if role is Role.LEADS:
+            self.opening = _FIRST_STEP
+            self.load()
+        elif self.name not in search.request.on:
+            self.next_step = _FOLLOWERS_DELAY
+
+    @staticmethod
+    def plan(structure: Structure, solver: Solver) -> Plan:
+        if solver.backend not in (None, NATIVE) and solver.takes_integers:
+            return Plan(Role.NONE, f"{solver.name} was asked for")
+        if structure.program.objective.is_linear:
+            return Plan(Role.NONE, "the objective has no squares to take perspectives of")
+        if isinstance(form := wide_form_of(structure), str):
+            return Plan(Role.NONE, form)
+        if reason := compiler_refusal():
+            return Plan(Role.NONE, reason)
+        if structure.integers < _BINARIES_OF_A_WIDE_MODEL and not structure.has_few_binaries:
+            return Plan(Role.RESERVE, "the model is small enough for a lift at every node")
+        if not len(form.factor.data) and is_trimmed_squares(structure):
+            return Plan(Role.RESERVE, "trimmed squares have little diagonal to split off")
+        return Plan(Role.LEADS, f"{structure.integers:,} binaries switch variables off")
+
+    def plant(
+        self, incumbent: TreeIncumbent, workers: Workers, clock: Clock
+    ) -> PerspectiveTree | None:
+        form = wide_form_of(self.search.structure)
+        assert isinstance(form, WideForm)
+        try:
+            return PerspectiveTree(form, incumbent, workers, clock)
+        except Unsuited:
+            return None
