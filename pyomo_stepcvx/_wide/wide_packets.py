@@ -89,7 +89,7 @@ class WidePacket:
         on, point = at.state == records.ON, None
         if why != records.PAUSED:
             pieces = at.t * np.repeat(on, np.diff(problem.first))
-            point = np.bincount(problem.variable, pieces, len(at.x)), on[:-1]
+            point = np.bincount(problem.variable, pieces, len(at.gains)), on[:-1]
         work, closed, nodes = at.tally[[records.WORK, records.CLOSED, records.NODES]].tolist()
         findings = WideFindings(
             np.concatenate([stack[aside:], stack[:top]]),

@@ -69,7 +69,7 @@ def choose_blocks(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
 
 @inner_kernel
 def gather(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
-    """The Hessian and the slopes on the active pieces, `x`, and the rows, all from `z` and `t`."""
+    """The Hessian and the slopes on the active pieces, and the rows, all from `z` and `t`."""
     count, variable, slot = int(at.tally[ACTIVE]), problem.variable, active.slot
     size, products, work = active.starts[count], active.products, 0
     missing = 0
@@ -79,7 +79,6 @@ def gather(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
         at.tally[SLOTS] = 0
         for i in range(len(slot)):
             slot[i] = -1
-    clear(at.x)
     clear(at.activity)
     for place in range(count):
         block = active.blocks[place]
@@ -87,7 +86,6 @@ def gather(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
         for j in range(active.starts[place], active.starts[place + 1]):
             i = variable[active.pieces[j]]
             active.move[j] = at.z[block] * at.t[active.pieces[j]]
-            at.x[i] += active.move[j]
             add_multiple(at.activity, active.move[j], problem.on_x[i])
             if slot[i] < 0:
                 slot[i] = int(at.tally[SLOTS])

@@ -35,16 +35,17 @@ def least_point(square: float, slope: float, lower: float, upper: float) -> floa
 @inner_kernel
 def whole_gradient(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
     """From nothing, for each variable that is not off. Only active columns make up the point."""
-    x, gradient, residual = at.x, at.gradient, active.residual
+    gradient, residual = at.gradient, active.residual
     first, variable, starts = problem.first, problem.variable, problem.factor.starts
     clear(residual)
-    for i in range(len(x)):
-        gradient[i] = problem.linear[i] - 2 * problem.diagonal[i] * x[i]
-    work = 2 * len(x)
+    for i in range(len(gradient)):
+        gradient[i] = problem.linear[i]
+    work = len(gradient)
     for place in range(int(at.tally[ACTIVE])):
         z = at.z[active.blocks[place]]
         for j in range(active.starts[place], active.starts[place + 1] if z > 0 else 0):
             i, value = variable[active.pieces[j]], 2 * z * at.t[active.pieces[j]]
+            gradient[i] -= value * problem.diagonal[i]
             add_column(gradient, value, problem.squares, i)
             add_column(residual, value, problem.factor, i)
             work += (problem.squares.starts[i + 1] - problem.squares.starts[i] + len(residual)) // 5

@@ -2,6 +2,8 @@
 
 import math
 
+from numba import njit
+
 from pyomo_stepcvx._model.functions import Ints
 from pyomo_stepcvx._numerics.compiled import inner_kernel
 from pyomo_stepcvx._numerics.tolerances import INHERITED, NEARLY_FEASIBLE
@@ -28,6 +30,9 @@ from pyomo_stepcvx._wide.kernels.wide_records import (
     Subspace,
     WideProblem,
 )
+
+# Each level of calls has everything below it optimised again, so two levels become their caller's.
+spliced = njit(inline="always")
 
 # A node is solved to this share of the room between its bound and the cutoff. That room counts as
 # at most the second share of the bound.
@@ -74,7 +79,7 @@ def drift(at: Iterate) -> float:
     return total
 
 
-@inner_kernel
+@spliced
 def minimise(
     problem: WideProblem,
     at: Iterate,
@@ -118,7 +123,7 @@ def screen(at: Iterate, bound: float, cutoff: float) -> bool:
     return has_moved
 
 
-@inner_kernel
+@spliced
 def relax(
     problem: WideProblem,
     at: Iterate,

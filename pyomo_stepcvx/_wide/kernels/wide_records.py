@@ -91,7 +91,6 @@ class Iterate(NamedTuple):
     state: Ints
     z: Floats
     t: Floats
-    x: Floats
     gradient: Floats
     reduced: Floats
     centre: Floats
@@ -200,7 +199,7 @@ def workspace(problem: WideProblem) -> tuple[Iterate, ActiveSet, Subspace]:
     variables, rows = problem.on_x.shape
     active, slots = min(pieces, _MOST_ACTIVE), min(variables, _MOST_SLOTS)
     unknowns = min(blocks + pieces, _MOST_UNKNOWNS)
-    lengths = blocks, pieces, variables, variables, blocks, rows, rows, rows, rows, variables, 12
+    lengths = blocks, pieces, variables, blocks, rows, rows, rows, rows, variables, 12
     return (
         Iterate(np.zeros(blocks, np.uint8), *map(np.zeros, lengths)),
         ActiveSet(

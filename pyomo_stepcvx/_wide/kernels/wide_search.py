@@ -98,6 +98,14 @@ def branching_block(problem: WideProblem, at: Iterate) -> tuple[int, bool]:
 
 
 @inner_kernel
+def is_decided(state: Ints) -> bool:
+    count = 0
+    for block in range(len(state)):
+        count += state[block] == OPEN
+    return count == 0
+
+
+@inner_kernel
 def round_off(at: Iterate, active: ActiveSet) -> None:
     """Fix every binary. The largest go on, as many as the open ones add up to."""
     count, total = 0, 0.0
@@ -138,9 +146,7 @@ def search_supports(
             bound = nodes.doubles[top, 0]
             load(problem, at, nodes, top)
             at.tally[NODES] += 1
-        is_leaf, before = True, at.tally[WORK]
-        for block in range(len(at.z)):
-            is_leaf &= at.state[block] != OPEN
+        is_leaf, before = is_decided(at.state), at.tally[WORK]
         best, last, has_converged = relax(problem, at, active, space, cutoff, is_leaf, stop)
         if is_rounded:
             is_rounded = False
