@@ -148,9 +148,9 @@ def _solved_for(
     equalities = program.rows[is_equality]
     matrix, row = equalities.matrix, entry_rows(equalities.matrix)
     merit = judge(program, equalities)
-    by_merit = np.lexsort((-matrix.indices, -merit, row))
-    best = by_merit[matrix.indptr[:-1]]
-    best = best[merit[best] > 0]
+    able = np.flatnonzero(merit > 0)
+    by_merit = able[np.lexsort((-matrix.indices[able], -merit[able], row[able]))]
+    best = by_merit[np.unique(row[by_merit], return_index=True)[1]]
     if not len(best):
         return None
     helpers = matrix.indices[best]
@@ -203,9 +203,11 @@ def _merit_as_residual(program: Program, equalities: LinearRows) -> Ints:
     )
     is_free = np.isinf(program.lower) & np.isinf(program.upper) & ~program.integer
     is_residual = (is_free & (uses == 1) & (_count(program, program.objective.rows) == 1))[column]
-    others = column[np.isin(row, row[is_residual]) & ~is_residual]
+    has_residual = np.bincount(row[is_residual], minlength=len(equalities)) > 0
+    others = column[has_residual[row] & ~is_residual]
+    distinct = np.count_nonzero(_count(program, others))
     # A hull's copies are each in one such row, and have to stay in sight.
-    is_regression = len(np.unique(others)) ** 2 <= len(others) > len(np.unique(others))
+    is_regression = distinct**2 <= len(others) > distinct
     return 1 * (is_residual & is_regression)
 
 

@@ -12,6 +12,8 @@ _SWEEPS = 4
 _POWERS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1, 2)
 # A power of anything smaller is lost beside 1, and is kept from underflowing.
 _LEAST_LOG = -100.0
+# Of more entries than this, about so many for each row and column tell as much as all.
+_MANY_ENTRIES, _ENTRIES_PER_LINE = 500_000, 40
 
 
 def equilibrated(rows: Ints, columns: Ints, values: Floats, width: int) -> tuple[Floats, Ints]:
@@ -22,6 +24,9 @@ def equilibrated(rows: Ints, columns: Ints, values: Floats, width: int) -> tuple
     the rest, and means of rising powers take away the pull of entries that are next to 0.
     """
     height = int(rows.max(initial=-1)) + 1
+    if len(values) > _MANY_ENTRIES:
+        kept = _thinned(rows, columns)
+        rows, columns, values = rows[kept], columns[kept], values[kept]
     logs = np.log(np.abs(values))
     labels = component_labels(width + height, columns, width + rows)
     units = _along_a_tree(columns, width + rows, logs, labels)[:width]
@@ -45,6 +50,13 @@ def equilibrated(rows: Ints, columns: Ints, values: Floats, width: int) -> tuple
     groups = np.unique(labels[:width], return_inverse=True)[1]
     units -= (np.bincount(groups, units) / np.bincount(groups))[groups]
     return np.exp(units), groups
+
+
+def _thinned(rows: Ints, columns: Ints) -> Ints:
+    """A fixed sample of the entries. One in a short row or a short column always stays."""
+    draws = np.random.default_rng(0).random(len(rows), np.float32) / _ENTRIES_PER_LINE
+    in_row, in_column = (np.bincount(line).astype(np.float32)[line] for line in (rows, columns))
+    return np.flatnonzero(draws * np.minimum(in_row, in_column) < 1)
 
 
 def _along_a_tree(first: Ints, second: Ints, logs: Floats, labels: Ints) -> Floats:
