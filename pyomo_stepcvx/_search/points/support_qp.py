@@ -10,8 +10,7 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED
-from pyomo_stepcvx._search.points.pins import Pins
-from pyomo_stepcvx._search.structure import Structure
+from pyomo_stepcvx._wide import Products, WideForm
 
 STEEPEST = 1e4
 """How much steeper than the objective a row's square is, where the row counts as met."""
@@ -31,32 +30,34 @@ class Support(NamedTuple):
 class SupportQP:
     """Minimise `x'Hx / 2 + c'x + steepness |A x - b|² / 2` in a box. What is off is at 0."""
 
-    def __init__(self, structure: Structure, pins: Pins) -> None:
-        program, free, rows = structure.program, structure.continuous, pins.rows
-        self._structure, self._pins, self._origin = structure, pins, np.zeros(len(free))
-        self._origin[pins.variables] = pins.values
-        slacks = np.eye(len(rows))[:, np.isinf(rows.lower)]
-        count = slacks.shape[1]
-        self._lower = np.r_[pins.lower - self._origin, np.zeros(count)]
-        self._upper = np.r_[pins.upper - self._origin, np.full(count, np.inf)]
-        curvature = 2 * program.objective.dense(free)
-        slope = program.objective.linear(program.width)[free] + curvature @ self._origin
-        unit = max(curvature.diagonal().mean(), np.abs(slope).mean()) or 1.0
-        # Rows have unit length, so a long one has small entries.
-        weight = np.sqrt(unit * np.diff(rows.matrix.indptr))
-        self._A = np.c_[weight[:, None] * rows.matrix.toarray(), np.sqrt(unit) * slacks]
-        self._b = weight * (rows.upper - rows.matrix @ self._origin)
-        self._c, self._H = np.pad(slope, (0, count)), np.pad(curvature, (0, count))
+    def __init__(self, form: WideForm) -> None:
+        problem, rows = form.problem, ~form.problem.on_z.any(axis=0)
+        self._form, self._products = form, Products(form)
+        self._variables, self._size = form.variable[: len(form.binaries)], len(form.columns)
+        lower, upper = problem.row_lower[rows], problem.row_upper[rows]
+        # A long row gets entries of about 1, like a short one.
+        A = problem.on_x[:, rows].T
+        scales = np.sqrt(np.count_nonzero(A, axis=1) / (A * A).sum(axis=1).clip(CANCELLED))
+        slacks = np.eye(len(A))[:, lower < upper]
+        sides, by_variable = np.where(np.isinf(upper), lower, upper), np.argsort(form.variable)
+        self._lower = np.r_[problem.lower[by_variable], (scales * (sides - upper))[lower < upper]]
+        self._upper = np.r_[problem.upper[by_variable], (scales * (sides - lower))[lower < upper]]
+        unit = max(2 * form.curvature.mean(), np.abs(problem.linear).mean()) or 1.0
+        self._A = np.sqrt(unit) * np.c_[scales[:, None] * A, slacks]
+        self._b = np.sqrt(unit) * scales * sides
+        self._c = np.pad(problem.linear, (0, slacks.shape[1]))
         # A support may leave some direction undetermined.
-        self._H[np.diag_indices_from(self._H)] += INHERITED * unit
-        self.has_rows, self.steepness = bool(len(rows)), STEEPEST
-        self.others = np.setdiff1d(np.arange(len(self._c)), pins.variables)
+        self._ridge = INHERITED * unit
+        self._diagonal = np.pad(2 * form.curvature, (0, slacks.shape[1])) + self._ridge
+        self.has_rows, self.steepness = bool(len(A)), STEEPEST
+        self.others = np.setdiff1d(np.arange(len(self._c)), self._variables)
 
     def solve(self, on: Bools, near: Floats | None = None, exactly: bool = False) -> Support:
         """Unless `exactly`, the rows may be off by a little."""
-        used, x = np.concatenate([self._pins.variables[on], self.others]), np.zeros(len(self._c))
+        used, x = np.concatenate([self._variables[on], self.others]), np.zeros(len(self._c))
         A, steepness = self._A[:, used], self.steepness
-        H = self._H[used[:, None], used] + steepness * A.T @ A
+        H, own = steepness * A.T @ A + self._ridge * np.eye(len(used)), used[used < self._size]
+        H[: len(own), : len(own)] += 2 * self._products.among(own)
         linear = self._c[used] - steepness * self._b @ A
         box = self._lower[used], self._upper[used]
         y = least_in_box(H, linear, *box, (x if near is None else near)[used])
@@ -73,14 +74,16 @@ class SupportQP:
         figures are exact: each is a Schur complement.
         """
         leaving, entering = np.flatnonzero(at.on), np.flatnonzero(~at.on)
-        used = np.concatenate([self._pins.variables[leaving], self.others])
-        new, x, count = self._pins.variables[entering], at.x[used], len(leaving)
+        used = np.concatenate([self._variables[leaving], self.others])
+        new, x, count = self._variables[entering], at.x[used], len(leaving)
         A = np.sqrt(self.steepness) * self._A
-        lines = self._H[used] + A[:, used].T @ A
+        lines, own = A[:, used].T @ A, used[used < self._size]
+        lines[: len(own), : self._size] += 2 * self._products.rows(own)
+        lines[np.arange(len(used)), used] += self._ridge
         gradient = x @ lines + self._c - self.steepness * self._b @ self._A
         inverse, across = np.linalg.inv(lines[:, used]), lines[:, new]
         pushed = inverse @ across
-        bend = (self._H.diagonal() + (A * A).sum(axis=0))[new] - (pushed * across).sum(axis=0)
+        bend = (self._diagonal + (A * A).sum(axis=0))[new] - (pushed * across).sum(axis=0)
         # How hard each variable that may leave resists being moved to 0, once the rest give way.
         stiffness, x = 1 / inverse.diagonal()[:count].clip(CANCELLED), x[:count]
         pushed, slope = pushed[:count], np.tile(gradient[new], (count + 1, 1))
@@ -94,11 +97,7 @@ class SupportQP:
         return leaving, entering, change
 
     def point(self, at: Support) -> Floats:
-        program = self._structure.program
-        point = np.empty(program.width)
-        point[~program.integer] = self._origin + at.x[: len(self._origin)]
-        point[program.integer] = self._pins.off != at.on
-        return point
+        return self._form.point(at.x[: self._size], at.on)
 
 
 def least_in_box(H: Floats, c: Floats, lower: Floats, upper: Floats, start: Floats) -> Floats:

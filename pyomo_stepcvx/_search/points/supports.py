@@ -10,15 +10,16 @@ from pyomo_stepcvx._numerics.tolerances import CANCELLED, INHERITED, LEAST_GAP
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
 from pyomo_stepcvx._search.points.agreement import Agreement
 from pyomo_stepcvx._search.points.concentration import is_trimmed_squares
-from pyomo_stepcvx._search.points.pins import pins_of
 from pyomo_stepcvx._search.points.stretch import at_a_stretch
 from pyomo_stepcvx._search.points.support_qp import STEEPEST, Support, SupportQP
+from pyomo_stepcvx._search.provers.wide_tree import wide_form_of
 from pyomo_stepcvx._search.search import Search
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
+from pyomo_stepcvx._wide import WideForm
 
-# The objective's matrix is dense, and each move inverts its part on the support.
-_MOST_VARIABLES, _MOST_ALWAYS_ON, _LARGEST_SUPPORT = 3000, 100, 300
+# Each move inverts the objective's matrix on the support, and prices every swap in each limit.
+_MOST_ALWAYS_ON, _LARGEST_SUPPORT, _MOST_LIMITS = 100, 300, 20
 # A binary that was flipped stays so for a number of moves drawn from this range.
 _TENURE = (2, 9)
 # A move solves at most so many swaps, and a descent ends after as many moves without a better
@@ -27,8 +28,8 @@ _EFFORT, _MOST_EFFORT = 3, 12
 # A run begins with rows of a steepness from this range, so that it can cross supports on which they
 # cannot hold. That rises by a factor, and jumps to its end from the last figure.
 _SOFTEST, _RISE, _NEARLY_HARD = (0.1, 3.0), 3.0, 100.0
-# What a move costs, and what each multiplication adds to that.
-_MOVE_SECONDS, _ENTRY_SECONDS = 0.0012, 1 / 2e9
+# What a move costs, and what each multiplication and each entry of a factor add to that.
+_MOVE_SECONDS, _ENTRY_SECONDS, _FACTOR_ENTRY_SECONDS = 0.0012, 1 / 2e9, 1 / 3e9
 
 
 class Supports(PointFinder):
@@ -62,17 +63,14 @@ class TabuSearch:
     """Makes the best swap, addition or removal that does not undo a recent one, even uphill."""
 
     def __init__(self, search: Search, random: np.random.Generator) -> None:
-        pins, program = pins_of(search.structure), search.program
-        assert pins is not None
-        self._search, self._random, self._off = search, random, pins.off
-        self.qp, self.runs = SupportQP(search.structure, pins), 0
-        sign, budgets = 1.0 - 2 * pins.off, pins.budgets
-        self._price = sign * program.objective.linear(program.width)[program.integer]
-        self._weights, used = budgets.matrix.toarray() * sign, budgets.matrix @ pins.off
-        self._least, self._most = budgets.lower - used, budgets.upper - used
-
-    def support_of(self, point: Floats) -> Bools:
-        return point[self._search.program.integer].round() != self._off
+        form = wide_form_of(search.structure)
+        assert isinstance(form, WideForm)
+        self._search, self._random, self.support_of = search, random, form.support_of
+        self.qp, self.runs, problem = SupportQP(form), 0, form.problem
+        budgets = problem.on_z.any(axis=0)
+        self._price, self._weights = problem.price[:-1], problem.on_z[:-1, budgets].T
+        self._least, self._most = problem.row_lower[budgets], problem.row_upper[budgets]
+        self._move_seconds = _MOVE_SECONDS + _FACTOR_ENTRY_SECONDS * form.factor.nnz
 
     def run(self, on: Bools, steepness: float) -> Generator[float, None, Support | None]:
         """Search while the rows grow steeper. `None` if the supports grow too large."""
@@ -98,7 +96,7 @@ class TabuSearch:
         while move - last_success < effort:
             if (used := at.on.sum() + len(self.qp.others)) > _LARGEST_SUPPORT:
                 return None
-            yield _MOVE_SECONDS + _ENTRY_SECONDS * len(at.on) * used * (used + 50)
+            yield self._move_seconds + _ENTRY_SECONDS * len(at.on) * used * (used + 50)
             if (then := self._neighbour(at, free_from > move, effort)) is None:
                 break
             flipped = np.flatnonzero(then.on != at.on)
@@ -158,9 +156,15 @@ class TabuSearch:
 
 def support_refusal(structure: Structure) -> str | None:
     """Why this finder does not apply, as a clause."""
-    if len(structure.continuous) > _MOST_VARIABLES or (pins := pins_of(structure)) is None:
-        return "the binaries do more than switch one variable off each, or are too many"
-    if len(structure.continuous) - structure.integers + len(pins.rows) > _MOST_ALWAYS_ON:
+    if isinstance(form := wide_form_of(structure), str):
+        return form
+    is_one_each = (np.bincount(form.pieces.block, minlength=len(form.binaries) + 1)[:-1] == 1).all()
+    on_binaries, on_others = (np.diff(form.rows.matrix[:, part].indptr) > 0 for part in (form.binaries, form.columns))
+    if not is_one_each or len(form.variable) > len(form.columns) or (on_binaries & on_others).any():
+        return "the binaries do more than switch one variable off each"
+    if on_binaries.sum() > _MOST_LIMITS:
+        return "its binaries are bound by logic, which single flips seldom keep"
+    if len(form.columns) - len(form.binaries) + on_others.sum() > _MOST_ALWAYS_ON:
         return "too many rows and variables are always there"
     if is_trimmed_squares(structure):
         return "concentration steps change many rows at a time"

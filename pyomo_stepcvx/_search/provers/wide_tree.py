@@ -58,7 +58,7 @@ class WideTree(OwnTree):
             return Plan(Role.NONE, reason)
         if structure.integers < _BINARIES_OF_A_WIDE_MODEL and not structure.has_few_binaries:
             return Plan(Role.RESERVE, "the model is small enough for a lift at every node")
-        if not len(form.factor.data) and is_trimmed_squares(structure):
+        if is_trimmed_squares(structure):
             return Plan(Role.RESERVE, "trimmed squares have little diagonal to split off")
         return Plan(Role.LEADS, f"{structure.integers:,} binaries switch variables off")
 
