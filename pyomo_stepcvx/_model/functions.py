@@ -17,6 +17,7 @@ Bools = NDArray[Any]
 
 _CANCELLED = 1e-13
 _ROWS_AT_ONCE = 4096
+_LONG_ROW = 100
 
 
 def no_floats() -> Floats:
@@ -273,8 +274,18 @@ class Quadratic:
         curvature = sp.csr_array((self.values, at), (len(used), len(used)))
         gradient = 2 * (curvature @ local.offset)
         gradient[used.searchsorted(self.linear_columns)] += self.linear_values
-        matrix = local.matrix.T @ curvature @ local.matrix
+        matrix = _congruent(curvature, local.matrix)
         return Quadratic.of((matrix + matrix.T) / 2, local.matrix.T @ gradient, self(inner.offset))
+
+
+def _congruent(middle: sp.csr_array, outer: sp.csr_array) -> sp.csr_array:
+    """`outer' middle outer`. Rows that are nearly full are multiplied as arrays."""
+    is_full = np.diff(outer.indptr) >= max(outer.shape[1] / 4, _LONG_ROW)
+    if is_full.sum() < _LONG_ROW:
+        return outer.T @ middle @ outer
+    image = sp.csr_array(middle @ outer)
+    dense = outer[is_full].toarray().T @ image[is_full].toarray()
+    return sp.csr_array(dense) + outer[~is_full].T @ image[~is_full]
 
 
 def _sum_by_key(keys: Ints, values: Floats) -> tuple[Ints, Floats]:

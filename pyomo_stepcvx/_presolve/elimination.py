@@ -168,12 +168,14 @@ def _solved_for(
 def _merit(program: Program, equalities: LinearRows) -> Ints:
     """For each entry, how good a helper its variable is; 0 if it must stay."""
     matrix, row = equalities.matrix, entry_rows(equalities.matrix)
-    column, length = matrix.indices, np.diff(matrix.indptr)[row]
-    in_steps = _count(program, program.steps.x.matrix.indices)
+    column, in_steps = matrix.indices, _count(program, program.steps.x.matrix.indices)
+    curved = _count(program, *(f.rows for f in program.functions.values())) > 0
+    once = _count(program, column) == 1
+    if not (once & (~curved | (in_steps > 0) | program.binary)).any():
+        return np.zeros(len(column), dtype=np.int8)
     uses = in_steps + _count(program, program.rows.matrix.indices) - 1
-    curved = (_count(program, *(f.rows for f in program.functions.values())) > 0)[column]
-    is_row = in_steps[column] > 0
-    once = _count(program, column)[column] == 1
+    length, is_row = np.diff(matrix.indptr)[row], in_steps[column] > 0
+    curved, once = curved[column], once[column]
 
     free = once & ~program.integer[column] & ((uses[column] <= _MOST_USES) | (length == 2))
     free &= _count(program, program.steps.indicator)[column] == 0

@@ -7,7 +7,6 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Bools, Floats
 from pyomo_stepcvx._model.program import Program
-from pyomo_stepcvx._numerics.domain import implied_box
 from pyomo_stepcvx._numerics.units.faint_terms import FaintTerms
 from pyomo_stepcvx._presolve.chance.ladders import LadderForm
 from pyomo_stepcvx._solvers.fixed_integers import has_many_rows
@@ -119,13 +118,13 @@ class Structure:
         ratios = np.divide(rise, slopes, out=np.ones(len(rise)), where=slopes > rise)
         return float(np.median(ratios))
 
-    @cached_property
+    @property
     def box(self) -> tuple[Floats, Floats]:
-        return implied_box(self.program)
+        return self.faint_terms.box
 
     @cached_property
     def faint_terms(self) -> FaintTerms:
-        return FaintTerms(self.program, self.box)
+        return FaintTerms(self.program)
 
     @property
     def is_delicate(self) -> bool:

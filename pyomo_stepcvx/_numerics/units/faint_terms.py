@@ -13,13 +13,17 @@ from pyomo_stepcvx._numerics.tolerances import FAINT, NEGLIGIBLE
 class FaintTerms:
     """A solver's tolerances may hide them, so where they matter its word is not enough."""
 
-    def __init__(self, program: Program, box: tuple[Floats, Floats] | None = None) -> None:
-        self._program, self._box = program, box or implied_box(program)
+    def __init__(self, program: Program) -> None:
+        self._program = program
+
+    @cached_property
+    def box(self) -> tuple[Floats, Floats]:
+        return implied_box(self._program)
 
     @cached_property
     def matter(self) -> bool:
         """Whether they could decide the optimum."""
-        program, ranges = self._program, np.abs(self._box).max(axis=0)
+        program, ranges = self._program, np.abs(self.box).max(axis=0)
         is_wide = ranges * NEGLIGIBLE**0.5 > 1
         # With no M, whether the optimum is finite may rest on which rows are enforced.
         if self._has_faint_costs or (len(program.logical_steps) and self.has_open_costs):
@@ -43,7 +47,7 @@ class FaintTerms:
         objective = self._program.objective
         slopes = objective.linear(self._program.width)
         slopes[objective.rows] = 0
-        return least_on_box(slopes, *self._box) == -np.inf
+        return least_on_box(slopes, *self.box) == -np.inf
 
     @property
     def _has_faint_costs(self) -> bool:

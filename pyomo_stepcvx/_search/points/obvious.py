@@ -6,10 +6,12 @@ from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._search.part import Plan, PointFinder, Role, Work
 from pyomo_stepcvx._search.points.indicator_patterns import Patterns
 from pyomo_stepcvx._search.points.reweighting import refitting_refusal
+from pyomo_stepcvx._search.points.supports import support_refusal
 from pyomo_stepcvx._search.structure import Structure
 from pyomo_stepcvx._solvers.registry import Solver
 
 _NOMINAL_SECONDS = 0.005
+_MANY_TERMS = 100_000
 
 
 class _AllAlike(PointFinder):
@@ -17,6 +19,8 @@ class _AllAlike(PointFinder):
     def plan(structure: Structure, solver: Solver) -> Plan:
         if not structure.integers or structure.one_sided.sum() < structure.integers:
             return Plan(Role.NONE, "not every integer variable is a one-sided indicator")
+        if structure.entries > _MANY_TERMS and not support_refusal(structure):
+            return Plan(Role.NONE, "the search over supports has a point sooner")
         return Plan(Role.LEADS, "it takes one solve")
 
     def _complete(self, indicators: Floats) -> Work:
