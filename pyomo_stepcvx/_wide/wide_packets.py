@@ -16,7 +16,7 @@ from pyomo_stepcvx._wide.kernels import wide_records as records
 WIDE_KERNELS = Kernels("pyomo_stepcvx._wide.kernels.wide_search")
 
 _ROOM_FOR_CHILDREN = 4e6
-KNOBS = [0, 3.0, 0.03, 0, 0]
+KNOBS = [0, 3.0, 0.03, 1, 1]
 
 
 class Workspaces(list[Any]):

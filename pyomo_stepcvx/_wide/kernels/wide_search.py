@@ -86,12 +86,12 @@ def branching_block(problem: WideProblem, at: Iterate) -> tuple[int, bool]:
             continue
         z, score = at.z[block], -abs(at.reduced[block]) if at.z[block] == 0 else 0.0
         if NEGLIGIBLE < z < 1 - NEGLIGIBLE:
-            is_whole, cost = False, abs(problem.price[block]) + NEGLIGIBLE
+            is_whole, cost = False, NEGLIGIBLE
             for piece in range(problem.first[block], problem.first[block + 1]):
                 i, t = problem.variable[piece], at.t[piece]
                 at.gains[i] += problem.diagonal[i] * t * t * z * (1 - z)
-                cost += (problem.norms[i] * t) ** 2
-            score = cost * z * (1 - z) if at.tally[7] == 0 else cost * z if at.tally[7] == 1 else z
+                cost += (problem.norms[i] ** 2 - at.tally[7] * problem.diagonal[i]) * t * t
+            score = cost * z ** at.tally[10] * (1 - z) ** at.tally[11]
         if score > best or chosen < 0:
             chosen, best = block, score
     return chosen, is_whole
