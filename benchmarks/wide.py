@@ -59,7 +59,12 @@ def ours(build, limit, **settings):
 def el0ps(python, name, limit):
     """Its relative gap is absolute below 1, so it is given the absolute gap that equals ours."""
     design, ridge, about = SUBSETS[name]
-    command = [python, "-m", "benchmarks.wide_peer", json.dumps([design, ridge, limit, GAP * about])]
+    command = [
+        python,
+        "-m",
+        "benchmarks.wide_peer",
+        json.dumps([design, ridge, limit, GAP * about]),
+    ]
     root, environment = Path(__file__).parents[1], {**os.environ, "PYTHONPATH": ""}
     output = subprocess.run(command, cwd=root, env=environment, capture_output=True, check=True)
     return json.loads(output.stdout.splitlines()[-1])
@@ -125,7 +130,9 @@ def main():
         cases.append((name, partial(subset, name), None, "El0ps", run))
     for name, shape in PORTFOLIOS.items():
         build = partial(factor_portfolio, *shape)
-        cases.append((name, build, None, "solve by SCIP", partial(ours, build, limit, solver="scip")))
+        cases.append(
+            (name, build, None, "solve by SCIP", partial(ours, build, limit, solver="scip"))
+        )
 
     load_kernels()
     ours(partial(factor_portfolio, 60, 3, 5), limit)

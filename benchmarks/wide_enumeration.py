@@ -98,8 +98,14 @@ def drawn(seed, count=None):
         on_w[-1], side = on_w[-1] or 1.0, numbers(1)[0] / 2
         add(on_w, on_z, side - rng.choice([0, 1, np.inf, np.inf]), side)
     if rng.random() < 0.3:
-        add(0, np.isin(np.arange(count), rng.choice(count, 3)), *[(-np.inf, 1), (1, np.inf)][seed % 2])
-    prices = rng.choice([0.03, 0.5, 3]) * (np.ones(count) if is_whole else rng.uniform(-0.2, 1, count))
+        add(
+            0,
+            np.isin(np.arange(count), rng.choice(count, 3)),
+            *[(-np.inf, 1), (1, np.inf)][seed % 2],
+        )
+    prices = rng.choice([0.03, 0.5, 3]) * (
+        np.ones(count) if is_whole else rng.uniform(-0.2, 1, count)
+    )
     return Drawn(
         factor,
         3 * numbers(len(factor)) * (not is_portfolio),
@@ -160,7 +166,9 @@ def written(case, seed):
     else:
         squares = sum(r**2 for r in residuals)
     unit = 10 ** rng.uniform(-spread, spread)
-    cost = squares + dot(case.ridge, [own**2 for own in w]) + dot(case.slope, w) + dot(case.prices, z)
+    cost = (
+        squares + dot(case.ridge, [own**2 for own in w]) + dot(case.slope, w) + dot(case.prices, z)
+    )
     m.cost = pyo.Objective(expr=unit * cost)
     return m, unit
 
@@ -183,7 +191,10 @@ def optimum(case):
         tied = lower == upper
         above, below = ~tied & (upper < np.inf), ~tied & (lower > -np.inf)
         matrix = sp.csc_matrix(np.r_[body[tied], body[above], -body[below]])
-        cones = [clarabel.ZeroConeT(tied.sum()), clarabel.NonnegativeConeT(above.sum() + below.sum())]
+        cones = [
+            clarabel.ZeroConeT(tied.sum()),
+            clarabel.NonnegativeConeT(above.sum() + below.sum()),
+        ]
         sides = np.r_[upper[tied], upper[above], -lower[below]]
         solution = clarabel.DefaultSolver(squares, linear, matrix, sides, cones, settings).solve()
         if "Solved" in str(solution.status):
@@ -200,7 +211,9 @@ def verdict(seed, seconds=2, methods=ALONE):
         result = sc.solve(model, threads=1, time_limit=seconds, methods=methods)
     found = f"{KINDS[seed % len(KINDS)]}: the optimum is {unit * best:.8g}; got {result}"
     slack = 1e-6 * (1 + abs(best) + case.offset @ case.offset / 10) if math.isfinite(best) else 0
-    is_wrong = {"infeasible": math.inf, "unbounded": -math.inf}.get(str(result.status), best) != best
+    is_wrong = {"infeasible": math.inf, "unbounded": -math.inf}.get(
+        str(result.status), best
+    ) != best
     is_wrong |= result.bound is not None and result.bound / unit > best + slack
     if result.objective is not None:
         is_wrong |= result.objective / unit < best - 10 * slack

@@ -25,7 +25,9 @@ def priced_subset(X, y, ridge, as_arrays=True):
 
     m, rows, features = pyo.ConcreteModel(), range(len(y)), range(X.shape[1])
     m.b, m.used = pyo.Var(features), pyo.Var(features, domain=pyo.Binary)
-    m.link = pyo.Constraint(features, [-1, 1], rule=lambda m, j, s: s * m.b[j] <= LARGEST * m.used[j])
+    m.link = pyo.Constraint(
+        features, [-1, 1], rule=lambda m, j, s: s * m.b[j] <= LARGEST * m.used[j]
+    )
     if as_arrays:
         m.fit = sc.SumOfSquares(matrix=X, variables=m.b, offset=-y)
         squares = m.fit.total
@@ -46,7 +48,9 @@ def factor_portfolio(assets, factors, held, seed=0):
     mean = 2 + 0.45 * loadings[:, 0] + rng.normal(0, 2, assets)
     m.x, m.held = pyo.Var(range(assets), bounds=(0, 1)), pyo.Var(range(assets), domain=pyo.Binary)
     m.f = pyo.Var(range(factors))
-    m.exposure = pyo.Constraint(range(factors), rule=lambda m, k: m.f[k] == _dot(loadings[:, k], m.x))
+    m.exposure = pyo.Constraint(
+        range(factors), rule=lambda m, k: m.f[k] == _dot(loadings[:, k], m.x)
+    )
     m.link = pyo.Constraint(range(assets), rule=lambda m, i: m.x[i] <= m.held[i])
     m.few = pyo.Constraint(expr=pyo.quicksum(m.held.values()) <= held)
     m.invested = pyo.Constraint(expr=pyo.quicksum(m.x.values()) == 1)
@@ -57,4 +61,6 @@ def factor_portfolio(assets, factors, held, seed=0):
 
 
 def _dot(coefficients, variables):
-    return pyo.quicksum(a * v for a, v in zip(coefficients.tolist(), variables.values(), strict=True))
+    return pyo.quicksum(
+        a * v for a, v in zip(coefficients.tolist(), variables.values(), strict=True)
+    )

@@ -18,9 +18,9 @@ _MOST_FILLED, _MOST_DENSE = 600, 3000
 # The first split goes this share of the way to a singular rest.
 _FIRST_SHARE = 0.97
 # Variables that no node has wanted share this weight, and the barrier gets a share of theirs.
-_FLOOR, _BARRIER = 0.03, 0.03
+_FLOOR, _BARRIER = 0.03, 0.1
 # How much of the earlier weights survives new ones.
-_MEMORY = 0.7
+_KEPT_WEIGHT = 0.6
 # A step goes at most this share of the way to the edge, and is halved at most so often.
 _TO_THE_EDGE, _HALVINGS = 0.9, 8
 # Nominal seconds of a Newton step: to start, and for the cube of the coupled variables.
@@ -57,7 +57,7 @@ class BestDiagonal:
     def aim(self, gains: Floats) -> None:
         """`gains` are what each variable's perspective has added to the bounds of recent nodes."""
         if (total := (gains := gains[self._coupled]).sum()) > 0:
-            memory = _MEMORY if self._weights.any() else 0.0
+            memory = _KEPT_WEIGHT if self._weights.any() else 0.0
             self._weights = memory * self._weights + (1 - memory) * gains / total
 
     def step(self) -> bool:
@@ -68,7 +68,9 @@ class BestDiagonal:
         gradient = weights / shares - inverse.diagonal()
         # The first term's curvature is that of its optimality condition, as in primal-dual methods.
         hessian = inverse**2
-        hessian[np.diag_indices(len(shares))] += np.maximum(weights / shares, inverse.diagonal()) / shares
+        hessian[np.diag_indices(len(shares))] += (
+            np.maximum(weights / shares, inverse.diagonal()) / shares
+        )
         root, failed = lapack.dpotrf(hessian, lower=True)
         if failed:
             return True

@@ -41,7 +41,9 @@ class PerspectiveTree:
     ) -> None:
         self._form, self._incumbent, self._workers, self._clock = form, incumbent, workers, clock
         self._split, problem = BestDiagonal(form.squares), form.problem
-        is_loose = np.isinf(problem.upper - problem.lower) & (form.pieces.block < len(form.binaries))
+        is_loose = np.isinf(problem.upper - problem.lower) & (
+            form.pieces.block < len(form.binaries)
+        )
         if (is_loose & (self._split.values[form.variable] == 0)).any():
             raise Unsuited("some variables have neither bounds nor a square of their own")
         root = root_node(problem)

@@ -16,7 +16,6 @@ from pyomo_stepcvx._wide.kernels import wide_records as records
 WIDE_KERNELS = Kernels("pyomo_stepcvx._wide.kernels.wide_search")
 
 _ROOM_FOR_CHILDREN = 4e6
-KNOBS = [0, 3.0, 0.03, 1, 1]
 
 
 class Workspaces(list[Any]):
@@ -79,7 +78,6 @@ class WidePacket:
             workspace = records.workspace(problem)
         at, (count, length) = workspace[0], self.nodes.shape
         at.tally[[records.WORK, records.NODES, records.CLOSED]], at.gains[:] = (0, 0, math.inf), 0
-        at.tally[7:] = KNOBS
         stack = np.empty((count + max(int(_ROOM_FOR_CHILDREN / 8 / length), 16), length))
         stack[:count] = self.nodes
         limits = map(float, (self.cutoff, self.horizon, self.effort, self.rounding_due))

@@ -127,11 +127,21 @@ def perspective_value(problem, rest):
     pieces, squares = cp.Variable(len(blocks)), cp.Variable(len(blocks))
     z = cp.Variable(len(problem.price), bounds=[0, 1])
     x, own = np.eye(len(rest))[:, problem.variable] @ pieces, z[blocks]
-    constraints = [z[-1] == 1, cp.SOC(squares + own, cp.vstack([2 * pieces, squares - own]), axis=0)]
-    for sign, ends, sides in ((-1, problem.lower, problem.row_lower), (1, problem.upper, problem.row_upper)):
-        constraints += [sign * (pieces[j] - ends[j] * own[j]) <= 0 for j in np.flatnonzero(np.isfinite(ends))]
+    constraints = [
+        z[-1] == 1,
+        cp.SOC(squares + own, cp.vstack([2 * pieces, squares - own]), axis=0),
+    ]
+    for sign, ends, sides in (
+        (-1, problem.lower, problem.row_lower),
+        (1, problem.upper, problem.row_upper),
+    ):
+        constraints += [
+            sign * (pieces[j] - ends[j] * own[j]) <= 0 for j in np.flatnonzero(np.isfinite(ends))
+        ]
         for row in np.flatnonzero(np.isfinite(sides)):
-            constraints.append(sign * (problem.on_x[:, row] @ x + problem.on_z[:, row] @ z - sides[row]) <= 0)
+            constraints.append(
+                sign * (problem.on_x[:, row] @ x + problem.on_z[:, row] @ z - sides[row]) <= 0
+            )
     cost = cp.quad_form(x, cp.psd_wrap(rest)) + problem.linear @ x + problem.price @ z
     cost += problem.diagonal[problem.variable] @ squares + problem.constant
     return cp.Problem(cp.Minimize(cost), constraints).solve(solver="CLARABEL")
@@ -156,7 +166,10 @@ def test_screening_fixes_what_would_reach_the_cutoff():
 def test_a_stored_node_comes_back(seed):
     problem, _ = problem_of(drawn(seed, 6), True)
     at, active, _ = anywhere(problem, np.random.default_rng(seed))
-    nodes, (then, _, _) = records.node_views_of(problem, records.root_node(problem)), at_the_root(problem)
+    nodes, (then, _, _) = (
+        records.node_views_of(problem, records.root_node(problem)),
+        at_the_root(problem),
+    )
     PLAIN.store(at, active, nodes, 0, 1.5)
     PLAIN.load(problem, then, nodes, 0)
     assert variables_at(problem, then) == pytest.approx(variables_at(problem, at), abs=1e-6)

@@ -33,7 +33,9 @@ def searched(program, threads=1, executor=None):
         return program.objective(point) if is_feasible(program, point) else None
 
     workers = Workers(threads, executor)
-    tree = PerspectiveTree(WideForm(program), TreeIncumbent(program, verify, 1e-6, 1e-8), workers, Clock())
+    tree = PerspectiveTree(
+        WideForm(program), TreeIncumbent(program, verify, 1e-6, 1e-8), workers, Clock()
+    )
     while not tree.is_over:
         tree.step()
     workers.close()
@@ -44,7 +46,9 @@ def searched(program, threads=1, executor=None):
 def test_the_source_of_the_search_matches_enumeration(seed, monkeypatch):
     monkeypatch.setattr(WIDE_KERNELS, "_module", PLAIN)
     case = drawn(seed, 4)
-    assert searched(program_of(case, seed % 2)).bound == pytest.approx(optimum(case), rel=1e-5, abs=1e-6)
+    assert searched(program_of(case, seed % 2)).bound == pytest.approx(
+        optimum(case), rel=1e-5, abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -118,7 +122,9 @@ def test_the_split_stays_convex_and_nears_the_best_one():
 def test_a_singular_matrix_keeps_its_diagonal_and_a_large_sparse_one_stays_sparse():
     singular = sp.block_diag([np.ones((3, 3)), [[2.0]]], format="csr")
     assert list(BestDiagonal(sp.csr_array(singular)).values) == [0, 0, 0, 2]
-    split = BestDiagonal(sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(5000, 5000)).tocsr())
+    split = BestDiagonal(
+        sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(5000, 5000)).tocsr()
+    )
     assert not split.can_improve
     assert 0.999 < split.values[1:-1].min() <= split.values[1:-1].max() < 1
 

@@ -41,7 +41,9 @@ def program_of(case, with_residuals):
         for sign, held, loose in zip((-1, 1), off, on, strict=True):
             if held != loose:
                 ends, is_negated = sorted([sign * held, sign * loose]), sign * loose < sign * held
-                sides.append((sign * np.eye(width)[j], -ends[0], size + i, is_negated, np.ptp(ends)))
+                sides.append(
+                    (sign * np.eye(width)[j], -ends[0], size + i, is_negated, np.ptp(ends))
+                )
     matrix, offset, *rest = map(np.array, zip(*sides, strict=True))
     steps = Steps(Affine(sp.csr_array(matrix), offset), *rest, np.arange(len(sides)))
     squares, linear = np.zeros((width, width)), np.r_[case.slope, case.prices, np.zeros(extra)]

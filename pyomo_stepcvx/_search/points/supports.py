@@ -159,7 +159,9 @@ def support_refusal(structure: Structure) -> str | None:
     if isinstance(form := wide_form_of(structure), str):
         return form
     is_one_each = (np.bincount(form.pieces.block, minlength=len(form.binaries) + 1)[:-1] == 1).all()
-    on_binaries, on_others = (np.diff(form.rows.matrix[:, part].indptr) > 0 for part in (form.binaries, form.columns))
+    on_binaries, on_others = (
+        np.diff(form.rows.matrix[:, part].indptr) > 0 for part in (form.binaries, form.columns)
+    )
     if not is_one_each or len(form.variable) > len(form.columns) or (on_binaries & on_others).any():
         return "the binaries do more than switch one variable off each"
     if on_binaries.sum() > _MOST_LIMITS:

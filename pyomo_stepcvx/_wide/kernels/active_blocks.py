@@ -33,7 +33,9 @@ def price_rows(at: Iterate, lower: Floats, upper: Floats) -> None:
     """The multipliers at this activity. One that leads to a missing side is exactly 0."""
     for row in range(len(at.activity)):
         shifted = at.activity[row] + at.centre[row] / at.penalty[row]
-        at.multipliers[row] = at.penalty[row] * (shifted - min(max(shifted, lower[row]), upper[row]))
+        at.multipliers[row] = at.penalty[row] * (
+            shifted - min(max(shifted, lower[row]), upper[row])
+        )
 
 
 @inner_kernel

@@ -80,7 +80,9 @@ def sweep(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
                 growth = max(growth, least)
                 z /= growth
                 for piece in range(offset + start, offset + end):
-                    t[piece] = min(max(growth * t[piece], problem.lower[piece]), problem.upper[piece])
+                    t[piece] = min(
+                        max(growth * t[piece], problem.lower[piece]), problem.upper[piece]
+                    )
             at.z[block] = z
         for j in range(start, end):
             if move[j] != 0:

@@ -36,10 +36,10 @@ spliced = njit(inline="always")
 
 # A node is solved to this share of the room between its bound and the cutoff. That room counts as
 # at most the second share of the bound.
-_ACCURACY, _MOST_ROOM = 0.03, 0.1
+_ACCURACY, _MOST_ROOM = 0.15, 0.05
 # A row's penalty is this many times the objective's curvature along it. It grows by the second
 # factor when an update of the multipliers does not cut its violation by the third.
-_STIFFNESS, _STIFFENING, _EXPECTED_FALL = 3.0, 4.0, 4.0
+_STIFFNESS, _STIFFENING, _EXPECTED_FALL = 20.0, 4.0, 4.0
 _MOST_STIFFENINGS = 12
 _MOST_ROUNDS, _MOST_SWEEPS = 60, 40
 
@@ -56,7 +56,7 @@ def set_penalties(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
     cost = cost / max(on - 1, 1.0) if cost > 0 else 1.0
     for row in range(len(at.penalty)):
         give = problem.give[0, row] + problem.give[1, row] / cost
-        at.penalty[row] = at.tally[8] / give if give > 0 else 1.0
+        at.penalty[row] = _STIFFNESS / give if give > 0 else 1.0
 
 
 @inner_kernel
@@ -67,7 +67,7 @@ def allowed_error(at: Iterate, bound: float, cutoff: float, is_exact: bool) -> f
     if bound >= cutoff:
         return max((bound - cutoff) / 2, least)
     room = min(cutoff - bound, _MOST_ROOM * max(abs(bound), 1.0))
-    return least if is_exact else max(at.tally[9] * room, least)
+    return least if is_exact else max(_ACCURACY * room, least)
 
 
 @inner_kernel

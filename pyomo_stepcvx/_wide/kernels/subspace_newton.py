@@ -74,10 +74,14 @@ def build_model(
         block, slope, bend = active.blocks[place], 0.0, 0.0
         clear(image)
         clear(on_rows)
-        start, end = (own, own + 1) if own >= 0 else (active.starts[place], active.starts[place + 1])
+        start, end = (
+            (own, own + 1) if own >= 0 else (active.starts[place], active.starts[place + 1])
+        )
         for j in range(start, end):
             t, i = at.t[active.pieces[j]], problem.variable[active.pieces[j]]
-            weight, square = (1.0, 2 * problem.diagonal[i]) if own >= 0 else (t, problem.diagonal[i])
+            weight, square = (
+                (1.0, 2 * problem.diagonal[i]) if own >= 0 else (t, problem.diagonal[i])
+            )
             slope += weight * (active.slope[j] + square * t)
             bend += square / at.z[block] if own >= 0 else 0.0
             add_multiple(image, weight, active.hessian[j * size : (j + 1) * size])
@@ -111,7 +115,11 @@ def build_model(
 def solve_model(problem: WideProblem, at: Iterate, space: Subspace, count: int) -> None:
     """Follow Newton's direction from bound to bound. Nothing that has stopped is freed again."""
     vectors, root, change = space.vectors, space.root, space.row_change
-    pull, step, direction = vectors[_PULL, :count], vectors[_STEP, :count], vectors[_DIRECTION, :count]
+    pull, step, direction = (
+        vectors[_PULL, :count],
+        vectors[_STEP, :count],
+        vectors[_DIRECTION, :count],
+    )
     spare, is_free = vectors[_SPARE, :count], vectors[_IS_FREE, :count]
     clear(change)
     for u in range(count):
@@ -197,7 +205,9 @@ def take_step(
                 add_multiple(image, move[j], active.hessian[j * size : (j + 1) * size])
                 add_multiple(change, move[j], problem.on_x[i])
                 slope += move[j] * active.slope[j]
-                terms += at.z[block] * abs(t) * (abs(active.slope[j]) + problem.diagonal[i] * abs(t))
+                terms += (
+                    at.z[block] * abs(t) * (abs(active.slope[j]) + problem.diagonal[i] * abs(t))
+                )
     bend, length = dot(image, move) / 2, 1.0
     for _ in range(_MOST_BACKTRACKS):
         rise = length * (slope + length * bend)

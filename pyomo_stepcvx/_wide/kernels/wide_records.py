@@ -189,7 +189,10 @@ def node_views_of(problem: WideProblem, nodes: Floats) -> NodeViews:
 
 def root_node(problem: WideProblem) -> Floats:
     nodes = np.zeros((1, _ends(problem)[-1]))
-    nodes[0, 0], nodes.view(np.uint8)[0, 8 * _ends(problem)[1] + len(problem.price) - 1] = -np.inf, ON
+    nodes[0, 0], nodes.view(np.uint8)[0, 8 * _ends(problem)[1] + len(problem.price) - 1] = (
+        -np.inf,
+        ON,
+    )
     return nodes
 
 
@@ -199,7 +202,7 @@ def workspace(problem: WideProblem) -> tuple[Iterate, ActiveSet, Subspace]:
     variables, rows = problem.on_x.shape
     active, slots = min(pieces, _MOST_ACTIVE), min(variables, _MOST_SLOTS)
     unknowns = min(blocks + pieces, _MOST_UNKNOWNS)
-    lengths = blocks, pieces, variables, blocks, rows, rows, rows, rows, variables, 12
+    lengths = blocks, pieces, variables, blocks, rows, rows, rows, rows, variables, 7
     return (
         Iterate(np.zeros(blocks, np.uint8), *map(np.zeros, lengths)),
         ActiveSet(

@@ -79,19 +79,21 @@ def store(at: Iterate, active: ActiveSet, nodes: NodeViews, node: int, bound: fl
 
 @inner_kernel
 def branching_block(problem: WideProblem, at: Iterate) -> tuple[int, bool]:
-    """The open block to branch on, or -1; and whether every `z` is whole. It adds up `gains`."""
+    """The open block to branch on, or -1; and whether every `z` is whole. It adds up `gains`.
+
+    Of the fractional blocks, it is the one with the largest square, which is the dearest to lose.
+    """
     chosen, best, is_whole = -1, -math.inf, True
     for block in range(len(at.z)):
         if at.state[block] != OPEN:
             continue
         z, score = at.z[block], -abs(at.reduced[block]) if at.z[block] == 0 else 0.0
         if NEGLIGIBLE < z < 1 - NEGLIGIBLE:
-            is_whole, cost = False, NEGLIGIBLE
+            is_whole, score = False, NEGLIGIBLE * z
             for piece in range(problem.first[block], problem.first[block + 1]):
                 i, t = problem.variable[piece], at.t[piece]
                 at.gains[i] += problem.diagonal[i] * t * t * z * (1 - z)
-                cost += (problem.norms[i] ** 2 - at.tally[7] * problem.diagonal[i]) * t * t
-            score = cost * z ** at.tally[10] * (1 - z) ** at.tally[11]
+                score += (problem.norms[i] * z * t) ** 2
         if score > best or chosen < 0:
             chosen, best = block, score
     return chosen, is_whole
