@@ -121,7 +121,7 @@ def drawn(seed, count=None):
 
 
 def written(case, seed):
-    """In a spelling, and in units, that the seed chooses. Its optimum is `unit` times the case's."""
+    """In a spelling and units that the seed chooses. Its optimum is `unit` times the case's."""
     rng, m = np.random.default_rng([seed, 1]), pyo.ConcreteModel()
     size, count, spread = len(case.ridge), len(case.prices), 3 * (rng.random() < 1 / 3)
     units = 10 ** rng.uniform(-spread, spread, size)

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.functions import Floats, Ints
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, FLAT
 
 # More coupled variables than this are made dense only if their matrix is already half full.
@@ -76,18 +76,18 @@ class BestDiagonal:
             return True
         move = lapack.dpotrs(root, gradient, lower=True)[0]
         length = _TO_THE_EDGE / max(_TO_THE_EDGE, float((-move / shares).max()))
-        before = weights @ np.log(shares) + 2 * np.log(self._root.diagonal()).sum()
+        before = _merit(weights, shares, self._root)
         for _ in range(_HALVINGS):
             tried = shares + length * move
-            if (root := self._root_of_rest(tried)) is not None:
-                if weights @ np.log(tried) + 2 * np.log(root.diagonal()).sum() >= before:
-                    self._take(tried, root)
-                    break
+            root = self._root_of_rest(tried)
+            if root is not None and _merit(weights, tried, root) >= before:
+                self._take(tried, root)
+                break
             length /= 2
         return length == 1
 
-    def _begin(self, coupled: Floats) -> None:
-        """With a common share of what each variable could have alone. A singular matrix has none."""
+    def _begin(self, coupled: Ints) -> None:
+        """With a common share of what each could have alone. A singular matrix has none."""
         if (root := self._root_of_rest(np.zeros(len(coupled)))) is None:
             return
         inverse = _inverse(root)
@@ -105,6 +105,10 @@ class BestDiagonal:
     def _root_of_rest(self, shares: Floats) -> Floats | None:
         root, failed = lapack.dpotrf(self._matrix - np.diag(shares), lower=True)
         return None if failed else root
+
+
+def _merit(weights: Floats, shares: Floats, root: Floats) -> float:
+    return float(weights @ np.log(shares) + 2 * np.log(root.diagonal()).sum())
 
 
 def _inverse(root: Floats) -> Floats:

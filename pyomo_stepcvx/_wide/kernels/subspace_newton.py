@@ -176,7 +176,7 @@ def solve_model(problem: WideProblem, at: Iterate, space: Subspace, count: int) 
 def take_step(
     problem: WideProblem, at: Iterate, active: ActiveSet, space: Subspace, count: int
 ) -> None:
-    """As much of it as lowers the augmented Lagrangian, on a straight line in `z` and the pieces."""
+    """As much as lowers the augmented Lagrangian, on a straight line in `z` and the pieces."""
     blocks = int(at.tally[ACTIVE])
     size, change, move = active.starts[blocks], space.row_change, active.move
     image, dz, target = active.spare[:size], space.z_change, space.t_target
