@@ -12,7 +12,7 @@ from pyomo_stepcvx._cells import Unsuited
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints, entry_rows
 from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._numerics.domain import beyond_rounding, implied_box
-from pyomo_stepcvx._wide.kernels.wide_records import Columns, WideProblem
+from pyomo_stepcvx._wide.kernels.wide_records import MOST_ACTIVE, Columns, WideProblem
 from pyomo_stepcvx._wide.pieces import link_rows, link_steps, pieces_of
 
 # Side rows are dense, and each move of a variable touches them all.
@@ -56,6 +56,8 @@ class WideForm:
         self.binaries = np.flatnonzero(integer)
         self.columns = np.setdiff1d(np.flatnonzero(~integer), self._residuals)
         self.pieces = pieces_of(program, self.columns)
+        if np.bincount(self.pieces.block).max() > MOST_ACTIVE // 2:
+            raise Unsuited("too many variables are always on, or share one binary")
         self.variable = self.columns.searchsorted(self.pieces.column)
         self._turn = 1 - 2 * self.pieces.origin[self.binaries]
 

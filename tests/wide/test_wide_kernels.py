@@ -67,7 +67,7 @@ def test_the_active_problem_and_the_whole_gradient_are_those_of_the_arrays(seed)
 
 def test_a_full_table_of_products_is_begun_again(monkeypatch):
     monkeypatch.setattr(records, "_MOST_SLOTS", 4)
-    monkeypatch.setattr(records, "_MOST_ACTIVE", 3)
+    monkeypatch.setattr(records, "MOST_ACTIVE", 3)
     problem, rest = problem_of(drawn(0, 8), True)
     at, active, _ = at_the_root(problem)
     for first in range(6):

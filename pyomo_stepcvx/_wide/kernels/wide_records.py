@@ -19,7 +19,7 @@ WORK, CLOSED, NODES, ACTIVE, SLOTS, GAP, MARGIN = range(7)
 
 # So many pieces may be active, so many variables have their products kept, and Newton's method
 # takes so many unknowns. None of these grows with the model.
-_MOST_ACTIVE, _MOST_SLOTS, _MOST_UNKNOWNS = 1200, 1800, 500
+MOST_ACTIVE, _MOST_SLOTS, _MOST_UNKNOWNS = 1200, 1800, 500
 # A node keeps the values of this many pieces, plus this share of all, as a start for its solve.
 _KEPT, _KEPT_SHARE = 128, 1 / 16
 
@@ -200,7 +200,7 @@ def workspace(problem: WideProblem) -> tuple[Iterate, ActiveSet, Subspace]:
     """Pages that are never written cost nothing."""
     blocks, pieces = len(problem.price), len(problem.variable)
     variables, rows = problem.on_x.shape
-    active, slots = min(pieces, _MOST_ACTIVE), min(variables, _MOST_SLOTS)
+    active, slots = min(pieces, MOST_ACTIVE), min(variables, _MOST_SLOTS)
     unknowns = min(blocks + pieces, _MOST_UNKNOWNS)
     lengths = blocks, pieces, variables, blocks, rows, rows, rows, rows, variables, 7
     return (
