@@ -76,12 +76,13 @@ def gap(run):
 
 
 def proof(run):
-    return run["seconds"] if run["proved"] else math.inf
+    """A peer's processor time, so that a busy machine cannot flatter us."""
+    return min(run["seconds"], run.get("cpu", math.inf)) if run["proved"] else math.inf
 
 
-def shown(run):
+def shown(run, is_peer=False):
     if run is None or run["proved"]:
-        return "" if run is None else f"{run['seconds']:.2f} s"
+        return "" if run is None else f"{proof(run) if is_peer else run['seconds']:.2f} s"
     return "no point" if gap(run) == math.inf else f"{run['objective']:.6g}, gap {gap(run):.2%}"
 
 
@@ -106,7 +107,7 @@ def main():
     parser.add_argument("--match", default="", help="only the models whose names match")
     parser.add_argument("--limit", type=float, default=60)
     parser.add_argument("--again", action="store_true", help="repeat our own runs")
-    parser.add_argument("--alone", action="store_true", help="run no peer that is not in the log")
+    parser.add_argument("--only", choices=("ours", "peers"), help="whose missing runs to make")
     given, report = parser.parse_args(), Report()
     lines = given.log.read_text().splitlines() if given.log.exists() else []
     log, limit = {tuple(line["key"]): line for line in map(json.loads, lines)}, given.limit
@@ -131,7 +132,7 @@ def main():
     for name, shape in PORTFOLIOS.items():
         build = partial(factor_portfolio, *shape)
         cases.append(
-            (name, build, None, "solve by SCIP", partial(ours, build, limit, solver="scip"))
+            (name, build, None, "solve by SCIP", partial(ours, build, 3 * limit, solver="scip"))
         )
 
     load_kernels()
@@ -139,9 +140,13 @@ def main():
     report.table(f"One thread, {limit:g} s", "Model", "`solve`", "Nodes", "Peer", "Its result")
     for name, build, known, solver, run in cases:
         if re.search(given.match, name):
+            peer = logged(name, solver, None if given.only == "ours" else run)
+            if given.only == "peers":
+                continue
             own = logged(name, "ours", partial(ours, build, limit))
-            peer = logged(name, solver, None if given.alone else run)
-            report.row(name, shown(own), f"{own['nodes'] or 0:,}", solver * bool(peer), shown(peer))
+            report.row(
+                name, shown(own), f"{own['nodes'] or 0:,}", solver * bool(peer), shown(peer, True)
+            )
             report.check(own["objective"] is not None and is_met(name, own, peer, known), name)
     report.finish()
 

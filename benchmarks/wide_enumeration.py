@@ -202,12 +202,22 @@ def optimum(case):
     return best
 
 
-def verdict(seed, seconds=2, methods=ALONE):
+def by_the_other_provers(case, seed):
+    model, unit = written(case, seed)
+    result = sc.solve(model, threads=1, time_limit=5, gap=1e-6, methods={"wide": False})
+    if result.status == "optimal":
+        return result.objective / unit
+    return math.inf if result.status == "infeasible" else None
+
+
+def verdict(seed, seconds=2, methods=ALONE, count=None):
     """One of "right", "wrong" and "unproved", with what was found."""
-    case = drawn(seed)
-    (model, unit), best = written(case, seed), optimum(case)
+    case = drawn(seed, count)
+    model, unit = written(case, seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sc.ModelWarning)
+        if (best := by_the_other_provers(case, seed) if count else optimum(case)) is None:
+            return "right, as far as is known", "no other prover has proved it"
         result = sc.solve(model, threads=1, time_limit=seconds, methods=methods)
     found = f"{KINDS[seed % len(KINDS)]}: the optimum is {unit * best:.8g}; got {result}"
     slack = 1e-6 * (1 + abs(best) + case.offset @ case.offset / 10) if math.isfinite(best) else 0
@@ -224,10 +234,10 @@ def verdict(seed, seconds=2, methods=ALONE):
     return "wrong" if is_wrong else "right" if is_proved else "unproved", found
 
 
-def judged(seed, seconds):
-    word, details = verdict(seed, seconds)
+def judged(seed, seconds, count):
+    word, details = verdict(seed, seconds, ALONE, count)
     if word == "unproved":
-        word = verdict(seed, 10, {"wide": True})[0] + ", with the other parts"
+        word = verdict(seed, 10, {"wide": True}, count)[0] + ", with the other parts"
     return seed, word, details
 
 
@@ -236,12 +246,14 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--seconds", type=float, default=2, help="for the wide tree alone")
+    parser.add_argument("--binaries", type=int, help="so many, against the other provers")
     parser.add_argument("--jobs", type=int, default=1)
     given, counts = parser.parse_args(), Counter()
     load_kernels()
     seeds = range(given.first, given.first + given.count)
+    judge = partial(judged, seconds=given.seconds, count=given.binaries)
     with multiprocessing.get_context("spawn").Pool(given.jobs, load_kernels) as pool:
-        for number, word, details in pool.imap(partial(judged, seconds=given.seconds), seeds, 10):
+        for number, word, details in pool.imap(judge, seeds, 10):
             counts[word] += 1
             if word != "right":
                 print(f"Seed {number}, {word}: {details}".splitlines()[0], flush=True)

@@ -12,7 +12,7 @@ from pyomo_stepcvx._cells import Unsuited
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints, entry_rows
 from pyomo_stepcvx._model.program import LinearRows, Program, Steps
 from pyomo_stepcvx._numerics.domain import beyond_rounding, implied_box
-from pyomo_stepcvx._wide.kernels.wide_records import MOST_ACTIVE, Columns, WideProblem
+from pyomo_stepcvx._wide.kernels.wide_records import MOST_ACTIVE, PackedColumns, WideProblem
 from pyomo_stepcvx._wide.pieces import link_rows, link_steps, pieces_of
 
 # Side rows are dense, and each move of a variable touches them all.
@@ -99,8 +99,8 @@ class WideForm:
             variable=self.variable.astype(np.int64),
             lower=self._box[0],
             upper=self._box[1],
-            squares=Columns.of(self.squares),
-            factor=Columns.of(self.factor),
+            squares=PackedColumns.of(self.squares),
+            factor=PackedColumns.of(self.factor),
             height=len(self._residuals),
             diagonal=np.zeros(len(self.columns)),
             norms=norms,

@@ -31,7 +31,7 @@ def test_selection_agrees_with_sorting():
 
 def test_columns_are_read_alike_whether_full_or_sparse():
     dense = np.array([[1.0, 0, 0], [2, 5, 0], [3, 0, 0], [4, 6, 0]])
-    columns, vector = records.Columns.of(sp.csc_array(dense)), np.array([1.0, -2, 3, 5])
+    columns, vector = records.PackedColumns.of(sp.csc_array(dense)), np.array([1.0, -2, 3, 5])
     for j in range(3):
         PLAIN.add_column(total := vector.copy(), 2.0, columns, j)
         assert (total == vector + 2 * dense[:, j]).all()

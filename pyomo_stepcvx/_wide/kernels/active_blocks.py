@@ -20,7 +20,7 @@ from pyomo_stepcvx._wide.kernels.wide_records import (
     SLOTS,
     WORK,
     ActiveSet,
-    Iterate,
+    NodeIterate,
     WideProblem,
 )
 
@@ -29,7 +29,7 @@ _CANDIDATES, _CANDIDATE_SHARE = 8, 0.4
 
 
 @inlined_kernel
-def price_rows(at: Iterate, lower: Floats, upper: Floats) -> None:
+def price_rows(at: NodeIterate, lower: Floats, upper: Floats) -> None:
     """The multipliers at this activity. One that leads to a missing side is exactly 0."""
     for row in range(len(at.activity)):
         shifted = at.activity[row] + at.centre[row] / at.penalty[row]
@@ -39,7 +39,7 @@ def price_rows(at: Iterate, lower: Floats, upper: Floats) -> None:
 
 
 @inner_kernel
-def choose_blocks(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
+def choose_blocks(problem: WideProblem, at: NodeIterate, active: ActiveSet) -> None:
     """The support, and then the open blocks with the least reduced costs. The rest get `z = 0`."""
     count = waiting = pieces = 0
     for block in range(len(at.z)):
@@ -70,7 +70,7 @@ def choose_blocks(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
 
 
 @inner_kernel
-def gather(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
+def gather(problem: WideProblem, at: NodeIterate, active: ActiveSet) -> None:
     """The Hessian and the slopes on the active pieces, and the rows, all from `z` and `t`."""
     count, variable, slot = int(at.tally[ACTIVE]), problem.variable, active.slot
     size, products, work = active.starts[count], active.products, 0

@@ -15,13 +15,13 @@ from pyomo_stepcvx._wide.kernels.wide_records import (
     OPEN,
     WORK,
     ActiveSet,
-    Iterate,
+    NodeIterate,
     WideProblem,
 )
 
 
 @inner_kernel
-def sweep(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
+def sweep(problem: WideProblem, at: NodeIterate, active: ActiveSet) -> None:
     """For each block, each `t` moves; then `z` at fixed `t`; then `z` at fixed `z t`.
 
     What is on for good comes last, so that a lone variable without bounds is left with no slope.

@@ -19,7 +19,7 @@ from pyomo_stepcvx._wide.kernels.wide_records import (
     ON,
     WORK,
     ActiveSet,
-    Iterate,
+    NodeIterate,
     WideProblem,
 )
 
@@ -33,7 +33,7 @@ def least_point(square: float, slope: float, lower: float, upper: float) -> floa
 
 
 @inner_kernel
-def whole_gradient(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
+def whole_gradient(problem: WideProblem, at: NodeIterate, active: ActiveSet) -> None:
     """From nothing, for each variable that is not off. Only active columns make up the point."""
     gradient, residual = at.gradient, active.residual
     first, variable, starts = problem.first, problem.variable, problem.factor.starts
@@ -63,7 +63,7 @@ def whole_gradient(problem: WideProblem, at: Iterate, active: ActiveSet) -> None
 
 @inner_kernel
 def dual_value(
-    problem: WideProblem, at: Iterate, active: ActiveSet, blocks: Ints, weight: float
+    problem: WideProblem, at: NodeIterate, active: ActiveSet, blocks: Ints, weight: float
 ) -> float:
     """The bound if only `blocks` may be on, or all if none is listed, less a margin for rounding.
 

@@ -26,7 +26,7 @@ from pyomo_stepcvx._wide.kernels.wide_records import (
     OPEN,
     WORK,
     ActiveSet,
-    Iterate,
+    NodeIterate,
     Subspace,
     WideProblem,
 )
@@ -45,7 +45,7 @@ _MOST_ROUNDS, _MOST_SWEEPS = 60, 40
 
 
 @inner_kernel
-def set_penalties(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
+def set_penalties(problem: WideProblem, at: NodeIterate, active: ActiveSet) -> None:
     """Each in the units of a typical active block, so that no scale of the model matters."""
     count, cost, on = int(at.tally[ACTIVE]), 0.0, 0.0
     for place in range(count):
@@ -60,7 +60,7 @@ def set_penalties(problem: WideProblem, at: Iterate, active: ActiveSet) -> None:
 
 
 @inner_kernel
-def allowed_error(at: Iterate, bound: float, cutoff: float, is_exact: bool) -> float:
+def allowed_error(at: NodeIterate, bound: float, cutoff: float, is_exact: bool) -> float:
     least = INHERITED * abs(bound) + at.tally[MARGIN]
     if bound == -math.inf:
         return 0.0
@@ -71,7 +71,7 @@ def allowed_error(at: Iterate, bound: float, cutoff: float, is_exact: bool) -> f
 
 
 @inner_kernel
-def drift(at: Iterate) -> float:
+def drift(at: NodeIterate) -> float:
     """What the next update of the multipliers is worth to the bound."""
     total = 0.0
     for row in range(len(at.centre)):
@@ -82,7 +82,7 @@ def drift(at: Iterate) -> float:
 @spliced
 def minimise(
     problem: WideProblem,
-    at: Iterate,
+    at: NodeIterate,
     active: ActiveSet,
     space: Subspace,
     cutoff: float,
@@ -112,7 +112,7 @@ def minimise(
 
 
 @inner_kernel
-def screen(at: Iterate, bound: float, cutoff: float) -> bool:
+def screen(at: NodeIterate, bound: float, cutoff: float) -> bool:
     """Fix each binary whose other value would reach the cutoff. Whether that moved the iterate."""
     has_moved = False
     for block in range(len(at.z)):
@@ -126,7 +126,7 @@ def screen(at: Iterate, bound: float, cutoff: float) -> bool:
 @spliced
 def relax(
     problem: WideProblem,
-    at: Iterate,
+    at: NodeIterate,
     active: ActiveSet,
     space: Subspace,
     cutoff: float,

@@ -4,7 +4,7 @@ import math
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
-from pyomo_stepcvx._wide.kernels.wide_records import Columns
+from pyomo_stepcvx._wide.kernels.wide_records import PackedColumns
 
 
 @inlined_kernel
@@ -28,7 +28,7 @@ def clear(target: Floats) -> None:
 
 
 @inner_kernel
-def column_dot(matrix: Columns, column: int, vector: Floats) -> float:
+def column_dot(matrix: PackedColumns, column: int, vector: Floats) -> float:
     start, end = matrix.starts[column], matrix.starts[column + 1]
     if end - start == len(vector):
         return dot(vector, matrix.values[start:end])
@@ -39,7 +39,7 @@ def column_dot(matrix: Columns, column: int, vector: Floats) -> float:
 
 
 @inner_kernel
-def add_column(target: Floats, factor: float, matrix: Columns, column: int) -> None:
+def add_column(target: Floats, factor: float, matrix: PackedColumns, column: int) -> None:
     start, end = matrix.starts[column], matrix.starts[column + 1]
     if end - start == len(target):
         add_multiple(target, factor, matrix.values[start:end])
@@ -49,7 +49,7 @@ def add_column(target: Floats, factor: float, matrix: Columns, column: int) -> N
 
 
 @inner_kernel
-def entry(matrix: Columns, row: int, column: int) -> float:
+def entry(matrix: PackedColumns, row: int, column: int) -> float:
     low, high = matrix.starts[column], matrix.starts[column + 1]
     while low < high:
         middle = (low + high) // 2

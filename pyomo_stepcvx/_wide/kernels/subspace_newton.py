@@ -24,7 +24,7 @@ from pyomo_stepcvx._wide.kernels.wide_records import (
     OPEN,
     WORK,
     ActiveSet,
-    Iterate,
+    NodeIterate,
     Subspace,
     WideProblem,
 )
@@ -35,7 +35,7 @@ _MOST_BACKTRACKS = 30
 
 
 @inner_kernel
-def list_unknowns(problem: WideProblem, at: Iterate, active: ActiveSet, space: Subspace) -> int:
+def list_unknowns(problem: WideProblem, at: NodeIterate, active: ActiveSet, space: Subspace) -> int:
     """How many there are, or 0 if they are too many."""
     count = 0
     for place in range(int(at.tally[ACTIVE])):
@@ -61,7 +61,7 @@ def list_unknowns(problem: WideProblem, at: Iterate, active: ActiveSet, space: S
 
 @inner_kernel
 def build_model(
-    problem: WideProblem, at: Iterate, active: ActiveSet, space: Subspace, count: int
+    problem: WideProblem, at: NodeIterate, active: ActiveSet, space: Subspace, count: int
 ) -> None:
     """The factor of the Hessian on the unknowns, and their negated gradient."""
     size, rows = active.starts[int(at.tally[ACTIVE])], len(at.activity)
@@ -112,7 +112,7 @@ def build_model(
 
 
 @inner_kernel
-def solve_model(problem: WideProblem, at: Iterate, space: Subspace, count: int) -> None:
+def solve_model(problem: WideProblem, at: NodeIterate, space: Subspace, count: int) -> None:
     """Follow Newton's direction from bound to bound. Nothing that has stopped is freed again."""
     vectors, root, change = space.vectors, space.root, space.row_change
     pull, step, direction = (
@@ -174,7 +174,7 @@ def solve_model(problem: WideProblem, at: Iterate, space: Subspace, count: int) 
 
 @inner_kernel
 def take_step(
-    problem: WideProblem, at: Iterate, active: ActiveSet, space: Subspace, count: int
+    problem: WideProblem, at: NodeIterate, active: ActiveSet, space: Subspace, count: int
 ) -> None:
     """As much as lowers the augmented Lagrangian, on a straight line in `z` and the pieces."""
     blocks = int(at.tally[ACTIVE])

@@ -14,7 +14,7 @@ OPEN, OFF, ON = range(3)
 # Why a search came back: it is done for now, it has a better point, or a leaf is left open.
 PAUSED, POINT, LEAF = range(3)
 
-# The entries of `Iterate.tally`. Work is in nominal nanoseconds.
+# The entries of `NodeIterate.tally`. Work is in nominal nanoseconds.
 WORK, CLOSED, NODES, ACTIVE, SLOTS, GAP, MARGIN = range(7)
 
 # So many pieces may be active, so many variables have their products kept, and Newton's method
@@ -24,7 +24,7 @@ MOST_ACTIVE, _MOST_SLOTS, _MOST_UNKNOWNS = 1200, 1800, 500
 _KEPT, _KEPT_SHARE = 128, 1 / 16
 
 
-class Columns(NamedTuple):
+class PackedColumns(NamedTuple):
     """A matrix by compressed columns, with sorted indices. A full column is read as a dense one."""
 
     starts: Ints
@@ -32,9 +32,11 @@ class Columns(NamedTuple):
     values: Floats
 
     @staticmethod
-    def of(matrix: Any) -> Columns:
+    def of(matrix: Any) -> PackedColumns:
         indices = matrix.indices.astype(np.int32, copy=False)
-        return Columns(matrix.indptr.astype(np.int64), indices, np.asarray(matrix.data, float))
+        return PackedColumns(
+            matrix.indptr.astype(np.int64), indices, np.asarray(matrix.data, float)
+        )
 
 
 class WideProblem(NamedTuple):
@@ -58,8 +60,8 @@ class WideProblem(NamedTuple):
     variable: Ints
     lower: Floats
     upper: Floats
-    squares: Columns
-    factor: Columns
+    squares: PackedColumns
+    factor: PackedColumns
     height: int
     diagonal: Floats
     norms: Floats
@@ -75,7 +77,7 @@ class WideProblem(NamedTuple):
     give: Floats
 
 
-class Iterate(NamedTuple):
+class NodeIterate(NamedTuple):
     """A node, and a point of its relaxation.
 
     Attributes:
@@ -165,7 +167,7 @@ class NodeViews(NamedTuple):
     Attributes:
         doubles: The bound, how many pieces are kept, and the multipliers.
         singles: For each piece that is kept, its block, `z` and `t`.
-        states: As in `Iterate`.
+        states: As in `NodeIterate`.
     """
 
     doubles: Floats
@@ -196,7 +198,7 @@ def root_node(problem: WideProblem) -> Floats:
     return nodes
 
 
-def workspace(problem: WideProblem) -> tuple[Iterate, ActiveSet, Subspace]:
+def workspace(problem: WideProblem) -> tuple[NodeIterate, ActiveSet, Subspace]:
     """Pages that are never written cost nothing."""
     blocks, pieces = len(problem.price), len(problem.variable)
     variables, rows = problem.on_x.shape
@@ -204,7 +206,7 @@ def workspace(problem: WideProblem) -> tuple[Iterate, ActiveSet, Subspace]:
     unknowns = min(blocks + pieces, _MOST_UNKNOWNS)
     lengths = blocks, pieces, variables, blocks, rows, rows, rows, rows, variables, 7
     return (
-        Iterate(np.zeros(blocks, np.uint8), *map(np.zeros, lengths)),
+        NodeIterate(np.zeros(blocks, np.uint8), *map(np.zeros, lengths)),
         ActiveSet(
             np.zeros(blocks, np.int64),
             np.zeros(blocks + 1, np.int64),

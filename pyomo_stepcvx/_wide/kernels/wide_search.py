@@ -23,9 +23,9 @@ from pyomo_stepcvx._wide.kernels.wide_records import (
     POINT,
     WORK,
     ActiveSet,
-    Columns,
-    Iterate,
+    NodeIterate,
     NodeViews,
+    PackedColumns,
     Subspace,
     WideProblem,
     node_views_of,
@@ -38,7 +38,7 @@ _ROUNDING_SHARE = 0.05
 
 
 @inner_kernel
-def load(problem: WideProblem, at: Iterate, nodes: NodeViews, node: int) -> None:
+def load(problem: WideProblem, at: NodeIterate, nodes: NodeViews, node: int) -> None:
     """The blocks that were kept are the first candidates for the active set."""
     for block in range(len(at.z)):
         at.state[block], at.reduced[block] = nodes.states[node, block], math.inf
@@ -60,7 +60,7 @@ def load(problem: WideProblem, at: Iterate, nodes: NodeViews, node: int) -> None
 
 
 @inner_kernel
-def store(at: Iterate, active: ActiveSet, nodes: NodeViews, node: int, bound: float) -> None:
+def store(at: NodeIterate, active: ActiveSet, nodes: NodeViews, node: int, bound: float) -> None:
     kept = 0
     for place in range(int(at.tally[ACTIVE])):
         block, start, end = active.blocks[place], active.starts[place], active.starts[place + 1]
@@ -78,7 +78,7 @@ def store(at: Iterate, active: ActiveSet, nodes: NodeViews, node: int, bound: fl
 
 
 @inner_kernel
-def branching_block(problem: WideProblem, at: Iterate) -> tuple[int, bool]:
+def branching_block(problem: WideProblem, at: NodeIterate) -> tuple[int, bool]:
     """The open block to branch on, or -1; and whether every `z` is whole. It adds up `gains`.
 
     Of the fractional blocks, it is the one with the largest square, which is the dearest to lose.
@@ -108,7 +108,7 @@ def is_decided(state: Ints) -> bool:
 
 
 @inner_kernel
-def round_off(at: Iterate, active: ActiveSet) -> None:
+def round_off(at: NodeIterate, active: ActiveSet) -> None:
     """Fix every binary. The largest go on, as many as the open ones add up to."""
     count, total = 0, 0.0
     for block in range(len(at.z)):
@@ -124,7 +124,7 @@ def round_off(at: Iterate, active: ActiveSet) -> None:
 @kernel
 def search_supports(
     problem: WideProblem,
-    at: Iterate,
+    at: NodeIterate,
     active: ActiveSet,
     space: Subspace,
     nodes: NodeViews,
@@ -183,7 +183,7 @@ def search_supports(
 
 
 def warm_up() -> None:
-    one, columns, rows = np.ones(1), Columns.of(sp.csr_array(np.eye(1))), np.zeros((2, 0))
+    one, columns, rows = np.ones(1), PackedColumns.of(sp.csr_array(np.eye(1))), np.zeros((2, 0))
     first, none = np.array([0, 1, 1], np.int64), np.zeros(0)
     pieces = first, first[:1].copy(), -one, one
     objective = columns, columns, 1, one, one, one, one, np.zeros(2), 0.0, 0.0
