@@ -25,7 +25,10 @@ def solved(design, ridge, limit, gap):
     X, y = correlated_design(*design)
     X, penalty = np.asfortranarray(X), BigmL2norm(LARGEST, ridge)
     began = time.perf_counter(), time.process_time()
-    results = Solver(absolute_gap=gap, time_limit=limit).solve(Leastsquares(y), penalty, X, PRICE)
+    solver = Solver(absolute_gap=gap, time_limit=limit)
+    # Its limit is then in processor time, so that a busy machine takes nothing from it.
+    solver.solver._disp.clock = time.process_time
+    results = solver.solve(Leastsquares(y), penalty, X, PRICE)
     return {
         "seconds": time.perf_counter() - began[0],
         "cpu": time.process_time() - began[1],
