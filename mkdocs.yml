@@ -32,6 +32,7 @@ nav:
       - Solvers: solvers.md
       - The tree: tree.md
       - The cell tree: cells.md
+      - The wide tree: wide.md
       - The native solver: native.md
       - Performance: performance.md
       - The paper's experiments: paper.md

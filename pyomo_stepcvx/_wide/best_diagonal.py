@@ -1,8 +1,8 @@
 """Splits a quadratic into a diagonal, which gets perspectives, and a convex rest.
 
-The best split is the dual of the order-1 lift (Zheng, Sun and Li; Dong, Chen and Linderoth). A
-node's bound is concave in the diagonal, and the nodes report its slopes, so the split follows the
-tree: it climbs towards the best mean bound of the recent nodes, inside a barrier.
+The best split solves a semidefinite program. A node's bound is concave in the diagonal, and the
+nodes report its slopes, so the split follows the tree: it climbs towards the best mean bound of the
+recent nodes, inside a barrier.
 """
 
 import numpy as np
