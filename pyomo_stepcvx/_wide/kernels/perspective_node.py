@@ -19,6 +19,7 @@ from pyomo_stepcvx._wide.kernels.subspace_newton import (
 from pyomo_stepcvx._wide.kernels.wide_records import (
     ACTIVE,
     CLOSED,
+    DAMPING,
     GAP,
     MARGIN,
     OFF,
@@ -141,6 +142,7 @@ def relax(
     enough, last_violation, stiffenings, every = 0.0, math.inf, 0, active.blocks[:0]
     choose_blocks(problem, at, active)
     set_penalties(problem, at, active)
+    at.tally[DAMPING] = 0.0
     for _ in range(_MOST_ROUNDS):
         gather(problem, at, active)
         minimise(problem, at, active, space, cutoff, enough, is_exact)

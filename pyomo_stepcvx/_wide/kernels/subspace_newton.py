@@ -8,7 +8,7 @@ step goes on, so one factorisation serves many changes of the support.
 import math
 
 from pyomo_stepcvx._numerics.compiled import inner_kernel
-from pyomo_stepcvx._numerics.tolerances import CANCELLED, ROUNDING
+from pyomo_stepcvx._numerics.tolerances import CANCELLED, NEGLIGIBLE, ROUNDING
 from pyomo_stepcvx._wide.kernels.active_blocks import price_rows
 from pyomo_stepcvx._wide.kernels.small_algebra import (
     add_multiple,
@@ -21,6 +21,7 @@ from pyomo_stepcvx._wide.kernels.small_algebra import (
 )
 from pyomo_stepcvx._wide.kernels.wide_records import (
     ACTIVE,
+    DAMPING,
     OPEN,
     WORK,
     ActiveSet,
@@ -32,6 +33,8 @@ from pyomo_stepcvx._wide.kernels.wide_records import (
 # The rows of `Subspace.vectors`.
 _PULL, _LEAST, _MOST, _STEP, _DIRECTION, _SPARE, _IS_FREE = range(7)
 _MOST_BACKTRACKS = 30
+# As in Levenberg and Marquardt's method, each backtrack damps the next steps, and a full step less.
+_DAMPING_RISE, _DAMPING_FALL = 2.0, 4.0
 
 
 @inner_kernel
@@ -86,7 +89,7 @@ def build_model(
             bend += square / at.z[block] if own >= 0 else 0.0
             add_multiple(image, weight, active.hessian[j * size : (j + 1) * size])
             add_multiple(on_rows, weight, problem.on_x[i])
-            bend += CANCELLED * (weight * problem.norms[i]) ** 2
+            bend += (CANCELLED + at.tally[DAMPING]) * (weight * problem.norms[i]) ** 2
         if own < 0:
             slope += problem.price[block]
             add_multiple(on_rows, 1.0, problem.on_z[block])
@@ -227,8 +230,11 @@ def take_step(
         if rise <= ROUNDING * terms:
             break
         length /= 2
+        at.tally[DAMPING] = min(max(_DAMPING_RISE * at.tally[DAMPING], NEGLIGIBLE), 1.0)
     else:
         return
+    if length == 1:
+        at.tally[DAMPING] /= _DAMPING_FALL
     for place in range(blocks):
         block = active.blocks[place]
         z = at.z[block] + length * dz[place]

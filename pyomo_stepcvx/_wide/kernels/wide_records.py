@@ -15,7 +15,7 @@ OPEN, OFF, ON = range(3)
 PAUSED, POINT, LEAF = range(3)
 
 # The entries of `NodeIterate.tally`. Work is in nominal nanoseconds.
-WORK, CLOSED, NODES, ACTIVE, SLOTS, GAP, MARGIN = range(7)
+WORK, CLOSED, NODES, ACTIVE, SLOTS, GAP, MARGIN, DAMPING = range(8)
 
 # So many pieces may be active, so many variables have their products kept, and Newton's method
 # takes so many unknowns. None of these grows with the model.
@@ -204,7 +204,7 @@ def workspace(problem: WideProblem) -> tuple[NodeIterate, ActiveSet, Subspace]:
     variables, rows = problem.on_x.shape
     active, slots = min(pieces, MOST_ACTIVE), min(variables, _MOST_SLOTS)
     unknowns = min(blocks + pieces, _MOST_UNKNOWNS)
-    lengths = blocks, pieces, variables, blocks, rows, rows, rows, rows, variables, 7
+    lengths = blocks, pieces, variables, blocks, rows, rows, rows, rows, variables, 8
     return (
         NodeIterate(np.zeros(blocks, np.uint8), *map(np.zeros, lengths)),
         ActiveSet(
