@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Bools, Floats
 from pyomo_stepcvx._model.program import Program
+from pyomo_stepcvx._numerics.tolerances import CANCELLED
 from pyomo_stepcvx._numerics.units.faint_terms import FaintTerms
 from pyomo_stepcvx._presolve.chance.ladders import LadderForm
 from pyomo_stepcvx._solvers.fixed_integers import has_many_rows
@@ -136,7 +137,12 @@ class Structure:
         if not 0 < len(columns) <= _LARGEST_RANK:
             return 0
         ties = program.rows.matrix[program.rows.lower == program.rows.upper][:, columns]
-        matrix = (ties.T @ ties).toarray()
+        squares, curved = program.objective.matrix(program.width)[columns][:, columns], 0
+        if with_curvature and len(program.objective.coupled_columns):
+            return int(np.linalg.matrix_rank((ties.T @ ties + squares).toarray(), hermitian=True))
         if with_curvature:
-            matrix += program.objective.matrix(program.width)[columns][:, columns].toarray()
-        return int(np.linalg.matrix_rank(matrix, hermitian=True))
+            is_flat = squares.diagonal() <= CANCELLED * squares.diagonal().max()
+            ties, curved = ties[:, np.flatnonzero(is_flat)], int((~is_flat).sum())
+        # The smaller product has the same rank, and keeps a factor model from being squared.
+        matrix = (ties @ ties.T if ties.shape[0] < ties.shape[1] else ties.T @ ties).toarray()
+        return curved + (int(np.linalg.matrix_rank(matrix, hermitian=True)) if matrix.size else 0)
