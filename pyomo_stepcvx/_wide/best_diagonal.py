@@ -39,6 +39,7 @@ class BestDiagonal:
         self.values = spare if (spare >= 0).all() else np.where(others > 0, 0.0, own)
         self._coupled, self._own = coupled[:0], own[coupled]
         size = len(coupled)
+        self._weights: Floats = np.zeros(size)
         if 0 < size <= _MOST_DENSE and (size <= _MOST_FILLED or 2 * squares.nnz > size**2):
             roots = np.sqrt(self._own)
             self._matrix = squares[coupled][:, coupled].toarray() / roots / roots[:, None]
@@ -95,7 +96,7 @@ class BestDiagonal:
         largest = scipy.linalg.eigvalsh(inverse / roots / roots[:, None], subset_by_index=last)[0]
         shares = _FIRST_SHARE / largest / roots**2
         if (root := self._root_of_rest(shares)) is not None:
-            self._coupled, self._weights = coupled, np.zeros(len(coupled))
+            self._coupled = coupled
             self._take(shares, root)
 
     def _take(self, shares: Floats, root: Floats) -> None:

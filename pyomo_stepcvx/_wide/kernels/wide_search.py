@@ -1,6 +1,7 @@
 """Searches a stack of nodes: solves each, branches, and now and then rounds it to a point."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -185,8 +186,8 @@ def search_supports(
 def warm_up() -> None:
     one, columns, rows = np.ones(1), PackedColumns.of(sp.csr_array(np.eye(1))), np.zeros((2, 0))
     first, none = np.array([0, 1, 1], np.int64), np.zeros(0)
-    pieces = first, first[:1].copy(), -one, one
-    objective = columns, columns, 1, one, one, one, one, np.zeros(2), 0.0, 0.0
-    problem = WideProblem(*pieces, *objective, rows[:1], rows, none, none, rows)
+    fields: list[Any] = [first, first[:1], -one, one, columns, columns, 1, one, one, one, one]
+    fields += [np.zeros(2), 0.0, 0.0, rows[:1], rows, none, none, rows]
+    problem = WideProblem(*fields)
     nodes = node_views_of(problem, np.tile(root_node(problem), (4, 1)))
     search_supports(problem, *workspace(problem), nodes, 0, 0.0, 0.0, 0.0, 0.0, first[:1])
