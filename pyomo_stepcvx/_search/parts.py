@@ -21,6 +21,7 @@ from pyomo_stepcvx._search.provers.lift_bound import LiftBound
 from pyomo_stepcvx._search.provers.outside import BigM, Continuous, DecomposedLift
 from pyomo_stepcvx._search.provers.row_tree import RowTree
 from pyomo_stepcvx._search.provers.scenario_tree import ScenarioTree
+from pyomo_stepcvx._search.provers.wide_tree import WideTree
 from pyomo_stepcvx._search.search import CUTOFF
 
 # Ties go to the earlier part, and so does the lead among provers that would each take it.
@@ -35,6 +36,7 @@ PARTS: list[type[Part]] = [
     Continuous,
     CellTree,
     ScenarioTree,
+    WideTree,
     ConflictTree,
     LiftBound,
     RowTree,

@@ -15,8 +15,9 @@ from pyomo_stepcvx._search.part import Prover, Role, Work
 from pyomo_stepcvx._search.shares import Outlooks
 from pyomo_stepcvx._solvers.registry import NATIVE
 from pyomo_stepcvx._tree import BranchAndBound, TreeIncumbent, Workers
+from pyomo_stepcvx._wide import PerspectiveTree
 
-Tree = BranchAndBound | Subdivision | Deepening
+Tree = BranchAndBound | Subdivision | Deepening | PerspectiveTree
 
 SECONDS_TO_LOAD = 1.0
 """Numba and the cached kernels take up to this long to load, once in a process."""
