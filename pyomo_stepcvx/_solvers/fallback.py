@@ -238,7 +238,11 @@ class _Fallback:
             return False
         if not solution.checked:
             return not is_resolved(solution.objective, self._options)
-        return relative_gap(solution.objective, solution.bound) > self._options.accuracy
+        options = self._options
+        wanted = (
+            options.accuracy if options.rough else min(RELAXED_GAP, max(options.gap, LEAST_GAP))
+        )
+        return relative_gap(solution.objective, solution.bound) > wanted
 
     def _attempt(self, options: Options) -> Solution:
         program, backend = self._program, self._backend

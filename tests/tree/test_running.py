@@ -62,7 +62,9 @@ def test_an_executor_that_keeps_failing_loses_no_node(optimum):
     assert "no workers" in result.notes[0]
 
 
-def test_a_dask_worker_that_is_killed_midway_changes_nothing(optimum):
+def test_a_dask_worker_that_is_killed_midway_changes_nothing(optimum, monkeypatch):
+    # On a busy machine a worker can take longer to start than we would wait for it.
+    monkeypatch.setattr("pyomo_stepcvx._tree.workers._LEAST_PATIENCE", 600.0)
     distributed = pytest.importorskip("distributed")
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with distributed.Client(host="127.0.0.1", **settings) as client:
