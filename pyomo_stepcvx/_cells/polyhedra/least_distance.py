@@ -13,7 +13,7 @@ from pyomo_stepcvx._cells.kernels.boxes import copy
 from pyomo_stepcvx._cells.kernels.lane_algebra import if_above, larger
 from pyomo_stepcvx._cells.polyhedra.polyhedron_records import (
     PAIR,
-    ActiveSet,
+    BindingSides,
     PolyhedronProblem,
     PolyhedronScratch,
 )
@@ -28,7 +28,7 @@ _REFINEMENTS = 4
 
 
 @inlined_kernel
-def copy_set(source: ActiveSet, target: ActiveSet) -> None:
+def copy_set(source: BindingSides, target: BindingSides) -> None:
     target.count[0], target.value[0] = source.count[0], source.value[0]
     for k in range(source.count[0]):
         target.members[k], target.multipliers[k] = source.members[k], source.multipliers[k]
@@ -69,7 +69,9 @@ def _entering(
 
 
 @inlined_kernel
-def _coefficients(problem: PolyhedronProblem, scratch: PolyhedronScratch, own: ActiveSet) -> None:
+def _coefficients(
+    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: BindingSides
+) -> None:
     """Set `within` to the products of `across` with the vectors of the inverse."""
     for k in range(0, min(own.count[0] + 1, problem.size), LANES):
         sums = repeat(0.0)
@@ -81,7 +83,7 @@ def _coefficients(problem: PolyhedronProblem, scratch: PolyhedronScratch, own: A
 
 @inlined_kernel
 def _update_inverse(
-    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: ActiveSet, length: float
+    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: BindingSides, length: float
 ) -> None:
     """Take `within[k] * across / length` from each of its vectors."""
     for k in range(0, own.count[0], LANES):
@@ -94,7 +96,7 @@ def _update_inverse(
 
 @inlined_kernel
 def _split(
-    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: ActiveSet, row: int
+    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: BindingSides, row: int
 ) -> float:
     """Fill in `within` and `across` for a row. Returns the squared length of the latter."""
     width, length = problem.width, 0.0
@@ -115,7 +117,9 @@ def _split(
 
 
 @inlined_kernel
-def _drop(problem: PolyhedronProblem, scratch: PolyhedronScratch, own: ActiveSet, k: int) -> None:
+def _drop(
+    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: BindingSides, k: int
+) -> None:
     """The last active row takes the place of row `k`."""
     last, length = own.count[0] - 1, 0.0
     for j in range(problem.size):
@@ -132,7 +136,7 @@ def _drop(problem: PolyhedronProblem, scratch: PolyhedronScratch, own: ActiveSet
 
 @inner_kernel
 def proved_distance(
-    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: ActiveSet, count: int
+    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: BindingSides, count: int
 ) -> float:
     """A squared distance within which the first `count` members cannot all hold, by `proof`.
 
@@ -165,7 +169,7 @@ def proved_distance(
 
 
 @inlined_kernel
-def _first_to_leave(scratch: PolyhedronScratch, own: ActiveSet) -> tuple[int, float]:
+def _first_to_leave(scratch: PolyhedronScratch, own: BindingSides) -> tuple[int, float]:
     """The active row whose multiplier reaches 0 first, and the entering row's step until then."""
     leaving, fastest = -1, 0.0
     for k in range(own.count[0]):
@@ -177,7 +181,7 @@ def _first_to_leave(scratch: PolyhedronScratch, own: ActiveSet) -> tuple[int, fl
 
 @inlined_kernel
 def _proves_along_a_ray(
-    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: ActiveSet, room: float
+    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: BindingSides, room: float
 ) -> bool:
     """The entering row cancels the active ones. The inverse drifts, so the sum is refined."""
     count = own.count[0]
@@ -194,7 +198,7 @@ def _proves_along_a_ray(
 
 @inner_kernel
 def find_conflict(
-    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: ActiveSet, room: float
+    problem: PolyhedronProblem, scratch: PolyhedronScratch, own: BindingSides, room: float
 ) -> int:
     """Go on from `own` until the rows with a priority hold, or cannot within `room`.
 

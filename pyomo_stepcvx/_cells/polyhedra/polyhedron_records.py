@@ -54,7 +54,7 @@ class PolyhedronProblem(NamedTuple):
     constant: float
 
 
-class ActiveSet(NamedTuple):
+class BindingSides(NamedTuple):
     """The nearest point at which some rows bind.
 
     Attributes:
@@ -103,17 +103,17 @@ class PolyhedronScratch(NamedTuple):
     proof: Floats
     lanes: Floats
     pivots: Ints
-    decided: ActiveSet
-    active: ActiveSet
+    decided: BindingSides
+    active: BindingSides
 
 
 def polyhedron_scratch(problem: PolyhedronProblem) -> PolyhedronScratch:
     rows, width = len(problem.offsets), problem.width
     length = GUIDE + problem.size + rows
 
-    def active_set() -> ActiveSet:
+    def active_set() -> BindingSides:
         counts, members = np.zeros(1, np.int64), np.zeros(width + 1, np.int64)
-        return ActiveSet(counts, np.zeros(1), members, *map(_aligned, (width, width, width**2)))
+        return BindingSides(counts, np.zeros(1), members, *map(_aligned, (width, width, width**2)))
 
     arrays = (
         # Each branching decides a row.
