@@ -218,7 +218,9 @@ def _for_lifts(name: str, find: Callable[[Program, int], Relinking | None], when
 
 
 def _idle(reduction: Reduction) -> Transformation | None:
-    return fix_idle(reduction.program, np.isin(reduction.kept, reduction.original.steps.indicator))
+    """A binary whose M was written as 0 never had a step, but would still clutter its budget."""
+    was_indicator = np.isin(reduction.kept, reduction.original.steps.indicator)
+    return fix_idle(reduction.program, was_indicator | reduction.is_for_a_search)
 
 
 def _by_quantiles(reduction: Reduction) -> Transformation | None:

@@ -12,6 +12,7 @@ from pytest import approx
 import pyomo_stepcvx as sc
 from benchmarks import chance
 from benchmarks.chance_enumeration import ALONE, by_the_scenario_tree
+from benchmarks.stock.finance_and_statistics import best_return
 from pyomo_stepcvx._scenarios import SCENARIO_KERNELS, Deepening, ScenarioForm, deepening
 from pyomo_stepcvx._scenarios.kernels import scenario_records
 from pyomo_stepcvx._search.structure import Structure
@@ -158,3 +159,9 @@ def test_explain_says_why_it_does_not_run():
     assert "do more than release rows" in str(sc.explain(m))
     m.ball = pyo.Constraint(expr=sum(w**2 for w in m.w.values()) <= 9)
     assert "scenario-tree does not run: the model has quadratic" in str(sc.explain(m))
+
+
+def test_it_takes_big_m_rows_of_which_some_have_an_m_of_zero():
+    returns = np.random.default_rng(0).normal(0.5, 2, (120, 15))
+    returns[:10] = np.abs(returns[:10])
+    assert "scenario-tree leads" in str(sc.explain(best_return(returns, 0.0, 10)))
