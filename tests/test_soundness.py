@@ -54,6 +54,7 @@ def test_awkward_models_are_solved(seed):
         pytest.param(3_002_479, id="a repair whose matrix is singular"),
         pytest.param(3_000_238, id="a point that holds only in a far optimum's units"),
         pytest.param(3_000_994, id="a relaxation whose optimum is beyond the assumed distance"),
+        pytest.param(6_000_456, id="the same in a linear program"),
         pytest.param(4317, id="a faint ray along a flat direction of the squares"),
         pytest.param(4528, id="the same in a relaxation"),
     ],

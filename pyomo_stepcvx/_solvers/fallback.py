@@ -217,9 +217,12 @@ class _Fallback:
     def _without_doubtful_bound(self, solution: Solution) -> Solution:
         """A faint term may take the optimum far beyond the distance that was assumed.
 
-        The careful attempt looks that far out, except in a lift.
+        Only for quadratic and conic constraints does the repair often fail on a true bound, and
+        there the careful attempt has looked that far out. In a lift it cannot.
         """
-        if ASSUMED not in solution.notes or not (self._program.lifts and self._faint_terms.matter):
+        program = self._program
+        is_excused = bool(program.quadratics or len(program.cones)) and not program.lifts
+        if ASSUMED not in solution.notes or is_excused or not self._faint_terms.matter:
             return solution
         notes = (*(note for note in solution.notes if note != ASSUMED), _NO_BOUND)
         status = Status.FEASIBLE if solution.status is Status.OPTIMAL else solution.status
