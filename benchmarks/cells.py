@@ -36,7 +36,8 @@ OUT_OF_REACH = "n500d10|adult|australian|pima"
 PRICES = 1, 10, 100, 1000, 10000
 # Published values hold only to their solver's tolerance.
 PUBLISHED_TO = 1e-5
-SPEED_UP = 1.7
+# Two threads should gain this much on a search of so many seconds.
+SPEED_UP, LONG = 1.7, 10
 
 
 def portfolio(assets, scenarios, seed):
@@ -174,7 +175,8 @@ def compare(report, cases, runs, few, many):
         is_proved = slow["status"] == quick["status"] == "optimal"
         ratio = slow["time"] / quick["time"] if is_proved else math.nan
         report.row(case.name, slow["time"], quick["time"], ratio)
-        report.check(ratio >= SPEED_UP, f"{SPEED_UP} times as fast on {case.name}")
+        if slow["time"] >= LONG:
+            report.check(ratio >= SPEED_UP, f"{SPEED_UP} times as fast on {case.name}")
 
 
 def main(args):

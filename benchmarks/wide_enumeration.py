@@ -196,7 +196,11 @@ def optimum(case):
             clarabel.NonnegativeConeT(above.sum() + below.sum()),
         ]
         sides = np.r_[upper[tied], upper[above], -lower[below]]
-        solution = clarabel.DefaultSolver(squares, linear, matrix, sides, cones, settings).solve()
+        # Its full steps can cycle, and the pattern would then pass for infeasible.
+        for settings.max_step_fraction in (0.99, 0.7):
+            solver = clarabel.DefaultSolver(squares, linear, matrix, sides, cones, settings)
+            if str((solution := solver.solve()).status) != "MaxIterations":
+                break
         if "Solved" in str(solution.status):
             best = min(best, solution.obj_val + case.offset @ case.offset + case.prices @ z)
     return best
