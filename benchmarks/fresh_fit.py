@@ -26,14 +26,6 @@ def fresh_fit(name, X, y, **keywords):
     return pickle.loads(child.stdout)
 
 
-def compile_kernels():
-    """So that no timing includes the compilation, which happens once for each installation."""
-    from pyomo_stepcvx._numerics.clock import Clock
-    from pyomo_stepcvx._numerics.compiled import Kernels
-
-    Kernels("pyomo_stepcvx._solvers.low_rank.descent.row_kernels").wait(Clock())
-
-
 def measure(name, X, y, keywords):
     import numpy as np
     from sklearn import svm as peers

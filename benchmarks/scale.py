@@ -15,7 +15,7 @@ import pyomo.environ as pyo
 import scipy.sparse as sp
 
 import pyomo_stepcvx as sc
-from benchmarks.fresh_fit import compile_kernels, fresh_fit
+from benchmarks.fresh_fit import fresh_fit
 from pyomo_stepcvx.svm import cardinality_model
 
 SEED = 7
@@ -160,7 +160,6 @@ if __name__ == "__main__":
     args, report = parser.parse_args(), Report()
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")
-    compile_kernels()
     for name in args.sections or SECTIONS:
         SECTIONS[name](report, args)
     report.finish()

@@ -15,7 +15,7 @@ import numpy as np
 from sklearn.datasets import load_breast_cancer, load_digits
 
 import pyomo_stepcvx as sc
-from benchmarks.fresh_fit import compile_kernels, fresh_fit
+from benchmarks.fresh_fit import fresh_fit
 from pyomo_stepcvx.svm import cardinality_model, penalized_model
 from pyomo_stepcvx.tables import read_labelled
 
@@ -178,7 +178,6 @@ if __name__ == "__main__":
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")
     warnings.simplefilter("ignore")
-    compile_kernels()
     for name in args.sections or SECTIONS:
         SECTIONS[name](report, args)
     report.finish()

@@ -141,12 +141,11 @@ def test_an_unrelated_previous_solution_does_no_harm():
         assert_is_the_optimum(program, native.solve(program, low_rank(previous=previous)))
 
 
-def test_chunks_threads_and_kernels_change_nothing(monkeypatch):
+def test_chunks_and_threads_change_nothing(monkeypatch):
     program = lifted(svm_program(*points(45_000, 10), k=15_000))
     alone, shared = (native.solve(program, low_rank(threads=count)) for count in (1, 2))
     assert alone.bound == shared.bound and np.array_equal(alone.point, shared.point)
-    monkeypatch.setattr(row_passes, "_WORTH_LOADING", 0)
-    assert row_passes._KERNELS.module
+    monkeypatch.setattr(row_passes, "_CHUNK_ENTRIES", 2**30)
     assert native.solve(program, low_rank()).bound == pytest.approx(alone.bound, rel=2e-6)
 
 

@@ -73,7 +73,6 @@ class MultiplierMethod:
             if rounds == 1 and verdict.error > _CLOSE:
                 # The first round's steps were taken far from here.
                 memory.forget()
-            self._passes.look_for_kernels()
             merit = Merit(self._form, self._passes, centres, smoothing)
             rounds, steps_before, error = rounds + 1, self.steps, verdict.error
             trial, settled = self._minimise(merit, merit(root), memory, inverse, error)

@@ -93,7 +93,7 @@ class Judge:
 
         The Lagrangian is stationary in that multiple, so this squares the error of a budget.
         """
-        form, spread = self._form, self._passes.spreads()
+        form, spread = self._form, self._passes.spreads
         above = np.maximum(trial.x, 0) ** 2
         rest = above + extra * self._row_ridge + tolerances.TINY
         caps = None if form.inverse_m is None else trial.x * form.inverse_m

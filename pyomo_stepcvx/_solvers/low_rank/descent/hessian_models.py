@@ -35,7 +35,7 @@ class WholeHessian:
         self._axes = axes
         self.missing = np.zeros((0, *trial.root.shape))
         used = np.flatnonzero(trial.estimates.slopes)
-        along = merit.passes.images[used].T * (-2 * trial.estimates.slopes[used])
+        along = merit.passes.images[:, used] * (-2 * trial.estimates.slopes[used])
         along[0] += 1
         along *= np.sqrt(2 * trial.cone_prices[used] / trial.squares[used])
         rows = np.ascontiguousarray((merit.form.factor[used][:, 1:] @ axes).T)
@@ -64,14 +64,15 @@ class KroneckerHessian:
         self._u_block = np.eye(len(axes)) + axes.T @ passes.gram(on_u)[1:, 1:] @ axes
         self.on_u = self._inverse(self._u_block)
 
-        lengths = passes.spreads()
+        lengths = passes.spreads
         weights = on_v * lengths
-        row_values, vectors = np.linalg.eigh(axes.T @ passes.gram(weights)[1:, 1:] @ axes)
+        gram = passes.gram(weights)
+        row_values, vectors = np.linalg.eigh(axes.T @ gram[1:, 1:] @ axes)
         column_values, self._columns = np.linalg.eigh(passes.image_gram(on_v)[1:, 1:])
         column_values *= _SYMMETRY / (column_values.sum() + tolerances.TINY)
         self._rows = axes @ vectors
         self._weights = 1 / (1 + np.outer(row_values.clip(0), column_values.clip(0)))
-        along_v = passes.with_images(weights) / np.sqrt(weights @ lengths + tolerances.TINY)
+        along_v = gram @ trial.root / np.sqrt(weights @ lengths + tolerances.TINY)
         along_v[:, 0] = 0
         self.missing = along_v[None]
 

@@ -13,14 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_stepcvx._model.functions import Floats
-from pyomo_stepcvx._numerics.compiled import Kernels
 
-_KERNELS = Kernels(f"{__package__}.row_kernels")
-_CHUNK_ENTRIES = 2**16
+_CHUNK_ENTRIES = 2**17
 _LEAST_CHUNK = 1024
 _TASKS = 16
-_WORTH_LOADING = 2**23
-"""Numba takes a moment to load, which fewer entries than this would not win back."""
 _SPARSE_PRODUCTS = 0.05
 """Above this density, a chunk's Gram matrix is quicker from a dense copy."""
 
@@ -28,7 +24,13 @@ Part = TypeVar("Part")
 
 
 class RowPasses:
-    """Products with a dense or sparse `factor`. `images` holds the last `factor @ root`."""
+    """Products with a dense or sparse `factor`.
+
+    Attributes:
+        images: `(factor @ root).T` for the root that was last measured. With the long axis last,
+            NumPy's loops are as quick as compiled ones.
+        spreads: Each row's `X - x²` there.
+    """
 
     def __init__(self, factor: Any, pool: Executor | None) -> None:
         self.count, self._size = factor.shape
@@ -42,34 +44,33 @@ class RowPasses:
         ]
         stride = -(-len(chunks) // _TASKS)
         self._tasks = [chunks[start : start + stride] for start in range(0, len(chunks), stride)]
-        self._wants_kernels = entries >= _WORTH_LOADING
-        self._compiled: Any = None
-        self.images, self.measured = np.empty((self.count, 0)), 0
-        if self._wants_kernels:
-            _KERNELS.start()
-        self.look_for_kernels()
-
-    def look_for_kernels(self) -> None:
-        """Change from NumPy to the compiled loops, if they have become ready."""
-        if self._wants_kernels and self._compiled is None and _KERNELS.ready():
-            self._compiled = _KERNELS.module
+        self._root, self.images = np.empty(0), np.empty((0, self.count))
+        self.spreads, self.measured = np.empty(self.count), 0
 
     def measure(self, root: Floats, centres: Floats, damping: float) -> Floats:
         """Each row's `x`, `X + damping`, slope and need, as `merit.py` defines them."""
-        if self.images.shape[1] != root.shape[1]:
+        if len(self.images) != root.shape[1]:
             del self.images  # The two would not fit side by side.
-            self.images = np.empty((self.count, root.shape[1]))
+            self.images = np.empty((root.shape[1], self.count))
+        has_moved, self._root = root is not self._root, root
         self.measured += 1
         out = np.empty((4, self.count))
-        sweep = self._compiled.measure if self._compiled else _measure
 
         def on_chunk(at: slice, rows: Any) -> float:
-            images = self.images[at]
-            if self._is_sparse:
-                images[:] = rows @ root
-            else:
-                np.dot(rows, root, out=images)
-            sweep(images, centres, damping, at.start, out)
+            images, spreads = self.images[:, at], self.spreads[at]
+            if has_moved:
+                if self._is_sparse:
+                    images[:] = (rows @ root).T
+                else:
+                    np.matmul(root.T, rows.T, out=images)
+                np.einsum("ij,ij->j", images[1:], images[1:], out=spreads)
+            x, square, slope, need = out[:, at]
+            x[:] = images[0]
+            np.add(x * x + damping, spreads, out=square)
+            shift = damping * centres[at]
+            shifted = np.maximum(x + shift, 0)
+            np.divide(shifted, square, out=slope)
+            np.subtract(shifted * slope, shift * centres[at], out=need)
             return 0.0
 
         self._total(on_chunk)
@@ -77,29 +78,18 @@ class RowPasses:
 
     def gradient(self, prices: Floats, slopes: Floats, on_x: Floats | None) -> Floats:
         """That of `prices'needs + on_x'x` with respect to the root that was last measured."""
-        sweep = self._compiled.differentiate if self._compiled else _differentiate
 
         def on_chunk(at: slice, rows: Any) -> Floats:
-            images = self.images[at]
-            pulls = np.empty(images.shape)
-            sweep(images, prices[at], slopes[at], pulls)
-            if on_x is not None:
-                pulls[:, 0] += on_x[at]
-            return rows.T @ pulls
+            pull = prices[at] * slopes[at]
+            pulls = self.images[:, at] * (pull * slopes[at])
+            pulls[0] -= pull if on_x is None else pull + on_x[at] / 2
+            return pulls @ rows
 
-        return self._total(on_chunk)
-
-    def spreads(self) -> Floats:
-        """Each row's `X - x²` at the root that was last measured."""
-        return np.einsum("ij,ij->i", self.images[:, 1:], self.images[:, 1:])
-
-    def with_images(self, weights: Floats) -> Floats:
-        """`factor' diag(weights) images`."""
-        return self._total(lambda at, rows: rows.T @ (weights[at, None] * self.images[at]))
+        return np.multiply(self._total(on_chunk).T, -2, order="C")
 
     def image_gram(self, weights: Floats) -> Floats:
-        """`images' diag(weights) images`."""
-        return self._total(lambda at, _: (self.images[at].T * weights[at]) @ self.images[at])
+        """`images diag(weights) images'`."""
+        return self._total(lambda at, _: (self.images[:, at] * weights[at]) @ self.images[:, at].T)
 
     def gram(self, weights: Floats) -> Floats:
         """`factor' diag(weights) factor`, for nonnegative weights."""
@@ -155,21 +145,3 @@ def _view(factor: Any, at: slice) -> Any:
     entries = slice(starts[0], starts[-1])
     parts = (factor.data[entries], factor.indices[entries], starts - starts[0])
     return sp.csr_array(parts, (len(starts) - 1, factor.shape[1]))
-
-
-def _measure(images: Floats, centres: Floats, damping: float, start: int, out: Floats) -> None:
-    at = slice(start, start + len(images))
-    x, square, slope, need = out[:, at]
-    x[:] = images[:, 0]
-    np.einsum("ij,ij->i", images, images, out=square)
-    square += damping
-    shift = damping * centres[at]
-    shifted = np.maximum(x + shift, 0)
-    np.divide(shifted, square, out=slope)
-    np.subtract(shifted * slope, shift * centres[at], out=need)
-
-
-def _differentiate(images: Floats, prices: Floats, slopes: Floats, out: Floats) -> None:
-    pulls = 2 * prices * slopes
-    np.multiply(images, (-pulls * slopes)[:, None], out=out)
-    out[:, 0] += pulls
