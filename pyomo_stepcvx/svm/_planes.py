@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from pyomo_stepcvx._api.solve import solve
 from pyomo_stepcvx._model.functions import Floats, Quadratic
 from pyomo_stepcvx._model.program import LinearRows, Program
 from pyomo_stepcvx._model.solution import Solution, Status
+from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.scaling import Scaling
 from pyomo_stepcvx._solvers.fallback import run
 from pyomo_stepcvx._solvers.options import Options
@@ -24,6 +27,7 @@ from pyomo_stepcvx.svm._inputs import signed_points
 from pyomo_stepcvx.svm._models import cardinality_model, penalized_model
 from pyomo_stepcvx.svm._points import Points
 from pyomo_stepcvx.svm._shortcuts.hinge import fit_hinge
+from pyomo_stepcvx.svm._shortcuts.many_points import PointLift
 from pyomo_stepcvx.svm._shortcuts.wide import in_own_span
 
 
@@ -50,20 +54,16 @@ def budget_path(
     points: Points, budgets: Iterable[float], order: int, solver: str, time_limit: float | None
 ) -> Iterator[Plane]:
     """The relaxation of (11) at each budget. Only the budget's side changes between solves."""
-    model, widened = _model_of(points, cardinality_model, 1)
-    relaxation = ParametricRelaxation(model, order, Solver.named(solver))
+    relaxation = _Relaxation(points, None, order, solver)
     for k in budgets:
-        relaxation.set_budget(model.miss.budget, k)
-        yield _on_features(_plane(relaxation, model, points, order, time_limit), widened)
+        yield relaxation.plane(k, time_limit)
 
 
 def penalized_plane(
     points: Points, penalty: float, order: int, solver: str, time_limit: float | None
 ) -> Plane:
     """The relaxation of (9)."""
-    model, widened = _model_of(points, penalized_model, penalty)
-    relaxation = ParametricRelaxation(model, order, Solver.named(solver))
-    return _on_features(_plane(relaxation, model, points, order, time_limit, penalty), widened)
+    return _Relaxation(points, penalty, order, solver).plane(None, time_limit)
 
 
 def exact_plane(
@@ -104,14 +104,53 @@ def hinge_path(points: Points, penalties: Iterable[float]) -> Iterator[Plane]:
         yield _on_features(Plane(result_of(solution, began), w), widened)
 
 
-def _model_of(
-    points: Points, build: Callable[..., Any], parameter: float
-) -> tuple[Any, Callable[[Floats], Floats]]:
-    """The model in the span of the points, and the way back for its slopes."""
-    X, widened = in_own_span(points.X)
-    model = build(X, points.y, parameter, weight=points.weight)
-    points.features.put_aside()
-    return model, widened
+class _Relaxation:
+    """That of (9), or with no `penalty` of (11). Many dense points need no model."""
+
+    def __init__(self, points: Points, penalty: float | None, order: int, solver: str) -> None:
+        self._points, self._penalty, self._order, self._solver = points, penalty, order, solver
+        is_native = order == 1 and solver in ("auto", "native")
+        self._lift = PointLift.of(points, penalty) if is_native else None
+
+    def plane(self, k: float | None, time_limit: float | None) -> Plane:
+        if self._lift is None or k == 0:
+            return self._through_the_model(k, time_limit)
+        began, clock = time.monotonic(), Clock(math.inf if time_limit is None else time_limit)
+        solution, best = self._lift.solve(k, clock.remaining)
+        if solution.status is Status.FAILED:
+            # Behind a model stand the other engines and solvers.
+            self._lift = None
+            return self._through_the_model(k, clock.remaining)
+        result = replace(result_of(solution, began), resolution=self._lift.resolution)
+        if best is None:
+            return Plane(result)
+        z, d, price = self._lift.details(best)
+        return Plane(result, solution.point, z, d / self._points.weight, self._penalty or price)
+
+    @cached_property
+    def _modelled(self) -> tuple[Any, ParametricRelaxation, Callable[[Floats], Floats]]:
+        """The model in the span of the points, its relaxation, and the way back for its slopes."""
+        points = self._points
+        X, widened = in_own_span(points.X)
+        build = cardinality_model if self._penalty is None else penalized_model
+        model = build(X, points.y, self._penalty or 1, weight=points.weight)
+        del X
+        points.features.put_aside()
+        return model, ParametricRelaxation(model, self._order, Solver.named(self._solver)), widened
+
+    def _through_the_model(self, k: float | None, time_limit: float | None) -> Plane:
+        model, relaxation, widened = self._modelled
+        if k is not None:
+            relaxation.set_budget(model.miss.budget, k)
+        result = relaxation.solve(time_limit)
+        if result.objective is None:
+            return Plane(result)
+        w = relaxation.values(relaxation.columns(model.w.values()))
+        plane = Plane(result, w, relaxation.values(relaxation.indicators).clip(0, 1))
+        if self._order == 1 and (d := relaxation.curvatures()) is not None:
+            price = self._penalty or relaxation.price(model.miss.budget)
+            plane = replace(plane, d=d / self._points.weight, penalty=price)
+        return _on_features(plane, widened)
 
 
 def _hinge_as_a_program(signed: Any, costs: Floats) -> Solution:
@@ -137,22 +176,3 @@ def _on_features(plane: Plane, widened: Callable[[Floats], Floats]) -> Plane:
     if plane.w is None:
         return plane
     return replace(plane, w=np.concatenate([plane.w[:1], widened(plane.w[1:])]))
-
-
-def _plane(
-    relaxation: ParametricRelaxation,
-    model: Any,
-    points: Points,
-    order: int,
-    time_limit: float | None,
-    penalty: float | None = None,
-) -> Plane:
-    result = relaxation.solve(time_limit)
-    if result.objective is None:
-        return Plane(result)
-    w = relaxation.values(relaxation.columns(model.w.values()))
-    plane = Plane(result, w, relaxation.values(relaxation.indicators).clip(0, 1))
-    if order > 1 or (d := relaxation.curvatures()) is None:
-        return plane
-    price = relaxation.price(model.miss.budget) if penalty is None else penalty
-    return replace(plane, d=d / points.weight, penalty=price)

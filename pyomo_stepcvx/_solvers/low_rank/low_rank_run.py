@@ -7,12 +7,13 @@ import os
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from pyomo_stepcvx._model.functions import Floats
+from pyomo_stepcvx._model.lift import Lift
 from pyomo_stepcvx._model.program import Program
 from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
@@ -68,28 +69,46 @@ def solve_priced(
     pricing: Pricing, options: Options, tolerance: float, most_steps: int, clock: Clock
 ) -> Solution:
     """If it gives up, the status is `FAILED` and the one note says why."""
-    form, method, reason = pricing.form, None, None
+    solution, best = solve_form(pricing.form, pricing.lift, options, tolerance, most_steps, clock)
+    if best is None:
+        return solution
+    trial, matrix, share = best.trial, best.matrix, best.share
+    multipliers, slopes = trial.estimates.multipliers, trial.estimates.slopes
+    caps = 0.0 if trial.cap_prices is None else share * trial.cap_prices
+    return replace(
+        solution,
+        point=pricing.point(matrix, best.y),
+        matrices=(matrix,),
+        duals=pricing.duals(share * multipliers, share * trial.cone_prices, slopes, caps),
+    )
+
+
+def solve_form(
+    form: PricedForm, lift: Lift, options: Options, tolerance: float, most_steps: int, clock: Clock
+) -> tuple[Solution, Verdict | None]:
+    """A solution that still lacks its point and duals, and at an optimum the verdict with them."""
+    method, reason = None, None
     path = options.previous.path if isinstance(options.previous, LowRankSolution) else ()
     if options.tee:
         print(f"Native solver: Y of order {form.size:,}, {form.count:,} rows, low-rank engine")
     # An overflow shows as a NaN, which fails the line search and the checks.
-    with clock.until_stopped(), np.errstate(all="ignore"), _pool(pricing, options.threads) as pool:
+    with clock.until_stopped(), np.errstate(all="ignore"), _pool(form, options.threads) as pool:
         clock.check()
         passes = RowPasses(form.factor, pool)
         method = MultiplierMethod(form, passes, tolerance, clock, options.tee)
         try:
-            start = warm_start(path, pricing.lift, form) or _start(form, passes, pool, clock)
+            start = warm_start(path, lift, form) or _start(form, passes, pool, clock)
             reason = method.run(*start, most_steps)
         except LinAlgError as error:
             reason = f"rounding broke it ({str(error).lower()})"
     if method is None:
-        return Solution(clock.stop_status, "native")
+        return Solution(clock.stop_status, "native"), None
     if method.best and method.best.error <= tolerance * (tolerances.NEAR_ENOUGH if reason else 1):
-        return _optimum(pricing, method.best, method, path)
+        return _optimum(form, lift, method.best, method, path), method.best
     status = Status.FAILED if reason else clock.stop_status
     notes = (f"The native solver's low-rank engine stopped: {reason}.",) if reason else ()
     bound = method.bound if math.isfinite(method.bound) else None
-    return Solution(status, "native", bound=bound, notes=notes, checked=bound is not None)
+    return Solution(status, "native", bound=bound, notes=notes, checked=bound is not None), None
 
 
 def _start(
@@ -106,29 +125,26 @@ def _start(
 
 
 def _optimum(
-    pricing: Pricing, best: Verdict, method: MultiplierMethod, path: tuple[Waypoint, ...]
+    form: PricedForm,
+    lift: Lift,
+    best: Verdict,
+    method: MultiplierMethod,
+    path: tuple[Waypoint, ...],
 ) -> Solution:
-    trial, matrix, share = best.trial, best.matrix, best.share
-    multipliers, slopes = trial.estimates.multipliers, trial.estimates.slopes
-    caps = 0.0 if trial.cap_prices is None else share * trial.cap_prices
     return LowRankSolution(
         status=Status.OPTIMAL,
         solver="native",
-        point=pricing.point(matrix, best.y),
         objective=best.objective,
         bound=min(method.bound, best.objective),
-        matrices=(matrix,),
-        duals=pricing.duals(share * multipliers, share * trial.cone_prices, slopes, caps),
         checked=True,
-        path=Waypoint.of(pricing.lift, pricing.form, best.root, multipliers).after(path),
+        path=Waypoint.of(lift, form, best.root, best.trial.estimates.multipliers).after(path),
         steps=method.steps,
     )
 
 
 @contextmanager
-def _pool(pricing: Pricing, threads: int | None) -> Iterator[Executor | None]:
+def _pool(form: PricedForm, threads: int | None) -> Iterator[Executor | None]:
     """Our threads for many rows, BLAS's for many variables, and none for a small problem."""
-    form = pricing.form
     if form.size >= _ORDER_WORTH_BLAS_THREADS:
         with at_most(threads):
             yield None
