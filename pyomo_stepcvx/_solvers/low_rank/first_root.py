@@ -15,7 +15,7 @@ from pyomo_stepcvx._solvers.low_rank.priced_form import PricedForm
 from pyomo_stepcvx._solvers.low_rank.rank import FIRST_RANK
 from pyomo_stepcvx._solvers.low_rank.verdict import Verdict
 
-_THINNING, _LEAST_SAMPLE, _SAMPLE_PER_VARIABLE = 8, 10_000, 300
+_THINNING, _LEAST_SAMPLE, _SAMPLE_PER_VARIABLE = 8, 3000, 100
 _SAMPLE = 500
 _SCALES = 4.0 ** np.arange(-10, 11)
 

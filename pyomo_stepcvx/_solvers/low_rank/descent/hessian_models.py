@@ -16,10 +16,9 @@ from scipy.linalg import lapack
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._solvers.low_rank import low_rank_tolerances as tolerances
 from pyomo_stepcvx._solvers.low_rank.descent.merit import Merit, TrialPoint
+from pyomo_stepcvx._solvers.low_rank.dual_slack import relative_eigenpairs
 
 _MOST_PRODUCTS_FOR_WHOLE = 10**7
-_SYMMETRY = 2.0
-"""As `a` and `p` are not independent, `V` curves twice as much within its own span."""
 
 
 class WholeHessian:
@@ -51,7 +50,11 @@ class WholeHessian:
 
 
 class KroneckerHessian:
-    """The block for `u` whole, and in the block for `V` one Kronecker product for the sum.
+    """The block for `u` whole, and in the block for `V` the sum as normal rows would give it.
+
+    With `G` the rows' weighted Gram matrix, that takes a step `D` to
+    `(G D V'G V + G V V'G D) / trace(V'G V)`. Of the steps that change `V V'` alike, its inverse
+    picks the shortest, which strays least from the linear model.
 
     Attributes:
         on_u: The inverse of the first block.
@@ -64,17 +67,18 @@ class KroneckerHessian:
         self._u_block = np.eye(len(axes)) + axes.T @ passes.gram(on_u)[1:, 1:] @ axes
         self.on_u = self._inverse(self._u_block)
 
-        lengths = passes.spreads
-        weights = on_v * lengths
-        gram = passes.gram(weights)
-        row_values, vectors = np.linalg.eigh(axes.T @ gram[1:, 1:] @ axes)
-        column_values, self._columns = np.linalg.eigh(passes.image_gram(on_v)[1:, 1:])
-        column_values *= _SYMMETRY / (column_values.sum() + tolerances.TINY)
+        weights = on_v * passes.spreads
+        along_v = (gram := passes.gram(weights)) @ trial.root
+        inner = trial.root[:, 1:].T @ along_v[:, 1:]
+        trace = inner.trace() + tolerances.TINY
+        turned = axes.T @ along_v[1:, 1:] / np.sqrt(trace)
+        metric = np.eye(len(axes)) + turned @ turned.T
+        row_values, vectors = relative_eigenpairs(axes.T @ gram[1:, 1:] @ axes, metric)
+        column_values, self._columns = np.linalg.eigh(inner / trace)
         self._rows = axes @ vectors
         self._weights = 1 / (1 + np.outer(row_values.clip(0), column_values.clip(0)))
-        along_v = gram @ trial.root / np.sqrt(weights @ lengths + tolerances.TINY)
         along_v[:, 0] = 0
-        self.missing = along_v[None]
+        self.missing = along_v[None] / np.sqrt(trace)
 
     def __call__(self, gradients: Floats) -> Floats:
         result = np.zeros(gradients.shape)

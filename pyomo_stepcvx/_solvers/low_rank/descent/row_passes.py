@@ -17,6 +17,8 @@ from pyomo_stepcvx._model.functions import Floats
 _CHUNK_ENTRIES = 2**17
 _LEAST_CHUNK = 1024
 _TASKS = 16
+_MOSTLY = 0.8
+"""With this share of a chunk's rows in use, picking them out costs more than it saves."""
 _SPARSE_PRODUCTS = 0.05
 """Above this density, a chunk's Gram matrix is quicker from a dense copy."""
 
@@ -87,14 +89,13 @@ class RowPasses:
 
         return np.multiply(self._total(on_chunk).T, -2, order="C")
 
-    def image_gram(self, weights: Floats) -> Floats:
-        """`images diag(weights) images'`."""
-        return self._total(lambda at, _: (self.images[:, at] * weights[at]) @ self.images[:, at].T)
-
     def gram(self, weights: Floats) -> Floats:
         """`factor' diag(weights) factor`, for nonnegative weights."""
 
         def on_chunk(at: slice, rows: Any) -> Floats:
+            if not self._is_sparse and np.count_nonzero(weights[at]) > _MOSTLY * len(rows):
+                scaled = rows * np.sqrt(weights[at])[:, None]
+                return scaled.T @ scaled
             used = np.flatnonzero(weights[at])
             roots = np.sqrt(weights[at][used])[:, None]
             if self._is_sparse and rows.nnz < _SPARSE_PRODUCTS * rows.shape[0] * self._size:
