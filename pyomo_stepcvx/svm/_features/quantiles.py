@@ -14,13 +14,11 @@ _CELLS_AT_A_TIME = 2**22
 
 def quantiles(values: Floats, weight: Floats, levels: Any) -> Floats:
     """As if each value were repeated `weight` times; between two values, their mean."""
+    marks = np.add.outer([-SHARE_ROUNDING, SHARE_ROUNDING], levels)
     if (weight == weight[0]).all():
-        ordered, reached = np.sort(values), np.arange(1, len(values) + 1) / len(values)
-    else:
-        order = np.argsort(values)
-        ordered, reached = values[order], np.cumsum(weight[order]) / weight.sum()
-    places = reached.searchsorted(np.add.outer([-SHARE_ROUNDING, SHARE_ROUNDING], levels))
-    return ordered[places].mean(axis=0)
+        return np.sort(values)[(marks * len(values)).astype(int)].mean(axis=0)
+    order = np.argsort(values)
+    return values[order[(np.cumsum(weight[order]) / weight.sum()).searchsorted(marks)]].mean(axis=0)
 
 
 def column_quartiles(X: Any, weight: Floats) -> Floats:

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, log_expit
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx.svm._features.quantiles import quantiles
@@ -44,6 +43,7 @@ def logistic_plane(
     """
     share = points.weight / points.weight.sum()
     mean, ridge = points.X.T @ share, 1 / (penalty * points.weight.sum())
+    signed_share = share * points.y
 
     def plane(standardised: Floats) -> Floats:
         slopes = standardised[1:] / spread
@@ -51,10 +51,12 @@ def logistic_plane(
 
     def loss(standardised: Floats) -> tuple[float, Floats]:
         margins, slopes = points.y * scores(points, plane(standardised)), standardised[1:]
-        pull = share * points.y * expit(-margins)
+        # One exponential, which cannot overflow, serves the loss and its slope.
+        odds = np.exp(-np.abs(margins))
+        pull = signed_share * np.maximum(odds, margins < 0) / (1 + odds)
         total = pull.sum()
         gradient = ridge * slopes - (points.X.T @ pull - total * mean) / spread
-        value = ridge * (slopes @ slopes) / 2 - share @ log_expit(margins)
+        value = ridge * (slopes @ slopes) / 2 + share @ (np.log1p(odds) - np.minimum(margins, 0))
         return value, np.concatenate([[-total], gradient])
 
     start = np.zeros(1 + len(mean)) if start is None else start
