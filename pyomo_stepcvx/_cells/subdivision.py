@@ -14,11 +14,10 @@ from pyomo_stepcvx._cells.finish import Finish
 from pyomo_stepcvx._cells.kernels.cell_records import GUESS
 from pyomo_stepcvx._cells.polyhedra.polyhedron_table import PolyhedronTable
 from pyomo_stepcvx._model.functions import Floats
-from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._tree.incumbent import TreeIncumbent
 from pyomo_stepcvx._tree.kernels.records import BOUND
-from pyomo_stepcvx._tree.open_nodes import OpenNodes
+from pyomo_stepcvx._tree.pooled_search import PooledSearch
 from pyomo_stepcvx._tree.workers import Workers
 
 Packet = CellPacket[Any]
@@ -47,23 +46,17 @@ _FORECAST_SHARE, _POOL, _FORECAST_GROWTH, _WIDEST_FORECAST = 0.05, 1000, 1.5, 50
 _SOONER = 10
 
 
-class Subdivision:
-    """Call `step` until it `is_over`. Between steps, `bound` is valid and checked."""
+class Subdivision(PooledSearch):
+    """Splits the cells of a table, and hands those that it cannot close to an exact finish."""
 
     def __init__(
         self, table: Table, incumbent: TreeIncumbent, workers: Workers, clock: Clock, seed: int
     ) -> None:
-        self._incumbent, self._workers, self._clock = incumbent, workers, clock
+        super().__init__(roots := table.roots(), incumbent, workers, clock)
         self._table = table
         self._finish = Finish(table.choices, incumbent, clock)
         self._random = np.random.default_rng(seed)
-        roots = self._table.roots()
-        self._open = OpenNodes(roots.shape[1])
-        self._open.add(roots)
-        # Once the open cells fill their memory, what a packet leaves is searched before any other.
-        self._paths: list[Floats] = []
-        self._closed, self._batch = math.inf, 1.0
-        self.nodes = self._work = self._beam_work = 0
+        self._work = self._beam_work = 0
         self._beam, self._beam_width = roots[:0], _NARROWEST_BEAM
         self._forecast, self._forecast_at, self._next_forecast = math.inf, 0, _LOCAL_EFFORT
         self._forecast_width: float = table.sampled
@@ -72,19 +65,13 @@ class Subdivision:
     @property
     def is_over(self) -> bool:
         """It also gives up, once it is a failed finish that holds the bound down."""
-        is_exhausted = not (self._open_cells or len(self._finish))
+        is_exhausted = not (self._open_nodes or len(self._finish))
         is_held_down = self._finish.closed <= self.bound < self._incumbent.cutoff
         return is_exhausted or is_held_down or self._incumbent.is_unbounded or self._is_proved()
 
     @property
     def bound(self) -> float:
-        waiting = (nodes[:, BOUND].min() for nodes in self._outside_the_pool())
-        ends = self._incumbent.value, self._closed, self._open.bound, self._finish.bound
-        return float(min(*ends, *waiting))
-
-    @property
-    def _open_cells(self) -> int:
-        return len(self._open) + sum(map(len, self._outside_the_pool()))
+        return float(min(super().bound, self._finish.bound))
 
     @property
     def _share_done(self) -> float | None:
@@ -93,15 +80,14 @@ class Subdivision:
             return None
         since = self.nodes - self._forecast_at
         # A forecast that is used up was too low, and the more so the longer the search goes on.
-        left = max(self._forecast - since, since / 2, self._open_cells)
+        left = max(self._forecast - since, since / 2, self._open_nodes)
         return self.nodes / (self.nodes + left + 1)
 
     def outlook(self) -> tuple[int, float | None]:
         """How many cells are open, and about what share of all are done."""
-        return self._open_cells, self._share_done
+        return self._open_nodes, self._share_done
 
     def step(self, busy_threads: int = 0) -> float:
-        """Keep the workers busy, and wait a moment for them. Returns the nominal seconds done."""
         workers, before = self._workers, self._seconds
         if not workers.is_remote and not self._table.kernels.wait(self._clock):
             return 0.0
@@ -112,40 +98,12 @@ class Subdivision:
         is_busy_here = self._work_here()
         if not is_busy_here:
             self._hand_out(busy_threads)
-        for packet, findings in workers.collect(is_busy_here):
-            self._take_in(packet, findings)
+        self._take_back(workers.collect(is_busy_here))
         return self._seconds - before
-
-    def pause(self) -> None:
-        """Threads hand back their cells. An executor's workers are not ours, and go on."""
-        for packet, findings in () if self._workers.is_remote else self._workers.stop():
-            self._take_in(packet, findings)
-
-    def adopt(self, point: Floats) -> None:
-        """Take a point from elsewhere as the cutoff. It is verified like any other."""
-        self._incumbent.offer(point)
-        self._closed = min(self._closed, self._open.close(self._incumbent.cutoff))
-
-    def outcome(self) -> Solution:
-        """Once it is over. Its points have gone through the incumbent's `verify`."""
-        if self._incumbent.is_unbounded:
-            return Solution(Status.UNBOUNDED, "native", checked=True)
-        if self.bound == math.inf:
-            return Solution(Status.INFEASIBLE, "native", checked=True)
-        status = Status.OPTIMAL if self._is_proved() else Status.FAILED
-        bound = self.bound if math.isfinite(self.bound) else None
-        return Solution(status, "native", bound=bound, checked=True)
 
     @property
     def _seconds(self) -> float:
         return _TILE_SECONDS * self._work + _SOLVE_SECONDS * self._finish.solves
-
-    def _outside_the_pool(self) -> list[Floats]:
-        return [*self._paths, *(packet.nodes for packet in self._workers.running)]
-
-    def _is_proved(self) -> bool:
-        incumbent = self._incumbent
-        return incumbent.point is not None and incumbent.value - self.bound <= incumbent.tolerance
 
     def _packet(self, cells: Floats, effort: int, allowance: int, patience: int) -> Packet:
         table: Any = self._table
@@ -192,14 +150,7 @@ class Subdivision:
         allowance = max(int(_ALLOWANCE_SHARE * self.nodes), _LEAST_ALLOWANCE)
         return self._packet(self._open.take(count), effort, allowance, _PATIENCE)
 
-    def _take_in(self, packet: Packet, findings: CellFindings | None) -> None:
-        remaining = packet.nodes if findings is None else findings.remaining
-        if not self._open.is_full:
-            self._open.add(remaining)
-        elif len(remaining):
-            self._paths.append(remaining)
-        if findings is None:
-            return
+    def _take_in(self, packet: Packet, findings: CellFindings) -> None:
         self.nodes += findings.cells
         self._work += findings.work + _PACKET_WORK
         self._closed = min(self._closed, packet.cutoff)
@@ -222,7 +173,7 @@ class Subdivision:
                 self._finish.offer(*refitted)
             if cell[BOUND] < self._incumbent.cutoff:
                 self._finish.polish(*self._table.candidate(cell))
-            self._closed = min(self._closed, self._open.close(self._incumbent.cutoff))
+            self._prune()
 
     def _is_time_for_a_beam(self) -> bool:
         is_left = len(self._beam) > 0 or self._beam_width < _WIDEST_BEAM
@@ -256,7 +207,7 @@ class Subdivision:
             return self._look_at(cells).remaining
 
         cells, before = self._open.sample(_POOL, self._random), self._work
-        weight, width = self._open_cells / len(cells), int(self._forecast_width)
+        weight, width = self._open_nodes / len(cells), int(self._forecast_width)
         self._forecast = weight * self._table.descendants(cells, children, width, self._random)
         self._forecast_width = min(_FORECAST_GROWTH * width, _WIDEST_FORECAST)
         cost, self._forecast_at = _FORECAST_GROWTH * (self._work - before), self.nodes

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_stepcvx._numerics.threads import available_cores
 
 Packet = Any
-"""Either tree's. Its `run(stop=None)` returns findings, and ends early once `stop[0]` is set."""
+"""Any tree's. Its `run(stop=None)` returns findings, and ends early once `stop[0]` is set."""
 Findings = Any
 
 _POLL_SECONDS = 0.02

@@ -8,11 +8,10 @@ import numpy as np
 
 from pyomo_stepcvx._cells import Unsuited
 from pyomo_stepcvx._model.functions import Floats
-from pyomo_stepcvx._model.solution import Solution, Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._tree.incumbent import TreeIncumbent
 from pyomo_stepcvx._tree.kernels.records import BOUND
-from pyomo_stepcvx._tree.open_nodes import OpenNodes
+from pyomo_stepcvx._tree.pooled_search import PooledSearch
 from pyomo_stepcvx._tree.workers import Workers
 from pyomo_stepcvx._wide.best_diagonal import BestDiagonal
 from pyomo_stepcvx._wide.kernels.wide_records import root_node
@@ -29,8 +28,8 @@ _PLUNGE = 0.1
 _SPLIT_SHARE, _SPLIT_TURNS, _STEPS_PER_TURN = 1.0, 10, 4
 
 
-class PerspectiveTree:
-    """Call `step` until it `is_over`. Between steps, `bound` is valid and checked.
+class PerspectiveTree(PooledSearch):
+    """Branches on the binaries, and bounds each node by its perspective relaxation.
 
     Raises:
         Unsuited: The relaxation would let a variable be large while its binary is next to 0.
@@ -39,19 +38,14 @@ class PerspectiveTree:
     def __init__(
         self, form: WideForm, incumbent: TreeIncumbent, workers: Workers, clock: Clock
     ) -> None:
-        self._form, self._incumbent, self._workers, self._clock = form, incumbent, workers, clock
-        self._split, problem = BestDiagonal(form.squares), form.problem
+        self._form, self._split, problem = form, BestDiagonal(form.squares), form.problem
         is_loose = np.isinf(problem.upper - problem.lower) & (
             form.pieces.block < len(form.binaries)
         )
         if (is_loose & (self._split.values[form.variable] == 0)).any():
             raise Unsuited("some variables have neither bounds nor a square of their own")
-        root = root_node(problem)
-        self._open, self._workspaces = OpenNodes(root.shape[1]), Workspaces()
-        self._open.add(root)
-        # Once the open nodes fill their memory, what a packet leaves is searched before any other.
-        self._paths: list[Floats] = []
-        self._closed, self._batch, self.nodes = math.inf, 1.0, 0
+        super().__init__(root_node(problem), incumbent, workers, clock)
+        self._workspaces = Workspaces()
         self._work = self._split_work = self._rounding_due = self._split_due = 0.0
         self._gains, self._turns = np.zeros(len(form.columns)), 0
 
@@ -59,17 +53,11 @@ class PerspectiveTree:
     def is_over(self) -> bool:
         return not self._open_nodes or self._incumbent.is_unbounded or self._is_proved()
 
-    @property
-    def bound(self) -> float:
-        waiting = (nodes[:, BOUND].min() for nodes in self._outside_the_pool())
-        return float(min(self._incumbent.value, self._closed, self._open.bound, *waiting))
-
     def outlook(self) -> tuple[int, None]:
         """How many nodes are open. It makes no forecast."""
         return self._open_nodes, None
 
     def step(self, busy_threads: int = 0) -> float:
-        """Keep the workers busy, and wait a moment for them. Returns the nominal seconds done."""
         workers, before = self._workers, self._work + self._split_work
         if not workers.is_remote and not WIDE_KERNELS.wait(self._clock):
             return 0.0
@@ -80,40 +68,8 @@ class PerspectiveTree:
                 if (packet := self._next_packet()) is None:
                     break
                 workers.submit(packet)
-            for packet, findings in workers.collect():
-                self._take_in(packet, findings)
+            self._take_back(workers.collect())
         return _NANOSECOND * (self._work + self._split_work - before)
-
-    def pause(self) -> None:
-        """Threads hand back their nodes. An executor's workers are not ours, and go on."""
-        for packet, findings in () if self._workers.is_remote else self._workers.stop():
-            self._take_in(packet, findings)
-
-    def adopt(self, point: Floats) -> None:
-        """Take a point from elsewhere as the cutoff. It is verified like any other."""
-        self._incumbent.offer(point)
-        self._closed = min(self._closed, self._open.close(self._incumbent.cutoff))
-
-    def outcome(self) -> Solution:
-        """Once it is over. Its points have gone through the incumbent's `verify`."""
-        if self._incumbent.is_unbounded:
-            return Solution(Status.UNBOUNDED, "native", checked=True)
-        if self.bound == math.inf:
-            return Solution(Status.INFEASIBLE, "native", checked=True)
-        status = Status.OPTIMAL if self._is_proved() else Status.FAILED
-        bound = self.bound if math.isfinite(self.bound) else None
-        return Solution(status, "native", bound=bound, checked=True)
-
-    @property
-    def _open_nodes(self) -> int:
-        return len(self._open) + sum(map(len, self._outside_the_pool()))
-
-    def _outside_the_pool(self) -> list[Floats]:
-        return [*self._paths, *(packet.nodes for packet in self._workers.running)]
-
-    def _is_proved(self) -> bool:
-        incumbent = self._incumbent
-        return incumbent.point is not None and incumbent.value - self.bound <= incumbent.tolerance
 
     def _improve_the_split(self) -> None:
         """Any split gives valid bounds, so the open nodes stay as they are."""
@@ -146,14 +102,7 @@ class PerspectiveTree:
         limits = cutoff, horizon, effort, self._rounding_due
         return WidePacket(problem, nodes, *limits, self._workspaces)
 
-    def _take_in(self, packet: WidePacket, findings: WideFindings | None) -> None:
-        remaining = packet.nodes if findings is None else findings.remaining
-        if not self._open.is_full:
-            self._open.add(remaining)
-        elif len(remaining):
-            self._paths.append(remaining)
-        if findings is None:
-            return
+    def _take_in(self, packet: WidePacket, findings: WideFindings) -> None:
         self.nodes += findings.nodes
         self._work += findings.work + _PACKET_WORK
         self._gains += findings.gains
@@ -174,4 +123,4 @@ class PerspectiveTree:
                 leaf = max(leaf, incumbent.solve_leaf(point, self._clock))
                 self._work += _LEAF_WORK
             self._closed = min(self._closed, leaf)
-        self._closed = min(self._closed, self._open.close(incumbent.cutoff))
+        self._prune()

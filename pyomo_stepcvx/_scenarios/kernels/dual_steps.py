@@ -21,6 +21,7 @@ from pyomo_stepcvx._scenarios.kernels.scenario_records import (
     Iterates,
     Path,
 )
+from pyomo_stepcvx._tree.kernels.vectors import add_multiple, dot
 
 _STEPS_PER_VARIABLE, _STEPS_BEYOND = 10, 100
 # What a loop over the variables costs to start, in multiplications.
@@ -65,12 +66,12 @@ def closes(problem: GroupedRows, iterates: Iterates, path: Path, depth: int) -> 
                 break
             excess = row_at(problem, row, point)
             for i in range(size):
-                image[i] = _dot(basis[i], problem.slopes[row])
+                image[i] = dot(basis[i], problem.slopes[row])
         path.counts[WORK] += 4 * size * (size + LOOP_COST)
         rank, free = iterates.rank[depth], 0.0
         for i in range(rank, size):
             free += image[i] ** 2
-        if free <= SINGULAR**2 * _dot(image, image):
+        if free <= SINGULAR**2 * dot(image, image):
             free = 0.0
         leaving = _blocking(iterates.triangle[depth], duals, image, rates, rank)
         full = excess / free if free > 0 else np.inf
@@ -83,8 +84,8 @@ def closes(problem: GroupedRows, iterates: Iterates, path: Path, depth: int) -> 
         for j in range(size):
             move[j] = 0.0
         for i in range(rank, size if free > 0 else rank):
-            _add(move, image[i], basis[i])
-        _add(point, -step, move)
+            add_multiple(move, image[i], basis[i])
+        add_multiple(point, -step, move)
         for i in range(rank):
             duals[i] -= step * rates[i]
         iterates.value[depth] += step * (excess - step * free / 2)
@@ -125,7 +126,7 @@ def lagrangian(
         slopes[j] = weight * problem.linear[j]
         terms += abs(slopes[j]) * reach
         if len(problem.squares):
-            pull = weight * _dot(problem.squares[j], point)
+            pull = weight * dot(problem.squares[j], point)
             slopes[j] += 2 * pull
             total -= pull * point[j]
             root = math.sqrt(weight * abs(problem.squares[j, j]))
@@ -135,7 +136,7 @@ def lagrangian(
     for i in range(rank + 1):
         own = iterates.active[depth, i] if i < rank else row
         multiplier = max(duals[i] if i < rank else dual, 0.0)
-        _add(slopes, multiplier, problem.slopes[own])
+        add_multiple(slopes, multiplier, problem.slopes[own])
         total += multiplier * problem.offset[own]
         terms += multiplier * problem.sizes[own]
     for j in range(size):
@@ -181,11 +182,11 @@ def _append(iterates: Iterates, depth: int, image: Floats, move: Floats, free: f
     """One more active row, by a Householder reflection of the free rows of the basis."""
     basis, rank = iterates.basis[depth], iterates.rank[depth]
     pivot = -math.copysign(math.sqrt(free), image[rank])
-    _add(move, -pivot, basis[rank])
+    add_multiple(move, -pivot, basis[rank])
     image[rank] -= pivot
     factor = 1 / (pivot * image[rank])
     for i in range(rank, len(image)):
-        _add(basis[i], factor * image[i], move)
+        add_multiple(basis[i], factor * image[i], move)
     _copy(image, iterates.triangle[depth, rank], rank)
     iterates.triangle[depth, rank, rank], iterates.rank[depth] = pivot, rank + 1
 
@@ -213,20 +214,6 @@ def _drop(iterates: Iterates, depth: int, leaving: int, image: Floats) -> None:
 @inlined_kernel
 def _turn(cos: float, sin: float, first: float, second: float) -> tuple[float, float]:
     return cos * first + sin * second, cos * second - sin * first
-
-
-@inlined_kernel
-def _dot(first: Floats, second: Floats) -> float:
-    total = 0.0
-    for j in range(len(first)):
-        total += first[j] * second[j]
-    return total
-
-
-@inlined_kernel
-def _add(target: Floats, factor: float, source: Floats) -> None:
-    for j in range(len(target)):
-        target[j] += factor * source[j]
 
 
 @inlined_kernel

@@ -4,12 +4,11 @@ import math
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
+from pyomo_stepcvx._tree.kernels.vectors import add_multiple, dot
 from pyomo_stepcvx._wide.kernels.small_algebra import (
     add_column,
-    add_multiple,
     clear,
     column_dot,
-    dot,
     entry,
     ranked,
 )

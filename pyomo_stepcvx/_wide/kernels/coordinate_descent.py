@@ -7,9 +7,9 @@ quadratic in each coordinate, with or without thresholds, groups, and rows on th
 import math
 
 from pyomo_stepcvx._numerics.compiled import inner_kernel
+from pyomo_stepcvx._tree.kernels.vectors import add_multiple, dot
 from pyomo_stepcvx._wide.kernels.active_blocks import price_rows
 from pyomo_stepcvx._wide.kernels.dual_function import least_point
-from pyomo_stepcvx._wide.kernels.small_algebra import add_multiple, dot
 from pyomo_stepcvx._wide.kernels.wide_records import (
     ACTIVE,
     OPEN,

@@ -1,24 +1,11 @@
-"""Vectors, compressed columns, and a Cholesky factor that can be updated."""
+"""Compressed columns, selection, and a Cholesky factor that can be updated."""
 
 import math
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
+from pyomo_stepcvx._tree.kernels.vectors import add_multiple, dot
 from pyomo_stepcvx._wide.kernels.wide_records import PackedColumns
-
-
-@inlined_kernel
-def dot(first: Floats, second: Floats) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
-
-
-@inlined_kernel
-def add_multiple(target: Floats, factor: float, source: Floats) -> None:
-    for i in range(len(source)):
-        target[i] += factor * source[i]
 
 
 @inlined_kernel

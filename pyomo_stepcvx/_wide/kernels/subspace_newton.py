@@ -9,13 +9,12 @@ import math
 
 from pyomo_stepcvx._numerics.compiled import inner_kernel
 from pyomo_stepcvx._numerics.tolerances import CANCELLED, NEGLIGIBLE, ROUNDING
+from pyomo_stepcvx._tree.kernels.vectors import add_multiple, dot
 from pyomo_stepcvx._wide.kernels.active_blocks import price_rows
 from pyomo_stepcvx._wide.kernels.small_algebra import (
-    add_multiple,
     add_square,
     back_solve,
     clear,
-    dot,
     factorise,
     remove_unknown,
 )

@@ -10,6 +10,7 @@ from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._numerics.compiled import inlined_kernel, inner_kernel
 from pyomo_stepcvx._numerics.tolerances import FEASIBLE, ROUNDING
 from pyomo_stepcvx._search.points.dense.vertex import ACTIVE, WORK, RowArrays, Scratch, Vertex
+from pyomo_stepcvx._tree.kernels.vectors import add_multiple, dot
 
 SOLVED, TOO_DEAR, CONFLICT = 0, 1, 2
 # Well inside the record's check, and well above the rounding of a solution.
@@ -84,7 +85,7 @@ def rebalance(rows: RowArrays, at: Vertex, scratch: Scratch) -> None:
             along[k] = at.limit[at.active[k]]
         for k in range(count):
             along[k] /= at.triangle[k, k]
-            _add(along[k + 1 : count], -along[k], at.triangle[k, k + 1 : count])
+            add_multiple(along[k + 1 : count], -along[k], at.triangle[k, k + 1 : count])
         _back_substitute(at, along, at.multipliers)
         worst, lowest = -1, 0.0
         for k in range(count):
@@ -98,7 +99,7 @@ def rebalance(rows: RowArrays, at: Vertex, scratch: Scratch) -> None:
     for j in range(len(at.y)):
         at.y[j] = 0.0
     for k in range(at.counts[ACTIVE]):
-        _add(at.y, along[k], at.basis[k])
+        add_multiple(at.y, along[k], at.basis[k])
 
 
 @inner_kernel
@@ -107,7 +108,7 @@ def _most_violated(rows: RowArrays, at: Vertex, scratch: Scratch) -> tuple[int, 
     for i in range(len(values)):
         values[i] = 0.0
     for j in range(len(at.y)):
-        _add(values, at.y[j], rows.slopes[j])
+        add_multiple(values, at.y[j], rows.slopes[j])
     scratch.tally[WORK] += len(at.y) * (len(values) + 30) + 6 * len(at.limit)
     worst, largest = -1, HOLDS
     for i in range(len(at.limit)):
@@ -127,16 +128,16 @@ def _enter(rows: RowArrays, at: Vertex, scratch: Scratch, row: int, excess: floa
     size, normal, along, outward = len(at.y), scratch.normal, scratch.along, scratch.outward
     for j in range(size):
         normal[j] = rows.factor[row] * rows.slopes[j, rows.direction[row]]
-    multiplier, least = 0.0, _DEPENDENT * _dot(normal, normal)
+    multiplier, least = 0.0, _DEPENDENT * dot(normal, normal)
     while True:
         count = at.counts[ACTIVE]
         scratch.tally[WORK] += 3 * size * (size + 40)
         for k in range(size):
-            along[k], outward[k] = _dot(at.basis[k], normal), 0.0
+            along[k], outward[k] = dot(at.basis[k], normal), 0.0
         for k in range(count, size):
-            _add(outward, along[k], at.basis[k])
+            add_multiple(outward, along[k], at.basis[k])
         _back_substitute(at, along, scratch.shift)
-        freedom = _dot(along[count:], along[count:])
+        freedom = dot(along[count:], along[count:])
         step, leaving = excess / freedom if freedom > least else math.inf, -1
         for k in range(count):
             if scratch.shift[k] > 0 and at.multipliers[k] < step * scratch.shift[k]:
@@ -144,8 +145,8 @@ def _enter(rows: RowArrays, at: Vertex, scratch: Scratch, row: int, excess: floa
         at.active[count] = row
         if step == math.inf:
             return False
-        _add(at.y, -step, outward)
-        _add(at.multipliers[:count], -step, scratch.shift)
+        add_multiple(at.y, -step, outward)
+        add_multiple(at.multipliers, -step, scratch.shift[:count])
         multiplier, excess = multiplier + step, excess - step * freedom
         if leaving < 0:
             at.multipliers[count] = multiplier
@@ -159,10 +160,10 @@ def _append(at: Vertex, scratch: Scratch, length: float) -> None:
     """Reflect the free part of the basis so that its first vector lies along `outward`."""
     count, along, mirror = at.counts[ACTIVE], scratch.along, scratch.outward
     signed = length if along[count] >= 0 else -length
-    _add(mirror, signed, at.basis[count])
+    add_multiple(mirror, signed, at.basis[count])
     along[count] += signed
     for k in range(count, len(at.y)):
-        _add(at.basis[k], -along[k] / (signed * along[count]), mirror)
+        add_multiple(at.basis[k], -along[k] / (signed * along[count]), mirror)
     for k in range(count):
         at.triangle[k, count] = along[k]
     at.triangle[count, count] = -signed
@@ -173,22 +174,8 @@ def _append(at: Vertex, scratch: Scratch, length: float) -> None:
 def _back_substitute(at: Vertex, right: Floats, result: Floats) -> None:
     count = at.counts[ACTIVE]
     for k in range(count - 1, -1, -1):
-        known = _dot(at.triangle[k, k + 1 : count], result[k + 1 : count])
+        known = dot(at.triangle[k, k + 1 : count], result[k + 1 : count])
         result[k] = (right[k] - known) / at.triangle[k, k]
-
-
-@inlined_kernel
-def _dot(first: Floats, second: Floats) -> float:
-    total = 0.0
-    for j in range(len(first)):
-        total += first[j] * second[j]
-    return total
-
-
-@inlined_kernel
-def _add(target: Floats, multiple: float, source: Floats) -> None:
-    for j in range(len(target)):
-        target[j] += multiple * source[j]
 
 
 @inlined_kernel
