@@ -1,35 +1,19 @@
 """Small problems in the wide tree's scope, and the kernels' own source run by Python."""
 
-import importlib
-import pkgutil
 from dataclasses import replace
-from types import FunctionType, SimpleNamespace
 
 import numpy as np
 import scipy.sparse as sp
-from numba.extending import is_jitted
 
 from pyomo_stepcvx._model.functions import Affine, Quadratic
 from pyomo_stepcvx._model.program import LinearRows, Program, Steps
+from pyomo_stepcvx._tree.kernels import vectors
 from pyomo_stepcvx._wide import WideForm, kernels
 from pyomo_stepcvx._wide.best_diagonal import BestDiagonal
 from pyomo_stepcvx._wide.kernels import wide_records as records
+from tests.kernel_copies import modules_of, rebuilt
 
-
-def _interpreted():
-    """NumPy checks every index, which the compiled kernels do not."""
-    names = [f"{kernels.__name__}.{own.name}" for own in pkgutil.iter_modules(kernels.__path__)]
-    scopes, copies = {name: dict(vars(importlib.import_module(name))) for name in names}, {}
-    for scope in scopes.values():
-        for name, value in scope.items():
-            if is_jitted(value):
-                source = value.py_func
-                copy = FunctionType(source.__code__, scopes[source.__module__])
-                scope[name] = copies.setdefault(name, copy)
-    return SimpleNamespace(**copies)
-
-
-PLAIN = _interpreted()
+PLAIN = rebuilt([vectors, *modules_of(kernels)])
 
 
 def program_of(case, with_residuals):

@@ -3,23 +3,18 @@
 Numba's bounds checking does not see into `lanes`, so each way brings lanes that check for it.
 """
 
-import importlib
 import math
-import pkgutil
-from types import FunctionType, SimpleNamespace
+from types import SimpleNamespace
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
 
 from pyomo_stepcvx._tree import kernels
 from pyomo_stepcvx._tree.kernels import lanes
 from pyomo_stepcvx._tree.kernels.records import LANES
+from tests.kernel_copies import modules_of, rebuilt
 
-MODULES = [
-    importlib.import_module(f"{kernels.__name__}.{module.name}")
-    for module in pkgutil.iter_modules(kernels.__path__)
-]
+MODULES = modules_of(kernels)
 
 
 def _within(array, first, last):
@@ -92,36 +87,19 @@ def _jit_broadcast(array, at):
     return lanes.broadcast(array, at)
 
 
-def _rebuilt(decorate, replacements):
-    """Every kernel by name, each calling the others' copies. The originals are not touched."""
-    scopes, copies = {module.__name__: dict(vars(module)) for module in MODULES}, {}
-    for scope in scopes.values():
-        for name, value in scope.items():
-            if is_jitted(value):
-                if value not in copies:
-                    source = value.py_func
-                    copy = FunctionType(source.__code__, scopes[source.__module__])
-                    copies[value] = decorate(copy)
-                scope[name] = copies[value]
-            elif name in replacements:
-                scope[name] = replacements[name]
-    by_name = {kernel.__name__: copy for kernel, copy in copies.items()}
-    assert len(by_name) == len(copies), "Two kernels have one name."
-    return SimpleNamespace(**by_name)
-
-
 # As in compiled code, the root of a negative number is NaN, and no error.
 _MATH = SimpleNamespace(**{**vars(math), "sqrt": np.sqrt, "log": np.log})
 
-INTERPRETED = _rebuilt(lambda function: function, {**NUMPY_LANES, "math": _MATH})
-BOUNDS_CHECKED = _rebuilt(
-    _checked,
+INTERPRETED = rebuilt(MODULES, {**NUMPY_LANES, "math": _MATH})
+BOUNDS_CHECKED = rebuilt(
+    MODULES,
     {
         "load": _jit_load,
         "load_column": _jit_load_column,
         "store": _jit_store,
         "broadcast": _jit_broadcast,
     },
+    _checked,
 )
 
 
