@@ -1,11 +1,12 @@
-"""One family of small models: as arrays, enumerated with CVXPY, and in Pyomo in many spellings."""
+"""One family of small models: as arrays, enumerated, and in Pyomo in many spellings."""
 
 import itertools
 from dataclasses import dataclass, field
 
-import cvxpy as cp
+import clarabel
 import numpy as np
 import pyomo.environ as pyo
+import scipy.sparse as sp
 from pyomo.gdp import Disjunct, Disjunction
 
 import pyomo_stepcvx as sc
@@ -47,23 +48,36 @@ def random_instance(seed, rows=5, variables=3, joint=False, **changes):
     return Instance(**given | changes)
 
 
+def _least(case, A, b):
+    """The least w'Qw + a'w where A w + b <= 0. Through CVXPY it would take ten times as long."""
+    eye = np.eye(size := len(case.a))
+    sides = [*zip(A, -b, strict=True), *case.side_rows]
+    sides += [] if case.lower is None else zip(-eye, -np.full(size, case.lower), strict=True)
+    sides += [] if case.upper is None else zip(eye, np.full(size, case.upper), strict=True)
+    cones = [clarabel.NonnegativeConeT(len(sides))]
+    if case.total is not None:
+        sides.append((np.ones(size), case.total))
+        cones.append(clarabel.ZeroConeT(1))
+    if case.ball is not None:
+        sides += [(np.zeros(size), case.ball**0.5), *((row, 0) for row in eye)]
+        cones.append(clarabel.SecondOrderConeT(size + 1))
+    matrix = sp.csc_array(np.reshape([slopes for slopes, _ in sides], (-1, size)))
+    limits, settings = np.array([limit for _, limit in sides], float), clarabel.DefaultSettings()
+    settings.verbose = False
+    hessian = sp.csc_array(np.triu(case.Q + case.Q.T))
+    found = clarabel.DefaultSolver(hessian, case.a, matrix, limits, cones, settings).solve()
+    values = {"Solved": found.obj_val, "PrimalInfeasible": np.inf, "DualInfeasible": -np.inf}
+    return values[str(found.status).removeprefix("Almost")]
+
+
 def enumerated_optimum(case):
     """The least objective over every pattern of z; infinite if none is feasible."""
-    w, on = cp.Variable(len(case.a)), cp.Parameter(len(case.b))
-    x = case.A @ w + case.b
-    constraints = [cp.multiply(1 - on, x) <= on]
-    constraints += [cp.multiply(on, x) >= on - 1] if case.two_sided else []
-    constraints += [] if case.lower is None else [w >= case.lower]
-    constraints += [] if case.upper is None else [w <= case.upper]
-    constraints += [] if case.total is None else [cp.sum(w) == case.total]
-    constraints += [] if case.ball is None else [cp.sum_squares(w) <= case.ball]
-    constraints += [slopes @ w <= limit for slopes, limit in case.side_rows]
-    objective = cp.quad_form(w, cp.psd_wrap(case.Q)) + case.a @ w
-    problem, best = cp.Problem(cp.Minimize(objective), constraints), np.inf
+    best = np.inf
     for z in map(np.array, itertools.product((0, 1), repeat=len(case.c))):
         if case.budget is None or z.sum() <= case.budget:
-            on.value = z[case.owner]
-            best = min(best, problem.solve(solver="CLARABEL", warm_start=False) + case.c @ z)
+            signs = np.where(z[case.owner], -1 if case.two_sided else 0, 1)
+            A, b = (signs[:, None] * case.A)[signs != 0], (signs * case.b)[signs != 0]
+            best = min(best, _least(case, A, b) + case.c @ z)
     return best
 
 

@@ -141,7 +141,7 @@ def test_an_indexed_block_points_to_its_members(block, attribute):
     assert not hasattr(indexed, "anything_else")
 
 
-def test_importing_loads_no_optional_dependency():
-    optional = {"mosek", "gurobipy", "sklearn", "matplotlib", "tqdm", "joblib", "cvxpy"}
+def test_importing_loads_no_optional_dependency_and_no_compiler():
+    optional = {"mosek", "gurobipy", "sklearn", "matplotlib", "tqdm", "joblib", "cvxpy", "numba"}
     code = f"import sys, pyomo_stepcvx, pyomo_stepcvx.svm; print({optional} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -1,6 +1,5 @@
 """Nothing waits for the first compilation, or needs the compiler."""
 
-import subprocess
 import sys
 
 import numba
@@ -23,11 +22,6 @@ def still_compiling(monkeypatch):
     monkeypatch.setattr(KERNELS, "_module", None)
     monkeypatch.setattr(KERNELS, "_child", Child())
     monkeypatch.setattr(KERNELS, "ready", lambda: False)
-
-
-def test_importing_loads_no_compiler():
-    check = "import sys, pyomo_stepcvx; sys.exit('numba' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", check]).returncode == 0
 
 
 def test_an_easy_model_is_solved_meanwhile_and_the_notes_say_so(still_compiling):
