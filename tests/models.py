@@ -49,7 +49,7 @@ def random_instance(seed, rows=5, variables=3, joint=False, **changes):
 
 
 def _least(case, A, b):
-    """The least w'Qw + a'w where A w + b <= 0. Through CVXPY it would take ten times as long."""
+    """The least w'Qw + a'w where A w + b <= 0. Through CVXPY it takes eight times as long."""
     eye = np.eye(size := len(case.a))
     sides = [*zip(A, -b, strict=True), *case.side_rows]
     sides += [] if case.lower is None else zip(-eye, -np.full(size, case.lower), strict=True)
@@ -65,9 +65,14 @@ def _least(case, A, b):
     limits, settings = np.array([limit for _, limit in sides], float), clarabel.DefaultSettings()
     settings.verbose = False
     hessian = sp.csc_array(np.triu(case.Q + case.Q.T))
-    found = clarabel.DefaultSolver(hessian, case.a, matrix, limits, cones, settings).solve()
-    values = {"Solved": found.obj_val, "PrimalInfeasible": np.inf, "DualInfeasible": -np.inf}
-    return values[str(found.status).removeprefix("Almost")]
+    # Its long steps cycle now and then.
+    for step in (0.99, 0.8):
+        settings.max_step_fraction = step
+        found = clarabel.DefaultSolver(hessian, case.a, matrix, limits, cones, settings).solve()
+        values = {"Solved": found.obj_val, "PrimalInfeasible": np.inf, "DualInfeasible": -np.inf}
+        if (status := str(found.status).removeprefix("Almost")) in values:
+            return values[status]
+    raise AssertionError(f"Clarabel ended with {status}.")
 
 
 def enumerated_optimum(case):
