@@ -38,6 +38,8 @@ def test_models_of_mixed_scales_get_true_answers(seed):
         pytest.param(3_002_665, id="multipliers whose rounding would hide a cost"),
         pytest.param(3_004_043, id="the same beside a heavy penalty"),
         pytest.param(2361, id="a point far along a flat direction of the squares"),
+        pytest.param(6_006_094, id="an optimum of 0 beside a row that inflates the units"),
+        pytest.param(6_008_317, id="a far point that misses a row by little more than 1e-7"),
     ],
 )
 def test_awkward_models_are_solved(seed):

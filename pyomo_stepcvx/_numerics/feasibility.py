@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Affine, Floats, Quadratic
 from pyomo_stepcvx._model.program import Cones, Program
-from pyomo_stepcvx._numerics.tolerances import FEASIBLE, INHERITED, ROUNDING
+from pyomo_stepcvx._numerics.tolerances import FEASIBLE, FEASIBLE_AT_ZERO, INHERITED, ROUNDING
 
 
 def is_feasible(program: Program, v: Floats, sizes: Floats | None = None) -> bool:
@@ -19,10 +19,13 @@ def is_feasible(program: Program, v: Floats, sizes: Floats | None = None) -> boo
     sizes = 1 + np.abs(v) if sizes is None else sizes
     # A whole number is exact, so only its coefficients carry any error.
     sizes = np.where(program.integer, INHERITED / FEASIBLE * np.abs(v), sizes)
+    # A unit is only our estimate, so a row is also held to the terms that its author can see.
+    in_rows = np.abs(v).clip(FEASIBLE_AT_ZERO / FEASIBLE * sizes, sizes)
     return bool(
         ((program.lower <= v) & (v <= program.upper)).all()
         and (v[program.integer] % 1 == 0).all()
-        and violation(program, v, sizes) <= FEASIBLE
+        and np.isfinite(v).all()
+        and max(_of_linear(program, v, in_rows), _of_curved(program, v, sizes)) <= FEASIBLE
     )
 
 
@@ -34,6 +37,10 @@ def violation(program: Program, v: Floats, sizes: Floats | None = None) -> float
     if not np.isfinite(v).all():
         return math.inf
     sizes = 1 + np.abs(v) if sizes is None else sizes
+    return max(_of_linear(program, v, sizes), _of_curved(program, v, sizes))
+
+
+def _of_linear(program: Program, v: Floats, sizes: Floats) -> float:
     rows, steps = program.rows, program.steps
     literals, has_m = steps.literals(v), np.isfinite(steps.big_m)
     enforced = program.integer[steps.indicator] & (literals < 0.5)
@@ -42,9 +49,12 @@ def violation(program: Program, v: Floats, sizes: Floats | None = None) -> float
     return max(
         _of_rows(rows.lower, rows.body, rows.upper, v, sizes),
         _of_rows(-np.inf, steps.x, limit, v, sizes),
-        _of_cones(program.cones, v, sizes),
-        *(_of_quadratic(quadratic, v, sizes) for quadratic in program.quadratics),
     )
+
+
+def _of_curved(program: Program, v: Floats, sizes: Floats) -> float:
+    of_quadratics = (_of_quadratic(quadratic, v, sizes) for quadratic in program.quadratics)
+    return max([_of_cones(program.cones, v, sizes), *of_quadratics])
 
 
 def _worst(excess: Floats, terms: Floats, size: Floats) -> float:

@@ -7,6 +7,8 @@ a constraint, the objective, or the terms that a number was added up from.
 # Feasibility, as a share of the size of a constraint. See `feasibility.py`.
 FEASIBLE = 1e-7
 """A point that `solve` returns."""
+FEASIBLE_AT_ZERO = 1e-9
+"""The same for a linear row, if that is more than `FEASIBLE` of its terms at the point."""
 RELAXED = 1e-6
 """A point of a relaxation, and the residual of its multipliers."""
 CANDIDATE = 2e-5
@@ -31,6 +33,8 @@ AGREEMENT = 1e-3
 """A decomposition whose bound passes its lift's by more than this is wrong."""
 RESOLUTION = 1e-8
 """Values closer than this share of the objective's terms are not told apart."""
+SQUARES_RESOLUTION = 1e-12
+"""The same share of squares that are large only in our units, and not at the point."""
 
 # Floating point, as a share of the terms that were added up.
 ROUNDING = 1e-14

@@ -3,24 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from pyomo_stepcvx._model.functions import Floats, Quadratic
+from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._model.solution import Solution, Status
-from pyomo_stepcvx._numerics.convexity import square_root
 from pyomo_stepcvx._numerics.gap import relative_gap, resolution
-from pyomo_stepcvx._numerics.tolerances import (
-    CONTRADICTION,
-    FEASIBLE,
-    LEAST_GAP,
-    RESOLUTION,
-    ROUNDING,
-)
+from pyomo_stepcvx._numerics.tolerances import CONTRADICTION, FEASIBLE, LEAST_GAP
 from pyomo_stepcvx._presolve.reduction import Reduction
-from pyomo_stepcvx._search.polish import polished
+from pyomo_stepcvx._search.acceptance.polish import polished, projected
+from pyomo_stepcvx._search.acceptance.valuation import Valuation
 from pyomo_stepcvx._solvers.conic_form.evidence import ASSUMED
 
 
@@ -64,6 +56,7 @@ class Record:
         self.claim, self._takes_words = _NO_CLAIM, True
         self.point: Floats | None = None
         self.objective, self.resolution, self.improvements = math.inf, 0.0, 0
+        self.valuation, self._gain = Valuation(reduction), 0.0
         self.solvers: dict[str, None] = {}
         self.notes: dict[str, None] = {}
         self.nodes: int | None = None
@@ -134,14 +127,18 @@ class Record:
         point = np.clip(point, program.lower, program.upper)
         if program.objective(point) < self.objective:
             point = polished(program, point)
-        if (restored := reduction.verified(point)) is None:
+        restored = reduction.verified(point)
+        # What a solver calls feasible can still miss a row whose terms are far below their units.
+        if restored is None and (moved := projected(program, point, FEASIBLE)) is not point:
+            point, restored = moved, reduction.verified(moved)
+        if restored is None:
             return None
-        objective, resolved = self._valued(point, restored)
-        if objective < self.objective:
-            self.point, self.objective, self.resolution = point, objective, resolved
+        value = self.valuation.of(point, restored)
+        if value.objective < self.objective:
+            self.point, (self.objective, self.resolution, self._gain) = point, value
             self.improvements += 1
             self._discard_refuted()
-        return objective
+        return value.objective
 
     def outcome(self, status: Status, asked: str) -> Solution:
         """What the search comes to. `asked` names the solver if none has run."""
@@ -175,32 +172,6 @@ class Record:
         self._claims = {key: claim for key, claim in self._claims.items() if claim.checked}
         self._discard_refuted()
 
-    def _valued(self, point: Floats, restored: Floats) -> tuple[float, float]:
-        """A feasible point's objective, and the least difference that it can show."""
-        reduction, scaling = self._reduction, self._reduction.scaling
-        function, unit = reduction.original.objective, scaling.objective_unit
-        scaled = reduction.program.objective
-        squares, linear_terms = scaled.curved_part(), _linear_terms(scaled, point)
-        expanded, noise = squares(point), ROUNDING * squares.magnitude(point)
-        if noise > (resolved := resolution(expanded + linear_terms)):
-            # Far along a flat direction the expanded squares cancel to noise, and their factors
-            # do not. What error is left counts against the point, so it cannot close the gap.
-            root, affine = self._root, scaled.affine_part()
-            lengths = np.abs(root @ point) + ROUNDING * (abs(root) @ np.abs(point))
-            # The factors leave out a curvature that is next to zero.
-            curved = max(float(lengths @ lengths), expanded - noise)
-            objective = curved + affine(point) + ROUNDING * affine.magnitude(point)
-            return objective, resolution(curved + linear_terms)
-        objective = function(restored) / unit
-        # Presolve may have brought terms into the objective, as those of an epigraph.
-        terms = scaling.original.objective.magnitude(scaling.restore(point))
-        return objective, resolved + ROUNDING * max(terms, function.magnitude(restored)) / unit
-
-    @cached_property
-    def _root(self) -> sp.csr_array:
-        program = self._reduction.program
-        return square_root(program.objective, program.width)
-
     def _proves(self, bound: float, objective: float) -> bool:
         if objective == math.inf:
             return False
@@ -221,9 +192,7 @@ class Record:
 
     def _discard_refuted(self) -> None:
         """A stage that was wrong once loses all of its claims."""
-        # A point may gain this much by the tolerance on its constraints.
-        gain = self.resolution * FEASIBLE / RESOLUTION
-        ceiling = self.objective + CONTRADICTION * abs(self.objective) + gain
+        ceiling = self.objective + CONTRADICTION * abs(self.objective) + self._gain
         for wrong in [claim for claim in self._claims.values() if claim.bound > ceiling]:
             said = "bound" if math.isfinite(wrong.bound) else "'infeasible'"
             self.reject(wrong.stage, wrong.solver, said, "a verified point")
@@ -234,11 +203,3 @@ class Record:
             key=lambda c: (c.checked and self.closes(c.bound), c.bound, c.checked),
             default=_NO_CLAIM,
         )
-
-
-def _linear_terms(objective: Quadratic, point: Floats) -> float:
-    """Their size, which a move along a flat direction of the squares must not inflate."""
-    linear = objective.linear_values * point[objective.linear_columns]
-    is_curved = np.isin(objective.linear_columns, objective.rows)
-    of_squares = abs(linear[is_curved].sum())
-    return float(of_squares + np.abs(linear[~is_curved]).sum() + abs(objective.constant))

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from pyomo_stepcvx._model.functions import Quadratic
 from pyomo_stepcvx._model.program import LinearRows, Program
-from pyomo_stepcvx._search.polish import polished
+from pyomo_stepcvx._search.acceptance.polish import polished
 
 
 def below(matrix, upper):

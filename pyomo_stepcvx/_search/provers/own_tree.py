@@ -9,7 +9,6 @@ from pyomo_stepcvx._cells import Subdivision
 from pyomo_stepcvx._model.solution import Status
 from pyomo_stepcvx._numerics.clock import Clock
 from pyomo_stepcvx._numerics.compiled import Kernels
-from pyomo_stepcvx._numerics.gap import resolution
 from pyomo_stepcvx._scenarios import Deepening
 from pyomo_stepcvx._search.part import Prover, Role, Work
 from pyomo_stepcvx._search.shares import Outlooks
@@ -58,7 +57,7 @@ class OwnTree(Prover):
             search.program,
             search.verify,
             _AIM * record.gap,
-            _AIM * resolution(abs(search.program.objective.constant)),
+            _AIM * record.valuation.least_resolution,
             record.limit,
             lambda value: _AIM * record.allowance(value),
         )

@@ -21,7 +21,15 @@ _EXACT = INHERITED / 100
 
 def polished(program: Program, point: Floats) -> Floats:
     """The point itself, if it is exact, or if no point nearby is as good and more exact."""
-    if not _EXACT < (before := violation(program, point)) < ROUGH:
+    moved, value = projected(program, point, ROUGH), program.objective(point)
+    # Solvers would go on finding the cheaper point, and no bound could prove a dearer one.
+    is_as_good = program.objective(moved) - value <= LEAST_GAP / 2 * abs(value) + resolution(0.0)
+    return moved if is_as_good else point
+
+
+def projected(program: Program, point: Floats, most: float) -> Floats:
+    """A far more exact point nearby, if the violation is below `most`. Or the point itself."""
+    if not _EXACT < (before := violation(program, point)) < most:
         return point
     moved, sizes = point, 1 + np.abs(point)
     rows = _constraints_at(program, point)
@@ -39,10 +47,7 @@ def polished(program: Program, point: Floats) -> Floats:
             return point
         if (after := violation(program, moved)) <= _EXACT:
             break
-    value = program.objective(point)
-    # Solvers would go on finding the cheaper point, and no bound could prove a dearer one.
-    is_as_good = program.objective(moved) - value <= LEAST_GAP / 2 * abs(value) + resolution(0.0)
-    return moved if is_as_good and 10 * after < before else point
+    return moved if 10 * after < before else point
 
 
 def _constraints_at(program: Program, point: Floats) -> LinearRows:

@@ -1,0 +1,1 @@
+"""What the record does with a point that it is offered."""
