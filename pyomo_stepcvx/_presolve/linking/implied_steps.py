@@ -97,8 +97,9 @@ class _ForcedBounds:
         is_open, finite = np.isinf(least), np.where(np.isinf(least), 0.0, least)
         others = _row_sums(row, finite, len(rows))[row] - finite
         others[_row_sums(row, is_open, len(rows))[row] > is_open] = -np.inf
-        # Taking a term off the sum again leaves rounding error, which must not tighten a bound.
-        others -= ROUNDING * np.abs(finite) * (others != 0)
+        # A large term swallows the rest of its sum, even so far that nothing seems to be left.
+        has_others = _row_sums(row, finite != 0, len(rows))[row] > (finite != 0)
+        others -= ROUNDING * _row_sums(row, np.abs(finite), len(rows))[row] * has_others
         ends = (rows.limits[row] - others) / slope[:, None]
 
         rises = slope[:, None] > 0

@@ -62,10 +62,12 @@ class Valuation:
         """Where the objective's terms are this large in the scaled program, and as written.
 
         A far row can make a variable's unit far larger than its value, and a square magnifies
-        that. So with squares, the terms as written count if they are the smaller.
+        that. So with squares, the terms as written count if they are the smaller. Below 1 in the
+        user's own unit, no solver would look closer either.
         """
         if self._scaled.is_linear:
             return resolution(terms)
+        written = max(written, 1 / self._reduction.scaling.objective_unit)
         visible = max(min(terms, written), min(self._costs_of_a_unit, 1.0))
         return max(RESOLUTION * visible, SQUARES_RESOLUTION * max(terms, 1.0))
 
