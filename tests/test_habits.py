@@ -197,3 +197,13 @@ def test_the_factory_keeps_a_continuous_indicator_continuous():
     m.cost = pyo.Objective(expr=(m.x[0] - 2) ** 2 + m.step.penalty + (m.n - 0.8) ** 2)
     pyo.SolverFactory("stepcvx").solve(m, warmstart=True)
     assert [m.step.z[0].value, m.n.value] == pytest.approx([1.75 / 6, 1], abs=1e-2)
+
+
+def test_the_classic_factory_warns_of_an_m_that_binds():
+    m = pyo.ConcreteModel()
+    m.x, m.z = pyo.Var(), pyo.Var(domain=pyo.Binary)
+    m.link = pyo.Constraint(expr=m.x - 1 <= 100 * m.z)
+    m.cost = pyo.Objective(expr=(m.x - 300) ** 2 + m.z)
+    with pytest.warns(sc.ModelWarning, match="big-M of 'link' binds") as caught:
+        pyo.SolverFactory("stepcvx").solve(m)
+    assert caught[0].filename == __file__

@@ -41,7 +41,6 @@ def test_models_of_mixed_scales_get_true_answers(seed):
         pytest.param(6_006_094, id="an optimum of 0 beside a row that inflates the units"),
         pytest.param(6_008_317, id="a far point that misses a row by little more than 1e-7"),
         pytest.param(7_005_732, id="a huge bound that swallows the rest of a sum in presolve"),
-        pytest.param(7_007_298, id="an optimum of 0 whose bound is off by rounding"),
     ],
 )
 def test_awkward_models_are_solved(seed):

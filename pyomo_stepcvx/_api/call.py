@@ -64,6 +64,11 @@ class Call:
     def warn(self, messages: Iterable[str]) -> None:
         self.warnings += messages
 
+    def issue_warnings(self, stacklevel: int) -> None:
+        """`stacklevel` counts from the caller, as for `warnings.warn`."""
+        for message in self.warnings:
+            warnings.warn(message, ModelWarning, stacklevel=stacklevel + 1)
+
     def warn_if_order_is_ignored(self, order: int) -> None:
         declared = self.parsed.declared
         if declared is not None and order > max([1, *(request.order for request in declared)]):
@@ -88,8 +93,7 @@ class Call:
         stopped_by: Status | None = None,
     ) -> Result:
         """The outcome of the scaled program, in the user's terms. Issues the warnings."""
-        for message in self.warnings:
-            warnings.warn(message, ModelWarning, stacklevel=3)
+        self.issue_warnings(stacklevel=3)
         objective = self.reported(solution.objective, unit)
         if solution.objective is not None and objective is not None:
             ends = (

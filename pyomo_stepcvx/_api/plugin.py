@@ -103,6 +103,9 @@ class StepcvxSolver(SolverBase):
                 results = _read_and_solve(model, call, config)
         else:
             results = _read_and_solve(model, call, config)
+        if isinstance(self, LegacySolverWrapper):
+            # The classic results have no place for notes.
+            call.issue_warnings(stacklevel=5)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.solver_log = config, log.getvalue()
         results.timing_info.start_timestamp = stamp
