@@ -1,6 +1,7 @@
 """Run the experiments of the paper's section 7, or report on their results."""
 
 import argparse
+import math
 import shutil
 import sys
 import warnings
@@ -27,7 +28,7 @@ def command_line():
     parser.add_argument("--write", action="store_true", help="put tables or figures in docs/")
     group = parser.add_argument_group("run, which goes on from where it was stopped")
     group.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
-    group.add_argument("--minutes", type=float, help="then start no further repeat (standard: 15)")
+    group.add_argument("--minutes", type=float, default=math.inf, help="then start no new repeat")
     group.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=EXPERIMENTS)
     files = ", ".join(f"{name}.csv" for name in UCI_SETS)
     group.add_argument("--uci", metavar="FOLDER", help=f"holds {files}, with the labels last")
@@ -40,8 +41,7 @@ def main(argv=None):
     if arguments.command == "run":
         _check_uci(arguments.uci)
         jobs = [job for job in plan(setting, arguments.uci) if job.experiment in arguments.only]
-        minutes = setting.minutes if arguments.minutes is None else arguments.minutes
-        ran = run(jobs, output, arguments.jobs, minutes)
+        ran = run(jobs, output, arguments.jobs, arguments.minutes)
         print(f"Ran {ran} of {len(jobs)} jobs. Results: {output}")
     elif arguments.command == "figures":
         output.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,5 @@
 """How much of each experiment to run."""
 
-import math
 from dataclasses import dataclass
 
 
@@ -17,7 +16,6 @@ class Effort:
 class Setting:
     """By default, the paper's. A repeat is one instance of every combination of parameters."""
 
-    minutes: float = math.inf
     sigmas: tuple[float, ...] = (0.2, 0.5, 1.0)
 
     # Tables 1 and 2
@@ -66,19 +64,16 @@ SETTINGS = {
         path=(200, 20, 20, 2),
         claims=Effort(1, 20),
     ),
-    # For two cores. The slow tables get one repeat, and the others as many as the time allows.
-    # The UCI sets keep the whole grid, as its small values matter.
+    # About two hours of one core. The UCI sets keep the whole grid, as its small values matter.
     "standard": Setting(
-        minutes=15,
-        bound_repeats=1,
         big_m_seconds=1,
         conic2_seconds=12,
-        search_seconds=8,
-        small=Effort(20, 40),
-        large=Effort(1, 20),
-        zero_one=Effort(1, 6, 1),
+        search_seconds=10,
+        small=Effort(5, 40),
+        large=Effort(5, 20),
+        zero_one=Effort(5, 6, 5),
         conic2=Effort(1, 3, 2),
-        uci=Effort(20),
+        uci=Effort(5),
         path=(1000, 30, 100, 2),
         claims=Effort(5),
     ),
