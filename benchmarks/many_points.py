@@ -2,8 +2,9 @@
 
 python -m benchmarks.many_points [--points 100000] [--features 30]
 
-By hand is five rounds of LinearSVC, each without the rows that cost more than their price in the
-last. Its value is that of its best round. `solve` gets twice as long, and must end in three times.
+By hand is five rounds of LinearSVC, each without the rows whose hinge loss was above their price in
+the last, which are the misclassified ones. Its value is that of its best round. `solve` gets twice
+as long, and must end in three times.
 """
 
 from benchmarks.common import Report, timed  # isort: skip

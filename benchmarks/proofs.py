@@ -66,7 +66,7 @@ def ours(instance, seconds, threads):
     trace = [
         (float(line[0][:-1]), float(line[2]), float(line[3]))
         for line in lines
-        if line[1] == "tree" and "-" not in line[2:4]
+        if "-" not in line[2:4]
     ]
     incumbent = math.inf if result.objective is None else result.objective
     bound = -math.inf if result.bound is None else result.bound

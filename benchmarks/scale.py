@@ -127,8 +127,8 @@ def fitting(report, args):
         peer = fresh_fit("LinearSVC", X, y, C=keywords.get("penalty", 2) / 2)
         ratio = ours.seconds / peer.seconds
         cells = ours.seconds, ours.gigabytes, peer.seconds, peer.gigabytes, ratio
-        report.row(f"{points:,}", name, *cells, 10)
-        report.check(ratio <= 10 and ours.gigabytes < 2, f"ConicSVC at {points}, {name}")
+        report.row(f"{points:,}", name, *cells, 5)
+        report.check(ratio <= 5 and ours.gigabytes < 1.2, f"ConicSVC at {points}, {name}")
 
 
 def chance(report, args):

@@ -95,7 +95,10 @@ def linear_svc(report, args):
     from pyomo_stepcvx.svm import ConicSVC
 
     X, y = resampled(*load_breast_cancer(return_X_y=True), 50_000)
-    cases = [("generated", *instance(50_000, 30, seed=SEED), {})]
+    cases = [
+        (f"generated, outliers: {kind}", *instance(50_000, 30, outliers=kind, seed=SEED), {})
+        for kind in CLASSES
+    ]
     cases += [("breast cancer, resampled", standardised(X), y, {})]
     for (kind, features), penalty in itertools.product(
         (("standardised", standardised(X)), ("raw", X)), PENALTIES
