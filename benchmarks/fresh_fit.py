@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import resource
 import subprocess
 import sys
@@ -26,6 +27,14 @@ def fresh_fit(name, X, y, **keywords):
     return pickle.loads(child.stdout)
 
 
+def peak_gigabytes():
+    """Of this process alone. On Linux, `ru_maxrss` would start at its parent's peak."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) / 2**20
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
 def measure(name, X, y, keywords):
     import numpy as np
     from sklearn import svm as peers
@@ -37,11 +46,10 @@ def measure(name, X, y, keywords):
         started = time.perf_counter()
         estimator.fit(X, y)
         times.append(time.perf_counter() - started)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     results = getattr(estimator, "results_", ())
     return SimpleNamespace(
         seconds=min(times),
-        gigabytes=peak / 2 ** (30 if sys.platform == "darwin" else 20),
+        gigabytes=peak_gigabytes(),
         bound=float(np.sum(getattr(estimator, "bound_", np.nan))),
         handed_over=sum(any("took over" in note for note in r.notes) for r in results),
     )

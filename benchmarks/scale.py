@@ -7,15 +7,13 @@ from benchmarks.common import Report, instance, timed  # isort: skip
 
 import argparse
 import multiprocessing
-import resource
-import sys
 
 import numpy as np
 import pyomo.environ as pyo
 import scipy.sparse as sp
 
 import pyomo_stepcvx as sc
-from benchmarks.fresh_fit import fresh_fit
+from benchmarks.fresh_fit import fresh_fit, peak_gigabytes
 from pyomo_stepcvx.svm import cardinality_model
 
 SEED = 7
@@ -24,8 +22,7 @@ SEED = 7
 def measured(call):
     """The result, the seconds, and the process's peak memory in GB."""
     result, seconds = timed(call, most=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return result, seconds, peak / 2 ** (30 if sys.platform == "darwin" else 20)
+    return result, seconds, peak_gigabytes()
 
 
 def relax_svm(points, features):
