@@ -64,7 +64,7 @@ SETTINGS = {
         path=(200, 20, 20, 2),
         claims=Effort(1, 20),
     ),
-    # About two hours of one core. The UCI sets keep the whole grid, as its small values matter.
+    # About 100 minutes of one core. The UCI sets keep the whole grid, as its small values matter.
     "standard": Setting(
         big_m_seconds=1,
         conic2_seconds=12,
