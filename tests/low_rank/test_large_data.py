@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import pyomo_stepcvx as sc
 from pyomo_stepcvx._formulate import lift_coordinates
 from pyomo_stepcvx._model.lift import SparseFactor
-from pyomo_stepcvx._solvers.low_rank import first_root
+from pyomo_stepcvx._solvers.low_rank import budget_price, multiplier_method, priced_form
 from pyomo_stepcvx.svm import ConicSVC, _planes, _training, cardinality_model, make_outliers
 from pyomo_stepcvx.svm._planes import budget_path, hinge_path
 from pyomo_stepcvx.svm._points import Points
@@ -63,8 +63,8 @@ def test_other_solvers_see_a_sparse_factor_as_dense(monkeypatch):
 def test_a_sample_of_many_rows_gives_the_start(monkeypatch):
     m = cardinality_model(*make_outliers(2000, 3, outliers="clustered", random_state=0), 300)
     expected = sc.relax(m, **LOW_RANK).bound
-    monkeypatch.setattr(first_root, "_LEAST_SAMPLE", 0)
-    monkeypatch.setattr(first_root, "_SAMPLE_PER_VARIABLE", 20)
+    monkeypatch.setattr(priced_form, "_MANY_ROWS", 0)
+    monkeypatch.setattr(priced_form, "_MANY_ROWS_PER_VARIABLE", 20)
     assert sc.relax(m, **LOW_RANK).bound == pytest.approx(expected, rel=2e-6)
 
 
@@ -102,3 +102,23 @@ def test_features_that_were_put_aside_for_the_solve_come_back_the_same(monkeypat
     monkeypatch.setattr(_training, "_BYTES_WORTH_SAVING", 0)
     fitted = ConicSVC().fit(X, y)
     assert (fitted.coef_ == expected.coef_).all() and fitted.bound_ == expected.bound_
+
+
+@pytest.mark.parametrize("budget", [2, 30, 120])
+def test_a_budget_priced_from_the_spread_gives_the_same_bound_and_dual(monkeypatch, budget):
+    m = cardinality_model(
+        *make_outliers(300, 6, outliers="spread", random_state=0), budget, order=1
+    )
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    expected = sc.relax(m, solver="native", options={"engine": "interior"}).bound
+    price, moved = m.dual[m.miss.budget], []
+
+    def watched(form, verdict, root, centres):
+        start = budget_price.on_budget(form, verdict, root, centres)
+        moved.append(start[0] is not root)
+        return start
+
+    monkeypatch.setattr(priced_form.PricedForm, "has_many_rows", True)
+    monkeypatch.setattr(multiplier_method, "on_budget", watched)
+    assert sc.relax(m, **LOW_RANK).bound == pytest.approx(expected, rel=2e-6) and any(moved)
+    assert m.dual[m.miss.budget] == pytest.approx(price, rel=3e-3)

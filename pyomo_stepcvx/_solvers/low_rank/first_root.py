@@ -15,7 +15,7 @@ from pyomo_stepcvx._solvers.low_rank.priced_form import PricedForm
 from pyomo_stepcvx._solvers.low_rank.rank import FIRST_RANK
 from pyomo_stepcvx._solvers.low_rank.verdict import Verdict
 
-_THINNING, _LEAST_SAMPLE, _SAMPLE_PER_VARIABLE = 8, 3000, 100
+_THINNING = 8
 _SAMPLE = 500
 _SCALES = 4.0 ** np.arange(-10, 11)
 
@@ -24,7 +24,7 @@ def sampled(form: PricedForm) -> PricedForm | None:
     """A problem like `form` on a share of its indicators, or `None` if it has too few."""
     count = len(form.cost)
     taken = count // _THINNING
-    if taken < max(_LEAST_SAMPLE, _SAMPLE_PER_VARIABLE * form.size) or sp.issparse(form.budgets):
+    if taken < form.many_rows or sp.issparse(form.budgets):
         return None
     chosen = np.sort(np.random.default_rng(0).choice(count, taken, replace=False))
     rows, literal = chosen, None

@@ -18,8 +18,8 @@ RIDGE_SHARE = 0.1
 NEAR_ENOUGH = 5
 """After a stall, the best iterate still counts if it is within this multiple of the tolerance."""
 
-SAMPLE_ACCURACY = 1e-2
-"""To which a sample of the rows is solved, as a start for all of them."""
+SAMPLE_ACCURACY = 0.1
+"""To which a sample of the rows is solved, as a start. More would only fit the sample's noise."""
 LEAST_CURVATURE = 0.005
 """What the preconditioner assumes at least, as a share of the objective's curvature."""
 IDLE_COLUMN = 1e-4
@@ -28,5 +28,11 @@ REVIVED_COLUMN = 1e-5
 """The least such share with which a warm start begins."""
 MERIT_NOISE = 1e-13
 """A change in the merit function below this share of its terms may be rounding error."""
+SINGLE_NOISE = 1e-7
+"""The same in single precision."""
+SINGLE_GRADIENT = 1e-5
+"""How far single precision may move the gradient, as a share of the objective's own."""
+SINGLE_ACCURACY = 3e-6
+"""The error at which single precision has done what it can."""
 TINY = 1e-150
 """Keeps a denominator from zero. Its square is still a normal number."""

@@ -9,6 +9,8 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Floats
 from pyomo_stepcvx._numerics.clock import Clock
+from pyomo_stepcvx._solvers.low_rank import low_rank_tolerances as tolerances
+from pyomo_stepcvx._solvers.low_rank.budget_price import on_budget
 from pyomo_stepcvx._solvers.low_rank.descent.merit import Estimates, Merit, TrialPoint
 from pyomo_stepcvx._solvers.low_rank.descent.preconditioner import Preconditioner
 from pyomo_stepcvx._solvers.low_rank.descent.quasi_newton import QuasiNewton, line_search
@@ -24,8 +26,8 @@ _CLOSE = 0.001
 """Below this error the Hessian hardly changes, so the preconditioner is kept."""
 _PROGRESS_FAR, _PROGRESS_CLOSE, _LEAST_PROGRESS = 0.1, 0.005, 0.2
 """A round has settled when the gradient has fallen to this share."""
-_PATIENCE = 20
-"""Rounds in which the error must halve."""
+_PATIENCE, _SINGLE_PATIENCE = 20, 2
+"""Rounds in which the error must halve, at all and in single precision."""
 
 
 class MultiplierMethod:
@@ -37,6 +39,7 @@ class MultiplierMethod:
         self._form, self._passes, self._clock, self._tee = form, passes, clock, tee
         self._tolerance, self._judge = tolerance, Judge(form, passes, tolerance)
         self._smoother, self._record, self._patience = Smoother(form), math.inf, _PATIENCE
+        self._preconditioned_at = math.inf
         self.bound, self.steps = -math.inf, 0
         self.best: Verdict | None = None
 
@@ -49,7 +52,12 @@ class MultiplierMethod:
             print(f"{'step':>5} {'rank':>4} {'objective':>15} {'bound':>15} {'error':>9}")
         while True:
             slack = DualSlack(self._form, self._passes, trial)
-            verdict = self._noted(self._judge(trial, slack))
+            verdict = self._judge(trial, slack)
+            if self._passes.is_single and self._needs_double(verdict, most_steps):
+                self._passes.use_single(False)
+                trial = merit(trial.root)
+                continue
+            self._note(verdict)
             if verdict.error <= self._tolerance:
                 return None
             if self.steps >= most_steps:
@@ -57,7 +65,7 @@ class MultiplierMethod:
             if not self._patience:
                 return "its steps made no more progress"
 
-            is_stale = not settled or verdict.error > _CLOSE or self._smoother.is_softened
+            is_stale = not settled or self._has_hessian_changed(verdict)
             if settled:
                 is_stale |= self._stiffened(verdict, error, violation, self.steps - steps_before)
                 violation = verdict.violation
@@ -68,14 +76,37 @@ class MultiplierMethod:
                 trial = replace(merit(root), estimates=trial.estimates)
             if is_stale:
                 inverse = Preconditioner(merit, trial, slack, verdict.error)
+                self._preconditioned_at = verdict.error
                 smoothing = self._smoother.after(merit, trial, inverse.compliances, verdict.y)
                 inverse.add_penalties(smoothing.penalties)
+            if not rounds and self._passes.is_worth_single:
+                self._try_single(merit, trial)
             if rounds == 1 and verdict.error > _CLOSE:
                 # The first round's steps were taken far from here.
                 memory.forget()
+            root, centres = on_budget(self._form, verdict, root, centres)
             merit = Merit(self._form, self._passes, centres, smoothing)
             rounds, steps_before, error = rounds + 1, self.steps, verdict.error
             trial, settled = self._minimise(merit, merit(root), memory, inverse, error)
+
+    def _has_hessian_changed(self, verdict: Verdict) -> bool:
+        """With many rows a new preconditioner costs only two steps, so one from afar goes too."""
+        is_from_afar = self._form.has_many_rows and self._preconditioned_at > _CLOSE
+        return verdict.error > _CLOSE or is_from_afar or self._smoother.is_softened
+
+    def _try_single(self, merit: Merit, trial: TrialPoint) -> None:
+        """Go on in single precision, unless cancellation or overflow spoils its gradient."""
+        self._passes.use_single(True)
+        lost = np.linalg.norm(merit(trial.root).gradient - trial.gradient)
+        size = np.linalg.norm(2 * self._form.objective[1:] @ trial.root)
+        if not lost <= tolerances.SINGLE_GRADIENT * size:
+            self._passes.use_single(False)
+
+    def _needs_double(self, verdict: Verdict, most_steps: int) -> bool:
+        """A run ends only in double precision, and rounding may be why a run is slow."""
+        is_near = not verdict.error > max(self._tolerance, tolerances.SINGLE_ACCURACY)
+        is_slow = self._patience <= _PATIENCE - _SINGLE_PATIENCE or self._smoother.is_softened
+        return is_near or is_slow or self.steps >= most_steps
 
     def _next_centres(self, merit: Merit, verdict: Verdict, settled: bool) -> Estimates:
         """Moving a multiplier undoes some progress, so it waits for its round to settle.
@@ -131,9 +162,11 @@ class MultiplierMethod:
             trial = moved
         return trial, False
 
-    def _noted(self, verdict: Verdict) -> Verdict:
+    def _note(self, verdict: Verdict) -> None:
         self.bound = max(self.bound, verdict.bound)
-        if verdict.error < (self.best.error if self.best else math.inf):
+        # The bound is computed in double precision throughout, but a point's needs are not.
+        is_better = verdict.error < (self.best.error if self.best else math.inf)
+        if is_better and not self._passes.is_single:
             self.best = verdict
         if verdict.error < self._record / 2:
             self._record, self._patience = verdict.error, _PATIENCE
@@ -142,4 +175,3 @@ class MultiplierMethod:
         if self._tee:
             values = f"{verdict.objective:15.8e} {self.bound:15.8e} {verdict.error:9.2e}"
             print(f"{self.steps:5d} {verdict.root.shape[1] - 1:4d} {values}", flush=True)
-        return verdict

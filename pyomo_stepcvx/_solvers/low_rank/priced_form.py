@@ -19,6 +19,8 @@ import numpy as np
 
 from pyomo_stepcvx._model.functions import Bools, Floats, Ints
 
+_MANY_ROWS, _MANY_ROWS_PER_VARIABLE = 3000, 100
+
 
 @dataclass(frozen=True, eq=False)
 class PricedForm:
@@ -53,6 +55,15 @@ class PricedForm:
     @property
     def count(self) -> int:
         return int(self.factor.shape[0])
+
+    @property
+    def many_rows(self) -> int:
+        """How many rows it takes for their differences to average out."""
+        return max(_MANY_ROWS, _MANY_ROWS_PER_VARIABLE * self.size)
+
+    @property
+    def has_many_rows(self) -> bool:
+        return self.count >= self.many_rows
 
     @cached_property
     def curvature(self) -> Floats:

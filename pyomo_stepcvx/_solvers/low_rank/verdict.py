@@ -22,6 +22,7 @@ class Verdict:
     """The point `Y = root @ root.T + diag(ridge)`, with the least `y` that its rows need.
 
     Attributes:
+        stretch: By which the trial's `V V'` was multiplied to meet the budgets.
         ridge: It makes every `X` positive, so that a row at rounding distance from 0 needs nothing.
         share: The multiple of the trial's multipliers that gave `bound`.
         size: What the errors are relative to.
@@ -30,6 +31,7 @@ class Verdict:
 
     trial: TrialPoint
     root: Floats
+    stretch: float
     ridge: Floats
     y: Floats
     objective: float
@@ -44,8 +46,7 @@ class Verdict:
 
     @property
     def is_stretched(self) -> bool:
-        """Whether `V` was scaled to meet the budgets."""
-        return not np.array_equal(self.root, self.trial.root)
+        return self.stretch != 1
 
     @property
     def matrix(self) -> Floats:
@@ -86,7 +87,7 @@ class Judge:
         worth = float(excess @ np.abs(trial.estimates.multipliers)) / size
         violation = max(worth, float((excess / (scales + tolerances.TINY)).max(initial=0.0)))
         ridge = extra * self._ridge
-        return Verdict(trial, root, ridge, y, objective, *slack.bound(), size, violation)
+        return Verdict(trial, root, stretch, ridge, y, objective, *slack.bound(), size, violation)
 
     def _meeting_budgets(self, trial: TrialPoint, extra: float) -> tuple[float, Floats]:
         """A multiple of `V V'` that just meets the budgets, and the literals' needs there.

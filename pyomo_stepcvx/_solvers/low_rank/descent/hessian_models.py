@@ -64,11 +64,11 @@ class KroneckerHessian:
     def __init__(self, merit: Merit, trial: TrialPoint, axes: Floats) -> None:
         passes, (on_u, on_v) = merit.passes, _row_weights(merit, trial)
         self._axes = axes
-        self._u_block = np.eye(len(axes)) + axes.T @ passes.gram(on_u)[1:, 1:] @ axes
+        self._u_block = np.eye(len(axes)) + axes.T @ passes.rough_gram(on_u)[1:, 1:] @ axes
         self.on_u = self._inverse(self._u_block)
 
         weights = on_v * passes.spreads
-        along_v = (gram := passes.gram(weights)) @ trial.root
+        along_v = (gram := passes.rough_gram(weights)) @ trial.root
         inner = trial.root[:, 1:].T @ along_v[:, 1:]
         trace = inner.trace() + tolerances.TINY
         turned = axes.T @ along_v[1:, 1:] / np.sqrt(trace)

@@ -61,11 +61,12 @@ def line_search(merit: Merit, start: TrialPoint, direction: Floats) -> TrialPoin
     Near the optimum the values differ by less than their rounding error, and the slopes decide.
     """
     first_slope = float(np.vdot(start.gradient, direction))
+    noise = tolerances.SINGLE_NOISE if merit.passes.is_single else tolerances.MERIT_NOISE
     short, long, length = 0.0, np.inf, 1.0
     for _ in range(_TRIALS):
         trial = merit(start.root + length * direction)
         slope, rise = float(np.vdot(trial.gradient, direction)), trial.value - start.value
-        if abs(rise) <= tolerances.MERIT_NOISE * start.noise:
+        if abs(rise) <= noise * start.noise:
             rise = length * (first_slope + slope) / 2
         if not rise <= _SUFFICIENT * length * first_slope:
             long, span = length, length - short

@@ -17,6 +17,8 @@ from pyomo_stepcvx._solvers.low_rank.priced_form import PricedForm
 _PENALTY, _BUDGET_PENALTY, _HARD_ROW_PENALTY = 30.0, 5.0, 10.0
 """In units of the curvature that each works against. A budget is curved, and a stiff one leaves
 only a narrow valley; it need not be met closely, since `Judge` stretches `V` to meet it."""
+_SMOOTH_BUDGET_PENALTY = 2.0
+"""The kinks of many lone rows average out, and the multiplier then settles with less help."""
 _DAMPING = 0.0003
 """As a share of the mean `X`."""
 _WIDTH = 0.1
@@ -101,7 +103,9 @@ class Smoother:
         compliances[ceilings] = len(form.cost) / size
         penalties = _PENALTY * self._stiffness / compliances
         known = np.where(known > 0, known.clip(_LEAST_COMPLIANCE * usual), usual)
-        penalties[budgets] = _BUDGET_PENALTY * self._budget_stiffness / known
+        is_smooth = form.has_many_rows and not form.has_joint_rows
+        on_budgets = _SMOOTH_BUDGET_PENALTY if is_smooth else _BUDGET_PENALTY
+        penalties[budgets] = on_budgets * self._budget_stiffness / known
         return penalties
 
     def _hard_row_damping(self, trial: TrialPoint) -> float:
