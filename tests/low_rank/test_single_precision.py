@@ -62,7 +62,7 @@ def test_rows_that_single_precision_spoils_are_solved_in_double(switches, monkey
 
     monkeypatch.setattr(RowPasses, "use_single", spoil)
     if trusted:
-        monkeypatch.setattr(tolerances, "SINGLE_GRADIENT", np.inf)
+        monkeypatch.setattr(tolerances, "SINGLE_MARGIN", 0)
     assert relaxed(model(), "low_rank").bound == pytest.approx(expected, rel=2e-6)
     assert switches == [True, False]
 

@@ -30,9 +30,7 @@ MERIT_NOISE = 1e-13
 """A change in the merit function below this share of its terms may be rounding error."""
 SINGLE_NOISE = 1e-7
 """The same in single precision."""
-SINGLE_GRADIENT = 1e-5
-"""How far single precision may move the gradient, as a share of the objective's own."""
-SINGLE_ACCURACY = 3e-6
-"""The error at which single precision has done what it can."""
+SINGLE_MARGIN = 5
+"""Single precision is given up when the gradient is only this many times its rounding error."""
 TINY = 1e-150
 """Keeps a denominator from zero. Its square is still a normal number."""

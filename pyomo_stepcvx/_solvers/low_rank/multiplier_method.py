@@ -39,7 +39,7 @@ class MultiplierMethod:
         self._form, self._passes, self._clock, self._tee = form, passes, clock, tee
         self._tolerance, self._judge = tolerance, Judge(form, passes, tolerance)
         self._smoother, self._record, self._patience = Smoother(form), math.inf, _PATIENCE
-        self._preconditioned_at = math.inf
+        self._preconditioned_at, self._rounding = math.inf, 0.0
         self.bound, self.steps = -math.inf, 0
         self.best: Verdict | None = None
 
@@ -54,8 +54,7 @@ class MultiplierMethod:
             slack = DualSlack(self._form, self._passes, trial)
             verdict = self._judge(trial, slack)
             if self._passes.is_single and self._needs_double(verdict, most_steps):
-                self._passes.use_single(False)
-                trial = merit(trial.root)
+                trial = self._in_double(merit, trial)
                 continue
             self._note(verdict)
             if verdict.error <= self._tolerance:
@@ -80,7 +79,7 @@ class MultiplierMethod:
                 smoothing = self._smoother.after(merit, trial, inverse.compliances, verdict.y)
                 inverse.add_penalties(smoothing.penalties)
             if not rounds and self._passes.is_worth_single:
-                self._try_single(merit, trial)
+                self._use_single(merit, trial)
             if rounds == 1 and verdict.error > _CLOSE:
                 # The first round's steps were taken far from here.
                 memory.forget()
@@ -94,19 +93,23 @@ class MultiplierMethod:
         is_from_afar = self._form.has_many_rows and self._preconditioned_at > _CLOSE
         return verdict.error > _CLOSE or is_from_afar or self._smoother.is_softened
 
-    def _try_single(self, merit: Merit, trial: TrialPoint) -> None:
-        """Go on in single precision, unless cancellation or overflow spoils its gradient."""
+    def _use_single(self, merit: Merit, trial: TrialPoint) -> None:
+        """Go on in single precision, and measure what that does to a gradient."""
         self._passes.use_single(True)
-        lost = np.linalg.norm(merit(trial.root).gradient - trial.gradient)
-        size = np.linalg.norm(2 * self._form.objective[1:] @ trial.root)
-        if not lost <= tolerances.SINGLE_GRADIENT * size:
-            self._passes.use_single(False)
+        self._rounding = float(np.linalg.norm(merit(trial.root).gradient - trial.gradient))
+
+    def _in_double(self, merit: Merit, trial: TrialPoint) -> TrialPoint:
+        self._passes.use_single(False)
+        return merit(trial.root)
 
     def _needs_double(self, verdict: Verdict, most_steps: int) -> bool:
         """A run ends only in double precision, and rounding may be why a run is slow."""
-        is_near = not verdict.error > max(self._tolerance, tolerances.SINGLE_ACCURACY)
         is_slow = self._patience <= _PATIENCE - _SINGLE_PATIENCE or self._smoother.is_softened
-        return is_near or is_slow or self.steps >= most_steps
+        return not verdict.error > self._tolerance or self.steps >= most_steps or is_slow
+
+    def _is_lost_in_rounding(self, trial: TrialPoint) -> bool:
+        """Also if single precision has overflowed."""
+        return not np.linalg.norm(trial.gradient) > tolerances.SINGLE_MARGIN * self._rounding
 
     def _next_centres(self, merit: Merit, verdict: Verdict, settled: bool) -> Estimates:
         """Moving a multiplier undoes some progress, so it waits for its round to settle.
@@ -144,6 +147,8 @@ class MultiplierMethod:
         allowed = self._passes.measured + _RETRIES_IN_A_ROUND
         for step in range(_STEPS_IN_A_ROUND):
             self._clock.check()
+            if self._passes.is_single and self._is_lost_in_rounding(trial):
+                trial = self._in_double(merit, trial)
             direction = memory.direction(trial.gradient, inverse)
             decrease = -float(np.vdot(trial.gradient, direction))
             goal = share**2 * decrease if goal is None else goal
