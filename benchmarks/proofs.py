@@ -8,8 +8,6 @@ Gurobi runs second, and is handed the least M that the bounds and our best point
 from benchmarks.common import CLASSES, Report, load_kernels  # isort: skip
 
 import argparse
-import contextlib
-import io
 import itertools
 import math
 import time
@@ -59,18 +57,15 @@ class Run:
 
 def ours(instance, seconds, threads):
     """The time includes building the Pyomo model."""
-    began, log = time.perf_counter(), io.StringIO()
-    with contextlib.redirect_stdout(log):
-        result = sc.solve(instance.model(), time_limit=seconds, threads=threads, tee=True)
-    lines = [line.split() for line in log.getvalue().split("\n\n")[0].splitlines()[1:]]
-    trace = [
-        (float(line[0][:-1]), float(line[2]), float(line[3]))
-        for line in lines
-        if "-" not in line[2:4]
-    ]
-    incumbent = math.inf if result.objective is None else result.objective
-    bound = -math.inf if result.bound is None else result.bound
-    trace.append((time.perf_counter() - began, incumbent, bound))
+    began, trace = time.perf_counter(), []
+
+    def note(state):
+        incumbent = math.inf if state.objective is None else state.objective
+        bound = -math.inf if state.bound is None else state.bound
+        trace.append((time.perf_counter() - began, incumbent, bound))
+
+    result = sc.solve(instance.model(), time_limit=seconds, threads=threads, callback=note)
+    note(result)
     return Run(result.status in ("optimal", "infeasible"), trace, result.nodes, result.solver)
 
 
