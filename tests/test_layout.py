@@ -4,10 +4,12 @@ import re
 from collections import Counter
 from pathlib import Path
 
+import pyomo_stepcvx
 from pyomo_stepcvx._numerics import tolerances
 
 ROOT = Path(__file__).parent.parent
-SOURCES = {path: path.read_text("utf-8") for path in (ROOT / "pyomo_stepcvx").rglob("*.py")}
+PACKAGE = Path(pyomo_stepcvx.__file__).parent
+SOURCES = {path: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
 
 
 def repeated(names):
